@@ -7,9 +7,10 @@ import numpy as np
 
 from sim_backend.channels import LOOP, draw_paths
 from sim_backend.faults import FAULTS
-from sim_backend.propagation import Scene, hear
+from sim_backend.propagation import LONGEST_GAP, Reception, Scene, hear
 from sim_backend.radio import SimulatedRadio, Tuning
 from sim_backend.randomness import generator
+from sim_backend.timeline import Timeline
 from sim_backend.world import Link, World
 
 
@@ -17,7 +18,8 @@ class Air:
     """Holds the state; `propagation` turns a snapshot of it into samples.
 
     Time is counted in blocks, not seconds: channels drift a step whenever a node starts a new block. A
-    trial therefore gives the same samples on any machine, at any load, and whatever ran before it.
+    trial therefore gives the same samples on any machine, at any load, and whatever ran before it. Only the
+    streams of emulated devices have a place in time, which their clock gives them.
     """
 
     def __init__(self, world: World) -> None:
@@ -25,6 +27,7 @@ class Air:
         self._lock = threading.Lock()
         self._tunings = dict.fromkeys(world.antennas, Tuning())
         self._blocks: dict[str, np.ndarray] = {}
+        self._streams: dict[str, Timeline] = {}
         self.begin_trial(0)
 
     def radio(self, name: str) -> SimulatedRadio:
@@ -35,7 +38,7 @@ class Air:
 
     def on_air(self, name: str) -> bool:
         """Tell whether a node is transmitting."""
-        return name in self._blocks
+        return name in self._blocks or (name in self._streams and self._streams[name].running)
 
     def channels(self) -> dict[Link, np.ndarray]:
         """Return each link's main path as it is now. This is hidden truth, for checks of the testbed."""
@@ -62,22 +65,42 @@ class Air:
         with self._lock:
             self._tunings[name] = tuning
 
-    def send(self, name: str, block: np.ndarray | None) -> None:
+    def send(self, name: str, signal: np.ndarray | Timeline | None) -> None:
+        """Let a node repeat a block, send a stream, or be silent."""
         with self._lock:
-            if block is None:
-                self._blocks.pop(name, None)
+            self._blocks.pop(name, None)
+            self._streams.pop(name, None)
+            if signal is None:
                 return
-            self._blocks[name] = block
+            if isinstance(signal, Timeline):
+                self._streams[name] = signal
+            else:
+                self._blocks[name] = signal
             effects = self.world.impairments
             self._move(effects.drift_percent / 100, effects.loop_drift_percent / 100)
 
+    def true_rate_hz(self, name: str, nominal_hz: float | None = None) -> float:
+        """Return what a node's clock makes of a rate; by default, of its sample rate."""
+        return self._scene().true_rate_hz(name, nominal_hz or self._tunings[name].sample_rate_hz)
+
     def listen(self, name: str, count: int) -> np.ndarray:
+        """Return a capture of the blocks on the air."""
+        return self.receive(Reception(name), count)
+
+    def receive(self, reception: Reception, count: int) -> np.ndarray:
+        """Return a reception's next samples. The streams must have been sent that far."""
         with self._lock:
-            scene = Scene(
-                self.world, self._trial, self._fault, self._paths, {**self._tunings}, {**self._blocks}
-            )
-            rng = self._noise[name]
-        return hear(scene, name, count, rng)
+            scene, rng = self._scene(), self._noise[reception.receiver]
+            if self._streams or reception.timed:
+                rate_hz = self.true_rate_hz(reception.receiver)
+                span = reception.time_s, (count + (0 if reception.timed else LONGEST_GAP)) / rate_hz
+                streams = {name: timeline.excerpts(*span) for name, timeline in self._streams.items()}
+                scene = replace(scene, streams=streams)
+                reception.time_s += count / rate_hz
+        return hear(scene, reception, count, rng)
+
+    def _scene(self) -> Scene:
+        return Scene(self.world, self._trial, self._fault, self._paths, {**self._tunings}, {**self._blocks})
 
     def _move(self, change: float, loop_change: float) -> None:
         if change or loop_change:

@@ -54,6 +54,17 @@ def phase_walk(rng: np.random.Generator, linewidth: float, count: int) -> np.nda
     return np.cumsum(rng.standard_normal(count)) * np.sqrt(2 * np.pi * linewidth)
 
 
+def faded(excerpt: np.ndarray, edge: int) -> np.ndarray:
+    """Return part of a stream as a block that `replay` can take: its ends are faded, so that they join."""
+    count = excerpt.shape[1]
+    rise = np.sin(np.pi / 2 * (np.arange(edge) + 0.5) / edge) ** 2
+    block = np.zeros((len(excerpt), fft.next_fast_len(count)), np.complex64)
+    block[:, :count] = excerpt
+    block[:, :edge] *= rise
+    block[:, count - edge : count] *= rise[::-1]
+    return block
+
+
 def replay(block: np.ndarray, start: float, rate: float, count: int) -> np.ndarray:
     """Return a repeating block at the times start + rate·(0…count−1), by exact band-limited interpolation."""
     length = block.shape[1]

@@ -4,8 +4,8 @@ Every chain adds its own Gaussian distortion in proportion to the power that pas
 what a relay is: the distortion loop appears because the relay's node sends on what it captured.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,11 @@ from sim_backend.channels import Path
 from sim_backend.faults import Fault
 from sim_backend.radio import Tuning
 from sim_backend.randomness import gaussian, generator
+from sim_backend.timeline import MARGIN, Excerpt
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Impairments, Link, World, linear
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
+LONGEST_GAP = 2000  # samples
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Scene:
     paths: Mapping[Link, Path]
     tunings: Mapping[str, Tuning]
     blocks: Mapping[str, np.ndarray]
+    streams: Mapping[str, Sequence[Excerpt]] = field(default_factory=dict)
 
     @cached_property
     def effects(self) -> Impairments:
@@ -42,6 +45,10 @@ class Scene:
     def oscillator(self, node: str) -> float:
         """Return a node's frequency error as a share of the tolerance, times 1e-6."""
         return 1e-6 * self.world.oscillators.get(node, self.fixed("oscillator", node).uniform(-1, 1))
+
+    def true_rate_hz(self, node: str, nominal_hz: float) -> float:
+        """Return what a node's clock makes of a rate."""
+        return nominal_hz * (1 + self.oscillator(node) * self.effects.clock_ppm)
 
     def mixer_turns(self, node: str, side: str) -> np.ndarray:
         turns = self.fixed("mixer", node, side).random((2, self.world.antennas[node], 1))
@@ -60,6 +67,21 @@ class Scene:
         return complex(gain)
 
 
+@dataclass
+class Reception:
+    """One unbroken reception. It remembers where each transmitter stood, so that it can go on.
+
+    time_s: of its next sample. timed: whether its samples have a place in time, as a USRP's do.
+    """
+
+    receiver: str
+    time_s: float = 0.0
+    timed: bool = False
+    places: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
+    """The block that each transmitter repeats, and the position in it."""
+    phases: dict[str, float] = field(default_factory=dict)
+
+
 def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return the samples through an impulse response, from where it is full."""
     last = len(taps) - 1
@@ -69,21 +91,19 @@ def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return output
 
 
-def _arrival(
-    scene: Scene, sender: str, receiver: str, count: int, rng: np.random.Generator
+def _transmitted(
+    scene: Scene,
+    sender: str,
+    signal: np.ndarray | Excerpt,
+    reception: Reception,
+    count: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return one sender's signal at the receiver [√mW] and its in-band power; None if it is out of band."""
-    world, effects, path = scene.world, scene.effects, scene.paths[sender, receiver]
-    tx, rx, own = scene.tunings[sender], scene.tunings[receiver], sender == receiver
-    tx_error, rx_error = scene.oscillator(sender), scene.oscillator(receiver)
-    carriers = [t.frequency_hz * (1 + e * effects.carrier_ppm) for t, e in ((tx, tx_error), (rx, rx_error))]
-    offset = (carriers[0] - carriers[1]) / rx.sample_rate_hz
-    rate = tx.sample_rate_hz * (1 + tx_error * effects.clock_ppm)
-    rate /= rx.sample_rate_hz * (1 + rx_error * effects.clock_ppm)
-    if abs(offset) > 0.5:
-        return None
-
-    block = chains.transmit_chain(scene.blocks[sender], effects, scene.mixer_turns(sender, "tx"))
+    """Return a block or an excerpt at the receiver's antennas [√mW], and its in-band power; None if silent."""
+    world, effects, receiver = scene.world, scene.effects, reception.receiver
+    path, tx, own = scene.paths[sender, receiver], scene.tunings[sender], sender == receiver
+    samples = signal.samples if isinstance(signal, Excerpt) else signal
+    block = chains.transmit_chain(samples, effects, scene.mixer_turns(sender, "tx"))
     taps = path.taps(effects.loop_multipath_db if own else effects.multipath_db)
     taps = taps * scene.gain(sender, "tx", TX_FULL_SCALE_DBM + tx.tx_gain_db)
     taps *= complex(np.exp(1j * tx.tx_phase))
@@ -92,21 +112,54 @@ def _arrival(
     if not len(block):
         return None
 
-    # A capture starts anywhere in the block. A radio's own converters share a clock, so on the loop only
+    # A capture without a time starts anywhere. A radio's own converters share a clock, so on the loop only
     # the whole number of samples changes from one capture to the next.
     fraction = effects.fractional_delay_samples * (path.delay if own else rng.uniform(-1, 1))
-    sent = chains.replay(block, int(rng.integers(block.shape[1])) - fraction, rate, count + len(taps) - 1)
+    rx_rate_hz = scene.true_rate_hz(receiver, scene.tunings[receiver].sample_rate_hz)
+    if isinstance(signal, Excerpt):
+        rate, block = round(signal.rate_hz / rx_rate_hz, 12), chains.faded(block, MARGIN - 8)
+        start = signal.position - fraction * own if reception.timed else round(signal.position) - fraction
+        start -= len(taps) - 1
+    else:
+        rate = scene.true_rate_hz(sender, tx.sample_rate_hz) / rx_rate_hz
+        before, start = reception.places.get(sender, (None, 0.0))
+        if before is not signal:
+            start = int(rng.integers(block.shape[1])) - fraction
+        reception.places[sender] = signal, (start + count * rate) % block.shape[1]
+    sent = chains.replay(block, start, rate, count + len(taps) - 1)
+
     distortion = world.kappa(sender) * power
-    signal = _filtered(taps, sent)
-    in_band = np.mean(np.abs(signal) ** 2, axis=1) + (np.abs(taps) ** 2).sum(axis=0) @ distortion
+    arrived = _filtered(taps, sent)
+    in_band = np.mean(np.abs(arrived) ** 2, axis=1) + (np.abs(taps) ** 2).sum(axis=0) @ distortion
     noise = gaussian(rng, *sent.shape) * np.sqrt(distortion / world.occupancy).astype(np.float32)[:, None]
-    signal += _filtered(taps, noise)
+    return arrived + _filtered(taps, noise), in_band
+
+
+def _arrival(
+    scene: Scene, sender: str, reception: Reception, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return one sender's signal after the receiver's mixer, and its in-band power; None if it is not heard."""
+    effects, receiver = scene.effects, reception.receiver
+    rate_hz = scene.tunings[receiver].sample_rate_hz
+    tx_hz, rx_hz = (
+        scene.tunings[node].frequency_hz * (1 + scene.oscillator(node) * effects.carrier_ppm)
+        for node in (sender, receiver)
+    )
+    offset = (tx_hz - rx_hz) / rate_hz
+    if abs(offset) > 0.5:
+        return None
+    signals = [scene.blocks[sender]] if sender in scene.blocks else scene.streams[sender]
+    parts = [part for one in signals if (part := _transmitted(scene, sender, one, reception, count, rng))]
+    if not parts:
+        return None
+    signal, in_band = (np.sum(values, axis=0) for values in zip(*parts, strict=True))
 
     phase = 2 * np.pi * offset * np.arange(count)
-    if not own:  # a radio's reference wanders alike for its transmitter and receiver
-        phase += 2 * np.pi * rng.random() * effects.random_phase
+    if sender != receiver:  # a radio's reference wanders alike for its transmitter and receiver
+        phase += reception.phases.get(sender, 2 * np.pi * rng.random() * effects.random_phase)
         if effects.linewidth_hz:
-            phase += chains.phase_walk(rng, 2 * effects.linewidth_hz / rx.sample_rate_hz, count)
+            phase += chains.phase_walk(rng, 2 * effects.linewidth_hz / rate_hz, count)
+        reception.phases[sender] = (phase[-1] + 2 * np.pi * offset) % (2 * np.pi)
     if effects.phase_jitter_db is not None:  # of two synthesisers
         phase += np.sqrt(2 * linear(effects.phase_jitter_db)) * rng.standard_normal(count)
     if phase.any():
@@ -114,17 +167,18 @@ def _arrival(
     return signal, in_band
 
 
-def hear(scene: Scene, receiver: str, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return `count` samples from each of the receiver's antennas, at full scale 1."""
-    world, effects = scene.world, scene.effects
+def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the next `count` samples from each of the receiver's antennas, at full scale 1."""
+    world, effects, receiver = scene.world, scene.effects, reception.receiver
     antennas, noise = world.antennas[receiver], linear(world.noise_dbm)
-    lost = int(rng.integers(20, 2000)) if rng.random() < effects.gap_percent / 100 else 0
+    gap = rng.random() < effects.gap_percent / 100 and not reception.timed  # a USRP reports its overflows
+    lost = int(rng.integers(20, LONGEST_GAP)) if gap else 0
     total = count + lost
 
     samples = np.zeros((antennas, total), np.complex64)
     power = np.full(antennas, noise)
-    for sender in sorted(scene.blocks):
-        if (sender, receiver) in scene.paths and (arrival := _arrival(scene, sender, receiver, total, rng)):
+    for sender in sorted([*scene.blocks, *scene.streams]):
+        if (sender, receiver) in scene.paths and (arrival := _arrival(scene, sender, reception, total, rng)):
             samples += arrival[0]
             power += arrival[1]
     if scene.fault.interferer_db is not None:

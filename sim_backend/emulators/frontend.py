@@ -1,6 +1,6 @@
 """What all emulated devices share: the way to the air, and faults on demand."""
 
-import threading
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -8,26 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sim_backend.air import Air
+from sim_backend.emulators.medium import Medium
+from sim_backend.propagation import Reception
 from sim_backend.radio import Tuning
 from sim_backend.randomness import generator
+from sim_backend.timeline import Timeline
 
 CONVERTER_TOP = 2048  # 12 bits
 SAME_LO_HZ = 1e3
-
-
-class Medium:
-    """The air, with the devices on it. Whoever touches a device holds `lock`."""
-
-    def __init__(self, air: Air) -> None:
-        self.air = air
-        self.lock = threading.RLock()
-        self.devices: list[Frontend] = []
-
-    def about_to_change(self) -> None:
-        """Let every running receiver queue what was on the air until now."""
-        for device in self.devices:
-            device.fill_queue()
 
 
 class Frontend(ABC):
@@ -47,7 +35,7 @@ class Frontend(ABC):
         self._chances: Counter[str] = Counter()
         self._rng = generator(medium.air.world.seed, 0, "emulated LO", name)
         self._lo_phases = {"tx": 0.0, "rx": 0.0}
-        self._sent: tuple[np.ndarray | None, tuple[Any, ...]] = (None, ())
+        self._sent: tuple[np.ndarray | Timeline | None, tuple[Any, ...]] = (None, ())
         self._tuning: Tuning | None = None
         self._rx_trim = np.ones((channels, 1))
 
@@ -89,39 +77,62 @@ class Frontend(ABC):
     def fill_queue(self) -> None:
         """If the receiver runs and has room, take samples now."""
 
+    def horizon_s(self) -> float:
+        """Return the time at which a stream will break unless the host acts."""
+        return math.inf
+
+    def advance(self, now_s: float) -> None:  # noqa: B027
+        """Send what is due by this time."""
+
+    def deliver(self, now_s: float) -> None:  # noqa: B027
+        """Receive what is due by this time. All devices have advanced to it."""
+
     def relock(self, side: str) -> None:
         """Give the "tx" or the "rx" oscillator the new random phase that follows a tune or a power-up."""
         self._lo_phases[side] = 2 * np.pi * self._rng.random()
 
     def publish(
         self,
-        block: np.ndarray | None,
+        signal: np.ndarray | Timeline | None,
         tx_hz: float,
         rx_hz: float,
         rate_hz: float,
         rx_gains_db: Sequence[float],
     ) -> None:
-        """Bring the air up to date. `block` is what the transmitters repeat, at full scale 1."""
+        """Bring the air up to date. `signal` is a block that the transmitters repeat, or their stream."""
         tx_gains, rx_gains = np.array(self.tx_gains_db()[: self.antennas]), np.array(rx_gains_db)
         # The air knows one frequency and one gain for a node, so the rest is applied to the samples.
         tx_gain = float(tx_gains.max()) + self.amplifier_db
         tuning = Tuning(rx_hz, rate_hz, tx_gain, float(rx_gains[0]), self._lo_phases["tx"])
-        block = block if abs(tx_hz - rx_hz) < SAME_LO_HZ else None
+        signal = signal if abs(tx_hz - rx_hz) < SAME_LO_HZ else None
         tx_trim = 10 ** ((tx_gains - tx_gains.max()) / 20)
-        new_block = block is not self._sent[0] or tuple(tx_trim) != self._sent[1]
-        if new_block or tuning != self._tuning:
+        new_signal = signal is not self._sent[0] or tuple(tx_trim) != self._sent[1]
+        if new_signal or tuning != self._tuning:
             self.medium.about_to_change()
             self.medium.air.tune(self.name, tuning)
-        if new_block:
-            wired = None if block is None else block[: self.antennas] * tx_trim[:, None].astype(np.complex64)
-            self.medium.air.send(self.name, wired)
-        self._sent, self._tuning = (block, tuple(tx_trim)), tuning
+        if new_signal:
+            self.medium.air.send(self.name, self._wired(signal, tx_trim))
+        self._sent, self._tuning = (signal, tuple(tx_trim)), tuning
         self._rx_trim = np.exp(1j * self._lo_phases["rx"]) * 10 ** ((rx_gains[:, None] - rx_gains[0]) / 20)
 
-    def sample(self, count: int, *, notch: bool = False, offset: complex = 0) -> np.ndarray:
-        """Return the converters' counts, (count, channels, I and Q). `offset` is hidden DC ahead of them."""
+    def _wired(self, signal: np.ndarray | Timeline | None, gains: np.ndarray) -> np.ndarray | Timeline | None:
+        if isinstance(signal, np.ndarray):
+            return signal[: self.antennas] * gains[:, None].astype(np.complex64)
+        if signal is not None:
+            signal.gains = gains.astype(np.float32)
+        return signal
+
+    def sample(
+        self, count: int, reception: Reception | None = None, *, notch: bool = False, offset: complex = 0
+    ) -> np.ndarray:
+        """Return the converters' counts, (count, channels, I and Q). `offset` is hidden DC ahead of them.
+
+        reception: one to go on with. Without it the samples are the next that the air has.
+        """
         heard = np.zeros((self.channels, count), np.complex64)
-        heard[: self.antennas] = self.medium.air.listen(self.name, count)
+        heard[: self.antennas] = (
+            self.medium.air.receive(reception, count) if reception else self.medium.listen(self.name, count)
+        )
         heard *= self._rx_trim.astype(np.complex64)
         if notch:
             heard -= heard.mean(axis=1, keepdims=True)

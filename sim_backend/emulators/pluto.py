@@ -1,6 +1,7 @@
 """An emulated Pluto: its transceiver's attributes, its tone generator and its two buffers."""
 
 import errno
+import math
 import os
 from collections import deque
 from dataclasses import dataclass, field
@@ -8,11 +9,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from sim_backend.emulators.frontend import Frontend, Medium
+from sim_backend.emulators.frontend import Frontend
+from sim_backend.emulators.medium import Medium
 from sim_backend.emulators.pluto_context import PHY, RX_CORE, RX_LO, TX_CORE, TX_LO, Address, boot_values
+from sim_backend.emulators.pluto_stream import Stream
+from sim_backend.timeline import Timeline
 
 XO_HZ = 40e6
 LO_STEP_HZ = 4.77
+FPGA_FACTORS = (1, 8)  # of its optional decimator and interpolator
 SLOWEST_UNFILTERED_HZ = 25e6 / 12
 RATE: Address = (PHY, "INPUT", "voltage0", "sampling_frequency")
 FIR: Address = (PHY, "INPUT", "out", "voltage_filter_fir_en")
@@ -30,7 +35,7 @@ def _inside(value: float, low: float, high: float) -> float:
     return value
 
 
-@dataclass
+@dataclass(eq=False)
 class Buffer:
     """An open buffer. `columns` are the enabled ones of I0, Q0, I1, Q1."""
 
@@ -64,14 +69,21 @@ class Pluto(Frontend):
             "fw_version": "v0.39",
             "emulated": "1",
         }
+        self._stream: Stream | None = None
         self.boot()
 
     def boot(self) -> None:
         """Forget all settings and buffers."""
         self.values = boot_values(self.channels)
-        self.buffers: dict[str, Buffer] = {}
+        self._opened: dict[str, list[Buffer]] = {RX_CORE: [], TX_CORE: []}
+        self.factors = dict.fromkeys((PHY, RX_CORE, TX_CORE), 1)
         self.kernel_buffers = dict.fromkeys((RX_CORE, TX_CORE), 4)
         self._update()
+
+    @property
+    def buffers(self) -> dict[str, Buffer]:
+        """Each core's buffer. Where several clients have opened one, it is the last one's."""
+        return {device: opened[-1] for device, opened in self._opened.items() if opened}
 
     def number(self, *address: str) -> float:
         """Return what an attribute truly holds."""
@@ -89,7 +101,8 @@ class Pluto(Frontend):
         device, kind, _, name = address
         value, rate = self.values[address], int(self.number(*RATE))
         if name == "sampling_frequency":
-            return str(rate - 1 if rate % 1024 else rate)  # truncated on its way down from the PLL
+            truncated = rate - 1 if rate % 1024 else rate  # on its way down from the PLL
+            return str(truncated // self.factors[device])
         if name == "tx_path_rates":
             return (
                 f"BBPLL:{rate * 256} DAC:{rate * 16} T2:{rate * 8} T1:{rate * 4} TF:{rate * 4} TXSAMP:{rate}"
@@ -105,6 +118,12 @@ class Pluto(Frontend):
         device, kind, channel, name = address
         if name.endswith(("_available", "_rates")):
             raise refusal(errno.EACCES)
+        if name == "sampling_frequency" and device != PHY:
+            if (factor := round(self.number(*RATE) / _inside(int(text), 1, 1e9))) not in FPGA_FACTORS:
+                raise refusal(errno.EINVAL)
+            self.factors[device] = factor
+            self._update()
+            return
         if name == "sampling_frequency":
             slowest = SLOWEST_UNFILTERED_HZ / (4 if self.number(*FIR) else 1)
             address, text = RATE, str(_inside(int(text), slowest, 61.44e6 / self.channels))
@@ -133,43 +152,59 @@ class Pluto(Frontend):
                 raise refusal(errno.EINVAL)
         elif name == "xo_correction":
             _inside(int(text), XO_HZ - 8000, XO_HZ + 8000)
-        elif name != "filter_fir_config":
+        elif name not in ("filter_fir_config", "rf_port_select"):
             _inside(float(text), 0, 1 if name == "scale" else 1e9)
         if self.values[address] != text or name == "frequency":
             self.values[address] = text
             self._update()
 
     def open(self, device: str, samples: int, mask: int, cyclic: bool) -> Buffer:
-        """Create a buffer. A receive buffer starts to fill at once."""
+        """Create a buffer. A receive buffer starts to fill at once. iiod shares all but a cyclic one."""
         columns = [column for column in range(2 * self.channels) if mask >> column & 1]
-        if device in self.buffers:
+        if device in self.buffers and (cyclic or self.buffers[device].cyclic):
             raise refusal(errno.EBUSY)
         size = 2 * samples * len(columns)
         if device == PHY or not 0 < size <= 16 << 20 or size % 8:
             raise refusal(errno.EINVAL)
-        self.buffers[device] = Buffer(samples, columns, cyclic)
+        self._opened[device].append(Buffer(samples, columns, cyclic))
         self._update()
         return self.buffers[device]
 
     def close(self, device: str, buffer: Buffer) -> None:
         """Free a buffer, unless a restart has done so."""
-        if self.buffers.get(device) is buffer:
-            del self.buffers[device]
+        if buffer in self._opened[device]:
+            self._opened[device].remove(buffer)
             self._update()
 
     def push(self, buffer: Buffer, data: bytes) -> None:
-        """Take one block to send. The air carries repeating blocks only, so a single shot is lost."""
+        """Take one block to send. Unless the buffer is cyclic, wait until the kernel has room for it."""
         if len(data) != 2 * buffer.samples * len(buffer.columns):
             raise refusal(errno.EFBIG)
         if buffer.block is not None:
             raise refusal(errno.EBUSY)
+        parts = np.zeros((buffer.samples, 2 * self.channels), np.float32)
+        # The converter takes the top 12 bits.
+        parts[:, buffer.columns] = np.frombuffer(data, "<i2").reshape(buffer.samples, -1) >> 4
+        block = (parts / np.float32(2048)).view(np.complex64).T
         if buffer.cyclic:
-            parts = np.zeros((buffer.samples, 2 * self.channels), np.float32)
-            # The converter takes the top 12 bits.
-            parts[:, buffer.columns] = np.frombuffer(data, "<i2").reshape(buffer.samples, -1) >> 4
-            buffer.block = (parts / np.float32(2048)).view(np.complex64).T
+            buffer.block = block
             self.counts["blocks"] += 1
             self._update()
+            return
+        if self._stream is None:
+            self._stream = Stream(self, self.medium.new_timeline(self.name))
+            self._update()
+        stream = self._stream
+        self.medium.wait_until(lambda: stream.blocks < self.kernel_buffers[TX_CORE])
+        if buffer in self._opened[TX_CORE]:
+            stream.push(block)
+
+    def horizon_s(self) -> float:
+        return self._stream.horizon_s() if self._stream else math.inf
+
+    def advance(self, now_s: float) -> None:
+        if self._stream:
+            self._stream.advance(now_s)
 
     def _take(self, buffer: Buffer) -> np.ndarray:
         tracking = self.number(PHY, "INPUT", "voltage0", "bb_dc_offset_tracking_en")
@@ -196,19 +231,27 @@ class Pluto(Frontend):
         if self.number(PHY, "OUTPUT", TX_LO, "powerdown"):
             return []
         if buffer := self.buffers.get(TX_CORE):
-            return ["carrier"] if buffer.block is None else ["samples", "carrier"]
+            sending = buffer.block is not None or (self._stream is not None and self._stream.blocks)
+            return ["samples", "carrier"] if sending else ["carrier"]
         return ["tone", "carrier"] if any(self.tone_scales()) else ["carrier"]
 
     def tx_gains_db(self) -> list[float]:
         return self._gains("OUTPUT")
 
+    def _signal(self) -> np.ndarray | Timeline | None:
+        emissions, buffer = self.emissions(), self.buffers.get(TX_CORE)
+        if "tone" in emissions:
+            return np.outer(self.tone_scales(), _TONE).astype(np.complex64)
+        if not emissions or buffer is None:
+            return None
+        return buffer.block if buffer.cyclic or self._stream is None else self._stream.timeline
+
     def _update(self) -> None:
-        emissions, block = self.emissions(), None
-        if "samples" in emissions:
-            block = self.buffers[TX_CORE].block
-        elif "tone" in emissions:
-            block = np.outer(self.tone_scales(), _TONE).astype(np.complex64)
+        buffer, signal = self.buffers.get(TX_CORE), self._signal()
+        if self._stream and (buffer is None or buffer.cyclic):
+            self._stream.stop()
         # A unit that is told of a faster oscillator divides it further.
         trim = XO_HZ / self.number(PHY, "", "", "xo_correction")
         tx_hz, rx_hz = (trim * self.number(PHY, "OUTPUT", lo, "frequency") for lo in (TX_LO, RX_LO))
-        self.publish(block, tx_hz, rx_hz, trim * self.number(*RATE), self._gains("INPUT"))
+        rate_hz = trim * self.number(*RATE) / self.factors[RX_CORE]
+        self.publish(signal, tx_hz, rx_hz, rate_hz, self._gains("INPUT"))

@@ -42,12 +42,14 @@ def boot_values(channels: int) -> dict[Address, str]:
         groups[PHY, "INPUT", f"voltage{index}"] = {
             **path,
             **dict.fromkeys(TRACKING, "1"),
+            "rf_port_select": "A_BALANCED",
             "gain_control_mode": "slow_attack",
             "hardwaregain": "71",
             "hardwaregain_available": "",
         }
         groups[PHY, "OUTPUT", f"voltage{index}"] = {
             **path,
+            "rf_port_select": "A",
             "hardwaregain": "-10",
             "hardwaregain_available": "[-89.750000 0.250000 0.000000]",
         }

@@ -15,7 +15,7 @@ class Connection:
     """One client. Reading raises ConnectionError when it has gone."""
 
     def __init__(self, link: socket.socket, reader: BufferedReader) -> None:
-        self._reader = reader
+        self.link, self._reader = link, reader
         self.send = link.sendall
 
     def line(self) -> str:
@@ -38,7 +38,8 @@ class Server:
     def __init__(self, serve: Callable[[Connection], None]) -> None:
         self._serve = serve
         self._listener = socket.create_server((LOOPBACK, 0))
-        self.address = f"{LOOPBACK}:{self._listener.getsockname()[1]}"
+        self.port: int = self._listener.getsockname()[1]
+        self.address = f"{LOOPBACK}:{self.port}"
         self._clients: dict[socket.socket, threading.Thread] = {}
         self._closing = False
         self._thread = threading.Thread(target=self._accept, name="emulator", daemon=True)

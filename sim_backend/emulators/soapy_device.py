@@ -3,7 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from sim_backend.emulators.frontend import Frontend, Medium
+from sim_backend.emulators.frontend import Frontend
+from sim_backend.emulators.medium import Medium
 
 if TYPE_CHECKING:
     from sim_backend.emulators.soapy_streams import RxStream, TxStream

@@ -1,16 +1,20 @@
 """Puts emulated devices in the place of a lab's radios, and gives the settings that lead to them."""
 
 import re
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from sim_backend.emulators import stacks
 from sim_backend.emulators.bench import Bench
-from sim_backend.emulators.soapy_build import BuildError, build_module
+from sim_backend.emulators.build import BuildError, build_module
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM
 from testbed.backend.simulated import make_air
 from testbed.errors import InputError, RadioError
+from testbed.labs import DEVICE_FILES, bundled
 from testbed.radios.options import soapy_arguments
 from testbed.settings import Settings, settings_from
 from testbed.settings.lab import NodeSettings
@@ -28,6 +32,8 @@ class EmulatedLab:
     bench: Bench
     tree: dict[str, Any]
     """The content of a settings file that uses them."""
+    environment: dict[str, str]
+    """The variables that a program needs in order to reach them."""
 
     def inject(self, faults: Iterable[str]) -> None:
         """Arm faults of the form NODE:FAULT[:AFTER[:TIMES]]."""
@@ -44,36 +50,31 @@ class EmulatedLab:
                 raise InputError(f"--fault {text}: {error}") from None
 
 
-def _model(name: str, node: NodeSettings, antennas: int) -> str:
+def _model(name: str, node: NodeSettings, antennas: int, real: Collection[str]) -> str:
     if node.driver == "sim":
         raise InputError(f"nodes.{name}.driver: only pluto and soapy devices can be emulated")
     if node.driver == "soapy" and node.uri and soapy_arguments(node.uri)["driver"] == "plutosdr":
-        return "soapy-pluto"
-    return "b210" if node.driver == "soapy" else "pluto" if antennas == 1 else "pluto-2r2t"
+        return "plutosdr" if "plutosdr" in real else "soapy-pluto"
+    if node.driver == "soapy":
+        return "uhd" if "uhd" in real else "plutosdr" if real and not node.uri else "b210"
+    return "pluto" if antennas == 1 else "pluto-2r2t"
 
 
-def _antennas(settings: Settings, name: str) -> int:
+def _antennas(settings: Settings, name: str, real: Collection[str]) -> int:
     node = settings.node(name)
     if settings.sim.antennas != "auto":
         return settings.sim.antennas
-    return node.antennas or (1 if node.uri else 2)
+    return node.antennas or (1 if node.uri or _model(name, node, 2, real) == "plutosdr" else 2)
 
 
-def _module() -> str:
-    try:
-        return str(build_module())
-    except BuildError as error:
-        raise RadioError(str(error)) from None
-
-
-def _stand_in(settings: Settings, name: str, bench: Bench) -> dict[str, Any]:
+def _stand_in(settings: Settings, name: str, bench: Bench, module: Path | None) -> dict[str, Any]:
     """Return a node's settings for its emulated device, and match the device to the node's gain."""
     node = settings.node(name)
     # Without an address the run starts the node itself, so nothing here can reach the real lab.
     tree = node.model_dump(mode="json", exclude_defaults=True, exclude={"address", "bind"})
     tree |= {"uri": bench.uris[name], "antennas": bench.air.world.antennas[name]}
     if node.driver == "soapy":
-        tree.setdefault("soapy", {})["module"] = _module()
+        tree.setdefault("soapy", {})["module"] = str(module or build_module())
     if name in SENDERS:
         gain = next(g for g in (node.tx_gain_db, node.max_tx_gain_db, NOMINAL_GAIN_DB) if g is not None)
         centre, width = settings.radio.frequency_hz, settings.radio.sample_rate_hz
@@ -85,22 +86,46 @@ def _stand_in(settings: Settings, name: str, bench: Bench) -> dict[str, Any]:
     return tree
 
 
+def _real_modules(real: Collection[str], models: Mapping[str, str]) -> dict[str, Path]:
+    for stack in real:
+        if stack not in models.values():
+            uri = f"a uri with driver={stack}"
+            raise InputError(
+                f"--stack {stack}: no node would use it; give --backend soapy, or a node with {uri}"
+            )
+    return stacks.find_modules(real)
+
+
 @contextmanager
-def emulated_lab(settings: Settings) -> Iterator[EmulatedLab]:
-    """Serve a device for each node, of the kind that its driver opens: Plutos if the backend is `sim`."""
+def emulated_lab(
+    settings: Settings, real: Collection[str] = (), *, free_clock: bool = False
+) -> Iterator[EmulatedLab]:
+    """Serve a device for each node, of the kind that its driver opens: Plutos if the backend is `sim`.
+
+    real: the makers' own SoapySDR modules to put in the path. They search the network, so the process
+    must have been isolated.
+    """
     if settings.sim.fault != "none":
         raise InputError("sim.fault starts after the sounding, which an emulator cannot see; use --fault")
     if settings.backend == "sim":
-        settings = settings_from(settings, {"backend": "pluto"})
-    antennas = {name: _antennas(settings, name) for name in settings.node_names}
-    models = {name: _model(name, settings.node(name), count) for name, count in antennas.items()}
+        settings = settings_from(settings, {"backend": "soapy" if real else "pluto"})
+    antennas = {name: _antennas(settings, name, real) for name in settings.node_names}
+    models = {name: _model(name, settings.node(name), count, real) for name, count in antennas.items()}
     air = make_air(settings_from(settings, {f"nodes.{name}.antennas": n for name, n in antennas.items()}))
     try:
-        bench = Bench(air, models)
+        bench = Bench(air, models, free_clock=free_clock)
     except ValueError as error:
         raise InputError(f"{error}; lower its antennas") from None
-    with bench:
+    with bench, tempfile.TemporaryDirectory(prefix="fdaf-emulate-") as folder:
         # `sim` describes the air of this process. The run must not know it.
         tree = settings.model_dump(mode="json", exclude_defaults=True, exclude={"sim", "nodes"})
-        tree["nodes"] = {name: _stand_in(settings, name, bench) for name in models}
-        yield EmulatedLab(bench, tree)
+        try:
+            modules = _real_modules(real, models)
+            tree["nodes"] = {
+                name: _stand_in(settings, name, bench, modules.get(models[name])) for name in models
+            }
+            uhd_conf = bundled(DEVICE_FILES) / "uhd/uhd.conf"
+            environment = stacks.environment(Path(folder), bench.usb_ports, uhd_conf) if real else {}
+        except BuildError as error:
+            raise RadioError(str(error)) from None
+        yield EmulatedLab(bench, tree, environment)

@@ -1,6 +1,7 @@
 """From a file, `--set` and flags to checked settings. Later ones win."""
 
 import copy
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from testbed.settings.explain import explain
 from testbed.settings.root import NODE_NAMES, Settings
 
 DEFAULT_FILE = Path("config.yaml")
+FILE_VARIABLE = "FDAF_CONFIG"
 _PATH_KEYS = (
     "calibration.file",
     "network.keys",
@@ -21,14 +23,20 @@ _PATH_KEYS = (
 )
 
 
+def default_file() -> Path | None:
+    """Return the settings file that applies where none is named."""
+    if named := os.environ.get(FILE_VARIABLE):
+        return Path(named)
+    return DEFAULT_FILE if DEFAULT_FILE.exists() else None
+
+
 def load_settings(config: Path | str | None, overrides: Iterable[str] | None = (), **flags: Any) -> Settings:
     """Return the settings, or raise InputError naming every key that is wrong.
 
-    config: a YAML file; if None, ./config.yaml where there is one.
+    config: a YAML file; if None, the one in $FDAF_CONFIG, or else ./config.yaml where there is one.
     overrides: texts KEY=VALUE. flags: top-level settings; those that are None are not given.
     """
-    if config is None and DEFAULT_FILE.exists():
-        config = DEFAULT_FILE
+    config = config or default_file()
     return settings_from({} if config is None else read_tree(Path(config)), parse_changes(overrides, **flags))
 
 

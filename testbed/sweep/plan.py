@@ -11,7 +11,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.settings import Settings, settings_from
-from testbed.settings.load import DEFAULT_FILE, differences, read_tree
+from testbed.settings.load import default_file, differences, read_tree
 from testbed.sweep.axes import MAX_POINTS, Axis, as_text, from_flag, make_axis
 
 _IN_THE_MODEL = re.compile(
@@ -93,8 +93,7 @@ class Request:
 
 def make_plan(request: Request) -> Plan:
     """Return the plan of a new sweep, or raise InputError."""
-    if request.config is None and DEFAULT_FILE.exists():
-        request = replace(request, config=DEFAULT_FILE)
+    request = replace(request, config=request.config or default_file())
     return _changed(Plan({}, (), False), request)
 
 

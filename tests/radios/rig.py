@@ -8,7 +8,7 @@ import numpy as np
 
 from sim_backend.air import Air
 from sim_backend.emulators.bench import MODELS, Bench
-from sim_backend.emulators.soapy_build import BuildError, build_module
+from sim_backend.emulators.build import BuildError, build_module
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World
 from testbed.errors import RadioError
 from testbed.radios.drivers import open_radio, require_library

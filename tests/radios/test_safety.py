@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from sim_backend.emulators.soapy_build import build_module
+from sim_backend.emulators.build import build_module
 from testbed.errors import RadioError
 from testbed.radios.signals import uninterrupted
 from tests.radios.rig import TUNING, eventually, gains

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sim_backend.emulators.soapy_build import build_module
+from sim_backend.emulators.build import build_module
 from sim_backend.emulators.soapy_device import RX, TX
 from testbed.errors import InputError, RadioError, StreamError
 from testbed.radios import soapy_library

@@ -1,0 +1,186 @@
+"""The way from the converters to the host: each chain's queue of stream commands, its framer, and a FIFO."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+from sim_backend.emulators.b210 import packets
+from sim_backend.emulators.b210.packets import Packet
+from sim_backend.emulators.b210.timekeeper import Timekeeper
+from sim_backend.emulators.frontend import Frontend
+from sim_backend.propagation import Reception
+from sim_backend.timeline import MARGIN
+
+FIFO_BYTES = 112 << 10  # the FX3's two buffers, two FIFOs of 32 KiB in the FPGA, and 16 KiB for each chain
+COMMAND_FIFO = 32
+_NOW, _CHAIN, _RELOAD, _STOP, _COUNT = 1 << 31, 1 << 30, 1 << 29, 1 << 28, (1 << 28) - 1
+
+
+class Error(IntEnum):
+    """What a chain sends in place of samples."""
+
+    LATE = 2
+    BROKEN_CHAIN = 4
+    OVERFLOW = 8
+
+
+@dataclass(frozen=True)
+class _Command:
+    word: int
+    time: int
+    arrived_s: float
+
+
+class _Run:
+    """The samples from one start on. Chains that start together share them."""
+
+    def __init__(self, device: Frontend, start: int, start_s: float, rate_hz: float) -> None:
+        self.start, self.start_s, self.rate_hz = start, start_s, rate_hz
+        self._device, self._reception = device, Reception(device.name, start_s, timed=True)
+        self._first, self._counts = 0, np.zeros((0, device.channels, 2), "<i2")
+
+    def time_s(self, count: int) -> float:
+        """Return when this many samples have come through the filters."""
+        return self.start_s + (count + MARGIN) / self.rate_hz
+
+    def counts(self, first: int, count: int, ahead: int) -> np.ndarray:
+        """Return the converters' counts. If more must be heard, hear up to the sample `ahead`."""
+        if first + count > (heard := self._first + len(self._counts)):
+            keep = max(self._first, min(first, heard))
+            new = self._device.sample(ahead - heard, self._reception)
+            self._first, self._counts = keep, np.concatenate([self._counts[keep - self._first :], new])
+        return self._counts[max(0, first - self._first) :][:count]
+
+
+@dataclass
+class Chain:
+    """One chain. `left` is what its command still asks for, which has no end while it is reloaded."""
+
+    decimation: int = 1
+    packet_samples: int = 100
+    stream: int = 0
+    sequence: int = 0
+    commands: deque[_Command] = field(default_factory=deque)
+    run: _Run | None = None
+    word: int = 0
+    sent: int = 0
+    left: float = 0
+    idle_s: float = 0.0
+
+
+class Receiver:
+    """Hands packets to the host's waiting transfers through `send`, which tells whether there was one."""
+
+    def __init__(self, device: Frontend, time: Timekeeper, send: Callable[[bytes], bool]) -> None:
+        self._device, self._time, self._send = device, time, send
+        self.chains = (Chain(), Chain())
+        self._fifo: deque[bytes] = deque()
+        self._held = 0
+        self.restarts = True
+        """Whether the decimator starts anew with each stream, as the FPGA's does. If not, it keeps a grid."""
+
+    def command(self, index: int, word: int, time: int, now_s: float) -> None:
+        """Queue a stream command."""
+        if len(self.chains[index].commands) < COMMAND_FIFO:
+            self.chains[index].commands.append(_Command(word, time, now_s))
+
+    def flush(self) -> None:
+        """Stop and forget all, as a reset of the FPGA does."""
+        self.chains, self._held = (Chain(), Chain()), 0
+        self._fifo.clear()
+
+    def horizon_s(self, transfers: int) -> float:
+        """Return when the FIFO overflows, if the host has this many transfers waiting and adds none."""
+        horizon = math.inf
+        running = [chain for chain in self.chains if chain.run]
+        for chain in running:
+            assert chain.run
+            size = packets.SAMPLE_BYTES * chain.packet_samples
+            room = (
+                (transfers + (FIFO_BYTES - self._held) // (size + 16)) // len(running) * chain.packet_samples
+            )
+            if room < chain.left:
+                horizon = min(horizon, chain.run.time_s(chain.sent + room + 1))
+        return horizon
+
+    def deliver(self, now_s: float) -> None:
+        """Frame the samples that are due, a packet of each chain in turn."""
+        for chain in self.chains:
+            self._start(chain, now_s)
+        while any([self._frame(index, now_s) for index in range(len(self.chains))]):  # noqa: C419
+            pass
+        self.drain()
+
+    def drain(self) -> None:
+        """Move packets to the host for as long as it has transfers waiting."""
+        while self._fifo and self._send(self._fifo[0]):
+            self._held -= len(self._fifo.popleft())
+
+    def _queue(self, packet: Packet) -> None:
+        self._fifo.append(data := bytes(packet))
+        self._held += len(data)
+        self.drain()
+
+    def _fail(self, chain: Chain, error: Error, now_s: float) -> None:
+        chain.run, chain.idle_s = None, now_s
+        self._device.counts[f"rx_{error.name.lower()}"] += 1
+        self._queue(packets.context(chain.stream, chain.sequence, self._time.ticks(now_s), error << 32))
+
+    def _start(self, chain: Chain, now_s: float) -> None:
+        while chain.run is None and chain.commands:
+            command = chain.commands[0]
+            earliest = self._time.ticks(max(command.arrived_s, chain.idle_s))
+            start = earliest if command.word & _NOW else command.time
+            if not command.word & _STOP and start > self._time.ticks(now_s):
+                return
+            chain.commands.popleft()
+            if command.word & _STOP:
+                continue
+            if start < earliest or (chain is self.chains[0] and self._device.strikes("late")):
+                self._fail(chain, Error.LATE, now_s)
+                continue
+            if not self.restarts:
+                start += -start % chain.decimation
+            shared = (one.run for one in self.chains if one.run and one.run.start == start and not one.sent)
+            rate_hz = self._time.rate_hz / chain.decimation
+            chain.run = next(shared, None) or _Run(self._device, start, self._time.seconds(start), rate_hz)
+            chain.sent = chain.left = 0
+            self._load(chain, command.word)
+
+    @staticmethod
+    def _load(chain: Chain, word: int) -> None:
+        chain.word, chain.left = word, math.inf if word & _RELOAD else word & _COUNT
+
+    def _frame(self, index: int, now_s: float) -> bool:
+        """Send a chain's next packet if it is due, and tell whether it was."""
+        chain = self.chains[index]
+        if (run := chain.run) is None:
+            return False
+        if chain.word & _RELOAD and chain.commands:  # the next command takes over at once
+            chain.word, chain.left = _CHAIN, 1
+        count = int(min(chain.left, chain.packet_samples))
+        if run.time_s(chain.sent + count) > now_s:
+            return False
+        full = self._held + 16 + packets.SAMPLE_BYTES * count > FIFO_BYTES
+        if full or (not index and self._device.strikes("overflow")):
+            self._fail(chain, Error.OVERFLOW, now_s)
+            return False
+        due = min(chain.left, (now_s - run.time_s(chain.sent)) * run.rate_hz)
+        ahead = chain.sent + int(due if due == chain.left else max(count, due // count * count))
+        counts = run.counts(chain.sent, count, ahead)[:, index]
+        time = run.start + chain.sent * chain.decimation
+        chain.sent, chain.left = chain.sent + count, chain.left - count
+        broken = not chain.left and bool(chain.word & _CHAIN) and not chain.commands
+        if not chain.left and chain.word & _CHAIN and chain.commands:
+            self._load(chain, chain.commands.popleft().word)
+        self._queue(Packet(chain.stream, chain.sequence, time, packets.payload_of(counts), not chain.left))
+        chain.sequence += 1
+        if broken:
+            self._fail(chain, Error.BROKEN_CHAIN, now_s)
+        elif not chain.left:
+            chain.run, chain.idle_s = None, run.start_s + chain.sent / run.rate_hz
+        return True
