@@ -10,8 +10,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: install
 	$(BIN)/testbed run --backend sim
 
+# Many tests wait for the clocks of emulated radios, so four workers pay even on two cores.
 test: .venv/dev-installed system-packages
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -20,3 +20,7 @@ class RadioError(TestbedError):
 
 class StreamError(RadioError):
     """One transfer was spoilt by an overflow, underflow, gap or stall. The next may succeed."""
+
+
+class Recalibrated(StreamError):
+    """The radio recovered from a fault in a way that changed its channels. It is muted."""

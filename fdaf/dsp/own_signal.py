@@ -1,7 +1,8 @@
 """Takes the relay's own signal out of a capture that starts anywhere in its repeating block.
 
-A radio's converters share a clock. So the loop's delay has a fixed fraction of a sample, found once in
-training, and only its whole number of samples changes from one capture to the next.
+A radio's converters share a clock. So the loop's delay has a fraction of a sample, found in training, and
+mostly only its whole number of samples changes from one capture to the next. A radio that restarts its
+decimator with each stream can change the fraction too, so each capture is checked for that.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,10 @@ from scipy import fft
 from fdaf.dsp.canceller import Canceller, stretch
 from fdaf.dsp.phase import phasor, track_phase
 from fdaf.dsp.sync import SIGNIFICANT, SLOT_SAMPLES
+
+SLIP_STEPS = 4
+SLIP_SCORE = 6.0  # standard deviations
+LEAST_SLIP = 1e-3  # samples; it leaves -61 dB of the own signal
 
 
 def delayed(block: np.ndarray, samples: float) -> np.ndarray:
@@ -36,8 +41,11 @@ class OwnSignal:
         """Return what is left of capture (M, n or more), and the lag at which sent (N, n) lay in it."""
         length = sent.shape[1]
         expected = delayed(self.canceller.predict(sent, cyclic=True), self.fraction)
-        match = fft.ifft((fft.fft(capture[:, :length]) * fft.fft(expected).conj()).sum(axis=0))
+        spectra = fft.fft(capture[:, :length]), fft.fft(expected)
+        match = fft.ifft((spectra[0] * spectra[1].conj()).sum(axis=0))
         lag = int(np.argmax(match.real**2 + match.imag**2))
+        if slip := _slip(*spectra, lag):
+            expected = delayed(expected, slip)
         expected = stretch(expected, -lag, capture.shape[1] - lag, cyclic=True)
         left = capture - expected
         if follow_phase and (phase := _phase(expected, left)) is not None:
@@ -47,7 +55,30 @@ class OwnSignal:
                 # The receiver's IQ image turns against the signal, so its weight is found anew.
                 image = expected.conj()
                 left -= image * (np.vecdot(image, left) / np.vecdot(image, image))[:, None]
-        return left, lag + self.fraction
+        return left, lag + self.fraction + slip
+
+
+def _slip(heard: np.ndarray, own: np.ndarray, lag: int) -> float:
+    """Return by how many samples the own signal lies later than `lag`, or 0 if it has not clearly moved.
+
+    heard, own: the spectra (M, n) of one period of the capture and of the own signal.
+    """
+    turn = 2 * np.pi * fft.fftfreq(own.shape[1])
+    power = (own.real**2 + own.imag**2).sum(axis=0)
+    if not (spread := float(power @ turn**2)):
+        return 0.0
+    cross = (heard * own.conj()).sum(axis=0) * phasor(turn * lag)
+    slip = 0.0
+    for _ in range(SLIP_STEPS):  # Gauss-Newton, with a free complex gain
+        aligned = cross * phasor(turn * slip) if slip else cross
+        if not (gain := aligned.sum() / power.sum()):
+            return 0.0
+        errors = turn * (aligned / gain).imag
+        step = -errors.sum() / spread
+        if not slip and abs(step) < max(LEAST_SLIP, SLIP_SCORE * np.linalg.norm(errors) / spread):
+            return 0.0
+        slip = float(np.clip(slip + step, -1, 1))
+    return slip
 
 
 def _phase(expected: np.ndarray, left: np.ndarray) -> np.ndarray | None:

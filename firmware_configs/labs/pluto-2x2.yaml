@@ -1,4 +1,4 @@
-# Three Plutos on one host, with the addresses of firmware_configs/pluto/ and two antennas each (2r2t.sh).
+# Three Plutos on one host, with the addresses of pluto/set-role.sh and two antennas each (2r2t.sh).
 # Before the first run: check each uri, make bands_hz the band that you may use, and run `testbed doctor`.
 # The ceilings keep a receiver under -15 dBm even on a bare cable. Raise them as the lab guide describes.
 # `testbed init sim` writes a file that explains every setting.

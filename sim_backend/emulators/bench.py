@@ -28,6 +28,11 @@ The last two are a B210 and a Pluto for the makers' own SoapySDR modules, under 
 """
 
 
+def serial_of(name: str) -> str:
+    """Return the serial of a node's B210. The EEPROM holds 9 letters."""
+    return name.replace("destination", "dest")
+
+
 class Bench:
     """Serves a device for each node in `models`, on free loopback ports, until closed."""
 
@@ -50,7 +55,7 @@ class Bench:
     def _serve(self, name: str, model: str) -> tuple[Frontend, Server, str]:
         if model == "uhd":
             b210 = B210(self.medium, name)
-            self.usb[name] = Fx3(b210, name.replace("destination", "dest"))  # the EEPROM holds 9 letters
+            self.usb[name] = Fx3(b210, serial_of(name))
             return b210, Server(self.usb[name].serve), f"driver=uhd,type=b200,serial={self.usb[name].serial}"
         if model in ("b210", "soapy-pluto"):
             device = (soapy_device.B210 if model == "b210" else soapy_device.SoapyPluto)(self.medium, name)

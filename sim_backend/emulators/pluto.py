@@ -85,6 +85,11 @@ class Pluto(Frontend):
         """Each core's buffer. Where several clients have opened one, it is the last one's."""
         return {device: opened[-1] for device, opened in self._opened.items() if opened}
 
+    @property
+    def timeline(self) -> Timeline | None:
+        """What it has sent from buffers that were not cyclic."""
+        return self._stream.timeline if self._stream else None
+
     def number(self, *address: str) -> float:
         """Return what an attribute truly holds."""
         return float(self.values[address])  # type: ignore[index]
@@ -244,7 +249,7 @@ class Pluto(Frontend):
             return np.outer(self.tone_scales(), _TONE).astype(np.complex64)
         if not emissions or buffer is None:
             return None
-        return buffer.block if buffer.cyclic or self._stream is None else self._stream.timeline
+        return buffer.block if buffer.cyclic else self.timeline
 
     def _update(self) -> None:
         buffer, signal = self.buffers.get(TX_CORE), self._signal()

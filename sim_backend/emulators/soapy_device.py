@@ -90,9 +90,10 @@ class SoapyDevice(Frontend):
     def sensor(self, key: str) -> str:
         raise ValueError(f"there is no sensor {key}")
 
-    def time(self, new_ns: str | None = None) -> int:
+    def time(self, at_pulse: str, new_ns: str | None = None) -> int:
+        """Read or set the time, now or at a pulse per second. The next pulse comes at once."""
         self.now_ns = self.now_ns + QUERY_NS if new_ns is None else int(new_ns)
-        return self.now_ns
+        return self.now_ns // 10**9 * 10**9 if int(at_pulse) else self.now_ns
 
     def emissions(self) -> list[str]:
         return ["samples", "carrier"] if self.tx is not None and self.tx.in_burst else []

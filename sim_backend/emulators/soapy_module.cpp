@@ -150,6 +150,9 @@ public:
         ask("set", "Frequency", direction, channel, hertz);
     }
     double getFrequency(CHANNEL) const override { return std::stod(ask("get", "Frequency", direction, channel)); }
+    double getFrequency(CHANNEL, const string &) const override {  // of the oscillator
+        return getFrequency(direction, channel) + std::stod(ask("get", "Offset", direction, channel));
+    }
     void setMasterClockRate(const double hertz) override { ask("set", "MasterClockRate", 0, 0, hertz); }
     double getMasterClockRate() const override { return std::stod(ask("get", "MasterClockRate", 0, 0)); }
 
@@ -167,8 +170,10 @@ public:
     string readSensor(int, size_t, const string &key) const override { return ask("sensor", key); }
 
     bool hasHardwareTime(const string &) const override { return ask("info", "timed") == "1"; }
-    long long getHardwareTime(const string &) const override { return std::stoll(ask("time")); }
-    void setHardwareTime(const long long timeNs, const string &) override { ask("time", timeNs); }
+    long long getHardwareTime(const string &what) const override { return std::stoll(ask("time", what == "PPS")); }
+    void setHardwareTime(const long long timeNs, const string &what) override {
+        ask("time", what == "PPS", timeNs);
+    }
 
     Stream *setupStream(const int direction, const string &format, const std::vector<size_t> &channels,
                         const Kwargs &args) override {
@@ -200,8 +205,10 @@ public:
             samples.append(static_cast<const char *>(rows[i]), std::min<size_t>(count, 16320) * SAMPLE_BYTES);
         return std::stoi(port(stream).link.exchange(samples, "write", count, flags, timeNs, timeoutUs));
     }
-    int readStreamStatus(Stream *stream, size_t &, int &, long long &, long) override {
-        return std::stoi(port(stream).link("status"));
+    int readStreamStatus(Stream *stream, size_t &channels, int &flags, long long &timeNs, long) override {
+        int result = 0;
+        std::istringstream(port(stream).link("status")) >> result >> channels >> flags >> timeNs;
+        return result;
     }
 
 private:

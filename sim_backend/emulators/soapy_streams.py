@@ -100,7 +100,7 @@ class TxStream:
         self.largest_offer = 0
         self._period: Period | None = None
         self._waiting = np.zeros((channels, 0), np.complex64)
-        self._events: deque[int] = deque(maxlen=100)
+        self._events: deque[str] = deque(maxlen=100)
         self._dropping = False
         self._stalled = False
         if isinstance(device, SoapyPluto):
@@ -119,13 +119,18 @@ class TxStream:
         self._device.update()
         return 0
 
-    def status(self) -> int:
+    def status(self) -> str:
+        """Return the next event's result, channel mask, flags and time."""
         if not self._device.timed:
-            return NOT_SUPPORTED
-        return self._events.popleft() if self._events else TIMEOUT
+            return str(NOT_SUPPORTED)
+        return self._events.popleft() if self._events else str(TIMEOUT)
+
+    def _report(self, result: int, flags: int = 0) -> None:
+        for channel in range(self.channels):
+            self._events.append(f"{result} {1 << channel} {flags | HAS_TIME} {self._device.now_ns}")
 
     def _break(self, event: int) -> None:
-        self._events.append(event)
+        self._report(event)
         self._dropping = True
         self.deactivate()
 
@@ -142,7 +147,8 @@ class TxStream:
         samples = samples if device.timed else samples[:, :PLUTO_TX_BLOCK]
         count = samples.shape[1]
         if flags & END_BURST and count == offered:
-            self._events.append(0)  # the acknowledgement
+            if not self._dropping:
+                self._report(0, END_BURST)  # the acknowledgement
             self._dropping = False
             self.deactivate()
             return count, 0

@@ -15,10 +15,11 @@ import threading
 
 from testbed.backend.hosting import FREE_PORT, own_node
 from testbed.errors import InputError, TestbedError
+from testbed.radios import library_log
 from testbed.settings import Settings, settings_from
 
 log = logging.getLogger(__name__)
-START_S = 60
+START_S = 180  # USRPs open in turn, and each may have to load its FPGA
 STOP_S = 15
 
 
@@ -106,6 +107,7 @@ def _main(name: str, address: str) -> None:
     stop = threading.Event()
     # Radio libraries print to standard output, which is kept for the one answer.
     answer = os.fdopen(os.dup(1), "w", buffering=1)
+    library_log.capture()
     os.dup2(2, 1)
 
     def wait_for_parent() -> None:

@@ -13,6 +13,8 @@ from testbed.records.info import RunInfo
 from testbed.settings import settings_from
 from testbed.settings.lab import NodeSettings
 
+ANY_BAND = [(1, 1e12)]  # nothing is transmitted
+
 
 class _Tapes:
     """The surroundings of a replayed bench."""
@@ -41,7 +43,7 @@ def replayed_bench(folder: Path, info: RunInfo) -> Iterator[Bench]:
         addresses = {}
         for name, radio in radios.items():
             limits = {key: value for key, value in info.nodes[name].items() if key != "version"}
-            node = NodeSettings.model_validate(limits)
+            node = NodeSettings.model_validate(limits | {"bands_hz": ANY_BAND})
             addresses[name] = stack.enter_context(node_in_thread(name, radio, node, settings.network))
         yield Bench(
             stack.enter_context(Client(addresses, settings.network)), settings, _Tapes(folder, radios)

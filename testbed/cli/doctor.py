@@ -11,8 +11,10 @@ def command(
 ) -> None:
     """Check the libraries, nodes and radios without transmitting, and mute radios that no node holds."""
     from testbed.doctor import examine
+    from testbed.radios import library_log
     from testbed.settings import load_settings
 
+    library_log.capture()
     findings = examine(load_settings(config, overrides, backend=backend))
     failures = sum(not finding.ok for finding in findings)
     if json:

@@ -31,6 +31,7 @@ def command(
 ) -> None:
     """Serve one node beside its radio, until it is interrupted."""
     from testbed.backend.hosting import own_node
+    from testbed.radios import library_log
     from testbed.settings import load_settings, settings_from
     from testbed.settings.lab import NodeSettings, check_address
     from testbed.settings.root import NODE_NAMES, check_node_name
@@ -48,6 +49,7 @@ def command(
         settings = settings_from(settings, {"backend": node.driver})
     # The first frame with a clock offset would load this: 30 MiB and a pause, with the transmitters on.
     importlib.import_module("scipy.signal")
+    library_log.capture()
     with own_node(role, settings, address) as server:
         if as_json:
             common.print_json({"node": role, "address": server.address})

@@ -10,10 +10,11 @@ import numpy as np
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Sender
+from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
 from testbed.net import messages
 from testbed.net.client import Client, NodeLost, NodeRefused, raised
-from testbed.radios.guard import Guard
+from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 REPEATED = ("no_frame", "gap", "clipped")
 REJOINS = 5  # in one trial
+GAIN_SLACK_DB = 1.0  # the lowest setting, -90 dB, stands for the least gain of a Pluto or a B210
 
 
 class Flagged(TestbedError):
@@ -100,9 +102,16 @@ class Bench:
             raise InputError(node.not_cleared)
         gain = next(g for g in (self.settings.node(name).tx_gain_db, node.tx_gain_db, 0.0) if g is not None)
         # The node will check this too. Here it is found before the other sender has started.
-        Guard(name, True, node.max_tx_gain_db, tuple(node.bands_hz)).check(
+        Guard(name, True, node.max_tx_gain_db, tuple(node.bands_hz), lo_offset_of(node.radio)).check(
             radio.frequency_hz, radio.sample_rate_hz, gain
         )
+        if gain < (least := node.radio["tx_gain_range_db"][0]) - GAIN_SLACK_DB:
+            raise InputError(
+                f"nodes.{name}.tx_gain_db: the {name}'s radio goes down only to {least:g} dB, not to {gain:g};"
+                " set that, and take the rest off with an attenuator"
+            )
+        if warning := short_ramp(node.radio, gain):
+            log.warning("the %s's %s", name, warning)
         return gain
 
     def despite_losses(self, action: Callable[[], T]) -> T:

@@ -6,12 +6,11 @@ import numpy as np
 from msgspec import structs
 
 from testbed.controller.bench import Bench
+from testbed.controller.ramp import RAMP_DB, RAMP_STEP_DB, ramp_db
 from testbed.errors import TestbedError
 from testbed.net.messages import LOWEST_GAIN, Level, MeasureLevel, Tuning
 from testbed.settings.root import SENDERS
 
-RAMP_STEP_DB = 10
-RAMP_DB = range(-30, 1, RAMP_STEP_DB)
 TOO_LOUD_DBFS = -8.0  # a Gaussian signal of this mean power clips
 GAIN_ROUNDS = 6
 
@@ -63,7 +62,10 @@ def _listen(bench: Bench) -> dict[str, Level]:
 def _ramp(bench: Bench, fixed: Mapping[str, float]) -> dict[str, Level]:
     """Stop before the step that would overload a receiver."""
     levels: dict[str, Level] = {}
-    for below_db in RAMP_DB:
+    gains = np.array([ramp_db(bench.nodes[name].radio, bench.tx_gains[name]) for name in SENDERS])
+    rises = np.diff(gains, append=gains[:, -1:])
+    short = rises[:, 0].min() < RAMP_STEP_DB - 1e-6
+    for step, below_db in enumerate(RAMP_DB):
         bench.tune(
             {name: _tuning(bench, name, below_db, fixed) for name in (SENDERS if levels else bench.nodes)}
         )
@@ -71,6 +73,8 @@ def _ramp(bench: Bench, fixed: Mapping[str, float]) -> dict[str, Level]:
         for name, level in levels.items():
             # A faint step may have rounded to nothing in the converter, so the rise is held to the step's.
             rise = min(level.dbfs - before[name].dbfs, RAMP_STEP_DB) if before and below_db else 0
+            if short and (not step or rises[:, step - 1].min() < RAMP_STEP_DB - 1e-6):
+                rise = rises[:, step].max()  # No full step has shown how much of the level is noise.
             if level.clipped or level.dbfs + max(rise, 0) > TOO_LOUD_DBFS:
                 bench.mute()
                 verb = "clips" if level.clipped or not rise else "would clip at the next step"

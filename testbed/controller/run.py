@@ -41,6 +41,7 @@ def new_run(settings: Settings, out: Path | None, kind: str = "run") -> Iterator
                 yield bench, folder
             finally:
                 bench.client.release()  # before the disk, which may be slow or full
+                folder.add_logs(bench.client.take_logs())
 
 
 def start(settings: Settings, out: Path | None, watch: Watcher) -> Path:
@@ -80,7 +81,10 @@ def resume(path: Path, watch: Watcher) -> Path:
             if changed := differences(info.versions, now.versions):
                 log.warning("the software has changed since the run began: %s", "; ".join(changed))
             folder.begin()
-            _finish(bench, folder, watch)
+            try:
+                _finish(bench, folder, watch)
+            finally:
+                folder.add_logs(bench.client.take_logs())
     return path
 
 
@@ -107,6 +111,7 @@ def _keep(
     for number in range(folder.count, total):
         trial, arrays = bench.despite_losses(partial(step, number))
         folder.add(trial, arrays, bench.client.tapes)
+        folder.add_logs(bench.client.take_logs())
         watch(trial)
         recent.append(trial)
         _check_recent(recent, total)

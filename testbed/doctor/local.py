@@ -27,7 +27,8 @@ def _tx_gain_db(node: NodeSettings) -> float | None:
 def examine_radio(settings: Settings, name: str, *, can_open: bool) -> Report:
     """Check a node's limits and, if its library has loaded, its radio."""
     node = settings.node(name)
-    guard = Guard(name, node.driver == "sim", node.max_tx_gain_db, node.bands_hz)
+    lo_offset_hz = node.soapy.lo_offset_hz if node.driver == "soapy" else 0.0
+    guard = Guard(name, node.driver == "sim", node.max_tx_gain_db, node.bands_hz, lo_offset_hz)
     findings = list(rules.permission(settings, guard, _tx_gain_db(node)))
     if node.driver == "sim":
         from testbed.backend.simulated import make_air

@@ -9,7 +9,7 @@ from testbed.doctor import rules
 from testbed.doctor.finding import Finding, Report, failure, passed
 from testbed.errors import TestbedError
 from testbed.net.client import probe
-from testbed.radios.guard import Guard
+from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 
 
@@ -46,7 +46,8 @@ def examine_node(settings: Settings, name: str) -> Report:
     radio = said["radio"]
     mismatches: list[Finding] = [failure(name, "node", words) for words in _mismatches(settings, name, said)]
     gain = said["tx_gain_db"] if node.tx_gain_db is None else node.tx_gain_db
-    guard = Guard(name, radio["kind"] == "simulated", said["max_tx_gain_db"], tuple(said["bands_hz"]))
+    limits = said["max_tx_gain_db"], tuple(said["bands_hz"]), lo_offset_of(radio)
+    guard = Guard(name, radio["kind"] == "simulated", *limits)
     findings = [
         *(mismatches or [passed(name, "node", f"answers at {node.address}")]),
         rules.identity(name, radio),

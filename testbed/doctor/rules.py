@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from testbed.controller.ramp import short_ramp
 from testbed.doctor.finding import Finding, failure, passed
 from testbed.errors import InputError
 from testbed.radios.guard import Guard
@@ -51,6 +52,8 @@ def ranges(
     yield from (failure(name, "ranges", message) for message in outside)
     if not outside:
         yield passed(name, "ranges", "frequency, rate and gains are within reach")
+        if name in SENDERS and tx_gain_db is not None and (warning := short_ramp(radio, tx_gain_db)):
+            yield passed(name, "ramp", f"its {warning}")
 
 
 def reference(name: str, radio: dict[str, Any]) -> Iterator[Finding]:

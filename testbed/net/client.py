@@ -23,6 +23,7 @@ ROUND_S = 0.3
 LONGEST_PAUSE = 8  # rounds between repeats
 GLANCE_S = 0.05  # between looks at the heartbeat, while waiting
 RELEASE_S = 1.5
+LONGEST_LOG = 1 << 20  # characters kept of one node between two trials
 
 
 class NodeLost(TestbedError):
@@ -48,6 +49,7 @@ class Client:
         self._boots: dict[str, str] = {}
         self.tapes: dict[str, list[Event]] = defaultdict(list)
         """What recording nodes have sent along."""
+        self._logs: dict[str, str] = defaultdict(str)
         with contextlib.ExitStack() as stack:
             self._nodes = {
                 name: stack.enter_context(contextlib.closing(Connection(name, address, network)))
@@ -77,6 +79,11 @@ class Client:
         nodes = raised(self.ask(requests, timeout_s))
         self._heart.listen(True)
         return nodes
+
+    def take_logs(self) -> dict[str, str]:
+        """Return what each node's radio library has printed since the last call."""
+        logs, self._logs = dict(self._logs), defaultdict(str)
+        return logs
 
     def release(self) -> None:
         """Give the leases back. A node that does not answer mutes by itself, since the heartbeat stops."""
@@ -150,13 +157,17 @@ class Client:
             return None  # the late answer to an earlier request
         if self._boots.setdefault(name, header.boot) != header.boot:
             return NodeLost(f"the {name} has restarted")
+        if header.log:
+            self._logs[name] = (self._logs[name] + header.log)[-LONGEST_LOG:]
         for event in message.read(header.tape, list[Event]):
             event.label = wire.op_name(type(request))
             self.tapes[name].append(event)
         if header.refusal is None:
             return message.read(header.body, wire.reply_type(type(request)))
-        if header.refusal.kind == "no_lease":
+        if header.refusal == wire.NO_LEASE:
             return NodeLost(f"the {name} heard no controller for the length of its lease, and muted")
+        if header.refusal.kind == "no_lease":
+            return NodeLost(f"the {name} has voided its estimates: {header.refusal.message}")
         return NodeRefused(name, header.refusal)
 
 

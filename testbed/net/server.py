@@ -8,15 +8,15 @@ from collections import deque
 import zmq
 
 from fdaf.dsp.faults import CaptureFault
-from testbed.errors import InputError, RadioError, StreamError
+from testbed.errors import InputError, RadioError, Recalibrated, StreamError
 from testbed.net import messages, wire
 from testbed.net.interlock import Interlock
 from testbed.net.lease import Lease
 from testbed.nodes.node import Node
+from testbed.radios import library_log
 
 POLL_MS = 50
 MAX_WAITING = 16
-_NO_LEASE = wire.Refusal("no_lease", "its lease has lapsed")
 
 
 class NodeServer:
@@ -110,10 +110,9 @@ class NodeServer:
             body = self._refusal(error)
         radio = self._node.front_end.radio
         tape, radio.tape = radio.tape, []
-        if isinstance(body, wire.Refusal):
-            reply = wire.encode(None, tape, id=header.id, boot=self._boot, refusal=body)
-        else:
-            reply = wire.encode(body, tape, id=header.id, boot=self._boot)
+        body, refusal = (None, body) if isinstance(body, wire.Refusal) else (body, None)
+        log = library_log.take() if self._is_known(header) else ""
+        reply = wire.encode(body, tape, id=header.id, boot=self._boot, refusal=refusal, log=log)
         if self._is_known(header):
             self._last_id, self._last_reply = header.id, reply
         return reply
@@ -137,14 +136,14 @@ class NodeServer:
                 return wire.Refusal("radio", "its radio cannot be muted, and may still be on; unplug it")
             return messages.Done()
         if not self._lease.runs():
-            return _NO_LEASE
+            return wire.NO_LEASE
         try:
             reply = self._node.handle(request)
         except Exception:
             if self._lease.runs():
                 raise
         # If the radio was muted meanwhile, neither a result nor a fault means anything.
-        return reply if self._lease.runs() else _NO_LEASE
+        return reply if self._lease.runs() else wire.NO_LEASE
 
     def _refusal(self, error: Exception) -> wire.Refusal:
         match error:
@@ -152,6 +151,10 @@ class NodeServer:
                 return wire.Refusal("malformed", str(error))
             case CaptureFault():
                 return wire.Refusal(error.kind, str(error))
+            case Recalibrated():
+                # Every node's estimates are void. Any controller answers a lost lease with a new trial.
+                self._lease.end()
+                return wire.Refusal("no_lease", str(error))
             case StreamError():
                 return wire.Refusal("gap", str(error))
             case InputError():

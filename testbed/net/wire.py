@@ -41,6 +41,7 @@ class Refusal(Struct):
 
 
 BUSY = Refusal("busy", "another controller holds its lease; wait for that run, or stop it")
+NO_LEASE = Refusal("no_lease", "its lease has lapsed")
 
 
 class Header(Struct, omit_defaults=True):
@@ -54,6 +55,7 @@ class Header(Struct, omit_defaults=True):
     body: Raw = Raw(b"{}")
     refusal: Refusal | None = None
     tape: Raw = Raw(b"[]")
+    log: str = ""
 
 
 class _Versioned(Struct):

@@ -13,7 +13,7 @@ from fdaf.estimation.hardware import decibels
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
 from testbed.radios.base import Radio
-from testbed.radios.guard import Guard
+from testbed.radios.guard import Guard, lo_offset_of
 from testbed.radios.tape import RecordingRadio
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
@@ -31,7 +31,9 @@ class FrontEnd:
         identity = radio.describe()
         self.antennas: int = identity["antennas"]
         simulated = identity["kind"] == "simulated"
-        self._guard = Guard(name, simulated, settings.max_tx_gain_db, settings.bands_hz)
+        self._guard = Guard(
+            name, simulated, settings.max_tx_gain_db, settings.bands_hz, lo_offset_of(identity)
+        )
         self._tx_dbm, self._rx_dbm = (
             None if value == "off" else value
             for value in (settings.tx_full_scale_dbm, settings.rx_full_scale_dbm)
@@ -75,9 +77,12 @@ class FrontEnd:
                 lower = 2 * wanted.tx_gain_db - actual.tx_gain_db - 0.125
                 actual = self._configure(structs.replace(wanted, tx_gain_db=lower))
             self._guard.check(actual.frequency_hz, actual.sample_rate_hz, actual.tx_gain_db)
+        identity = self.radio.describe()
+        if self.name in SENDERS and identity.get("tx_oscillator_hz"):
+            self._guard.check_oscillator(identity["tx_oscillator_hz"])
         tx_scale = 1.0 if self._tx_dbm is None else 10 ** ((self._tx_dbm + actual.tx_gain_db) / 10)
         rx_scale = 1.0 if self._rx_dbm is None else 10 ** ((self._rx_dbm - actual.rx_gain_db) / 10)
-        low, high = self.radio.describe()["rx_gain_range_db"]
+        low, high = identity["rx_gain_range_db"]
         self._tuned = messages.Tuned(
             actual, (low, high), tx_scale * 10 ** (-backoff_db / 10), tx_scale, rx_scale
         )

@@ -24,7 +24,7 @@ class Radio(Protocol):
         antennas: channels in use, the same for transmit and receive.
         frequency_range_hz, sample_rate_range_hz, tx_gain_range_db, rx_gain_range_db: [low, high];
             the gains hold at the present frequency.
-        A driver may add more, such as library versions.
+        A driver may add more, such as library versions, or tx_oscillator_hz if that can leave the carrier.
         """
 
     def configure(
@@ -38,13 +38,13 @@ class Radio(Protocol):
         """
 
     def transmit(self, block: Samples) -> None:
-        """Repeat `block` until told otherwise. It is on the air when this returns."""
+        """Repeat `block` until told otherwise. When this returns it is on the air, and the old block is not."""
 
     def capture(self, count: int) -> Samples:
         """Return `count` contiguous samples, all taken after this call began, or raise StreamError."""
 
     def mute(self) -> None:
-        """Stop all emission. Safe in any state."""
+        """Return when all emission has stopped. Safe in any state."""
 
     def close(self) -> None:
         """Mute and release the device. Safe to call twice."""

@@ -1,4 +1,4 @@
-"""Keeps two of the testbed's programs on one host from driving one radio.
+"""Keeps two of the testbed's programs on one host from driving one radio, or searching the USB at once.
 
 A Pluto on the network serves any number of clients, so a second run would retune the first one's radio.
 """
@@ -8,9 +8,13 @@ import hashlib
 import socket
 import struct
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from testbed.errors import RadioError
 
+TURN_S = 150  # Loading a USRP's FPGA over USB 2 takes most of a minute, and others may be next.
 # SoapySDR hands the same device to all in a process who give the same arguments.
 _held_here: set[str] = set()
 _CREDENTIALS = struct.Struct("3i")  # process, user, group
@@ -40,6 +44,23 @@ def _reserve(unit: str) -> socket.socket:
             f"it is in use by {_holder(name)} of the testbed on this host; wait for that, or end it"
         ) from None
     return token
+
+
+@contextmanager
+def turn_to_open() -> Iterator[None]:
+    """Wait until no other program of the testbed on this host is opening a USRP."""
+    deadline = time.monotonic() + TURN_S
+    with socket.socket(socket.AF_UNIX) as token:
+        while sys.platform == "linux":
+            try:
+                token.bind(b"\0fdaf-testbed-opening")
+                break
+            except OSError as error:
+                # The turn only spares attempts, so one that cannot be had is no reason to give up.
+                if error.errno != errno.EADDRINUSE or time.monotonic() > deadline:
+                    break
+                time.sleep(0.02)
+        yield
 
 
 class Claim:

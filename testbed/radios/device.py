@@ -116,7 +116,7 @@ class Device(ABC):
                 self._mute_or_warn()
             if isinstance(error, StreamError):
                 self._stream_faults += 1
-                raise StreamError(f"{self._label}: {error}") from None
+                raise type(error)(f"{self._label}: {error}") from None
             if isinstance(error, RadioError):
                 raise RadioError(f"{self._label}: {error}") from None
             if isinstance(error, self.library_errors):

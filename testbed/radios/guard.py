@@ -1,8 +1,15 @@
 """What a node may emit. The limits come from the node's own settings, so no controller can lift them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from testbed.errors import InputError
+
+
+def lo_offset_of(radio: Mapping[str, Any]) -> float:
+    """Return the offset of a radio's oscillator, from its description."""
+    return radio.get("options", {}).get("lo_offset_hz", 0.0)
 
 
 @dataclass(frozen=True)
@@ -13,6 +20,8 @@ class Guard:
     simulated: bool
     max_tx_gain_db: float | None
     bands_hz: tuple[tuple[float, float], ...]
+    lo_offset_hz: float = 0.0
+    """How far from the carrier the transmit oscillator stands. It leaks, so it must lie in a band too."""
 
     def not_cleared(self) -> str | None:
         """Return what must be stated before the node may transmit at all, or None."""
@@ -32,9 +41,17 @@ class Guard:
                 f"{self.max_tx_gain_db:g} dB; lower nodes.{self.name}.tx_gain_db"
             )
         low, high = frequency_hz - sample_rate_hz / 2, frequency_hz + sample_rate_hz / 2
+        self._check_band(low, high, f"{low / 1e6:.3f} to {high / 1e6:.3f} MHz", "radio.frequency_hz")
+        self.check_oscillator(frequency_hz + self.lo_offset_hz)
+
+    def check_oscillator(self, hertz: float) -> None:
+        """Raise InputError unless the transmit oscillator may run at this frequency."""
+        what = f"the transmit oscillator leaks, and at {hertz / 1e6:.3f} MHz it"
+        self._check_band(hertz, hertz, what, f"nodes.{self.name}.soapy.lo_offset_hz or radio.frequency_hz")
+
+    def _check_band(self, low: float, high: float, what: str, setting: str) -> None:
         if self.bands_hz and not any(start <= low and high <= stop for start, stop in self.bands_hz):
             bands = ", ".join(f"{start / 1e6:g} to {stop / 1e6:g}" for start, stop in self.bands_hz)
             raise InputError(
-                f"{low / 1e6:.3f} to {high / 1e6:.3f} MHz lies outside the {self.name}'s bands_hz ({bands} MHz); "
-                "change radio.frequency_hz"
+                f"{what} lies outside the {self.name}'s bands_hz ({bands} MHz); change {setting}"
             )

@@ -1,55 +1,58 @@
 """USRPs, single-channel Plutos and other full-duplex radios, through SoapySDR."""
 
 import math
+import time
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from testbed.errors import RadioError, StreamError
+from testbed.errors import RadioError, Recalibrated, StreamError
 from testbed.radios import soapy_library
 from testbed.radios.base import Samples
 from testbed.radios.device import Device, Tuning
 from testbed.radios.options import SoapyOptions, soapy_arguments, unit_of
 from testbed.radios.signals import uninterrupted
+from testbed.radios.soapy_burst import Burst, Port, Stalled
+from testbed.radios.soapy_clock import Clock
 from testbed.radios.soapy_library import RX, TX, fault_name
+from testbed.radios.soapy_opening import device_arguments, open_device
 from testbed.radios.soapy_rx import Receiver
 from testbed.radios.soapy_tuning import Tuner
 from testbed.radios.soapy_tx import Repeater
+
+PLUTO_QUEUE = 6 * 4096  # samples: four blocks in the unit's kernel, one in iiod, and one in the module
+EMULATED_USRP = "fdaf-emulated"  # the name in the model's EEPROM
 
 
 class SoapyRadio(Device):
     """Streams its block from a thread. Where the device has a clock, both streams start at a set time."""
 
-    library_errors = (RuntimeError, ValueError, IndexError)  # what C++ exceptions become
+    library_errors = soapy_library.ERRORS
 
     def __init__(self, uri: str, antennas: int, options: SoapyOptions) -> None:
         self._versions = soapy_library.versions()
         self._uri = uri
-        self._arguments = soapy_arguments(uri)
+        self._arguments = device_arguments(soapy_arguments(uri), options)
         self._options = options
         self._device: Any = None
-        self._tuner: Tuner | None = None
-        self._receiver: Receiver | None = None
+        self._ready = False
         self._tx_stream: Any = None
         self._repeater: Repeater | None = None
-        self._timed = False
-        self._rate_hz = 0.0
+        self._unfinished = False
+        """Whether the device may still hold samples of a stream that failed."""
+        self._recalibrated = False
         super().__init__(f"the radio {uri}", unit_of("soapy", uri), antennas)
-
-    def _parts(self) -> tuple[Tuner, Receiver]:
-        assert self._tuner is not None
-        assert self._receiver is not None
-        return self._tuner, self._receiver
 
     def _open(self) -> None:
         with uninterrupted():
-            self._device = device = soapy_library.open_device(self._arguments, self._options.module)
+            self._device = device = open_device(self._arguments, self._options.module)
             self._identity: dict[str, str] = dict(device.getHardwareInfo())
             self._channels = min(device.getNumChannels(RX), device.getNumChannels(TX))
             if not self._channels:
                 raise RadioError("it cannot both transmit and receive")
-            self._timed = device.hasHardwareTime("")
-            self._tuner = Tuner(device, self._antennas, self._options)
-            self._receiver = Receiver(device, self._antennas, self._timed, self._options)
+            self._clock = Clock(device, self._options)
+            self._tuner = Tuner(device, self._antennas, self._clock, self._options, self._arguments["driver"])
+            self._receiver = Receiver(device, self._antennas, self._clock, self._options)
+            self._ready = True
             self._tuner.quieten()
             if self._tuner.is_pluto:
                 self._open_tx_stream(1)  # only to close it
@@ -61,7 +64,7 @@ class SoapyRadio(Device):
                 else "lower antennas"
             )
             raise RadioError(f"it has {self._channels} channel(s) but antennas is {self._antennas}; {remedy}")
-        self._tuner.select_reference()
+        self._clock.select_references()
 
     def _release(self) -> None:
         if self._device is None:
@@ -75,7 +78,9 @@ class SoapyRadio(Device):
 
     def _open_tx_stream(self, channels: int) -> None:
         if self._tx_stream is None:
-            self._tx_stream = self._device.setupStream(TX, "CF32", list(range(channels)), {})
+            # After a fault a USRP would otherwise go on at once, with its channels out of step.
+            arguments = {"underflow_policy": "next_burst"} if self._tuner.is_usrp else {}
+            self._tx_stream = self._device.setupStream(TX, "CF32", list(range(channels)), arguments)
             if code := self._device.activateStream(self._tx_stream, 0, 0, 0):
                 raise RadioError(f"it refused to start transmitting: {fault_name(code)}")
 
@@ -89,53 +94,72 @@ class SoapyRadio(Device):
 
     def _close_streams(self) -> None:
         self._close_tx_stream()
-        if self._receiver is not None:
+        if self._ready:
             self._receiver.close()
+
+    def _port(self) -> Port:
+        self._open_tx_stream(self._antennas)
+        clock, tuner = self._clock, self._tuner
+        queue = 0 if clock.timed else math.ceil(self._options.tx_latency_s * clock.rate_hz)
+        if tuner.is_pluto:
+            queue = max(queue, PLUTO_QUEUE)
+        return Port(self._device, self._tx_stream, self._antennas, clock, self._options, tuner.is_usrp, queue)
 
     def _stop_repeating(self) -> None:
         if self._repeater is not None:
             self._repeater.stop()
             self._stream_faults += len(self._repeater.faults)
-            failed, self._repeater = self._repeater.failed, None
-            if failed:
-                self._close_tx_stream()
+            self._unfinished, self._repeater = self._repeater.unfinished, None
 
     def _stop_stream(self) -> None:
+        """Return when the device holds no sample. The gain must be down, since a new stream may recalibrate."""
+        was_repeating = self._repeater is not None
         self._stop_repeating()
-        if self._parts()[0].is_pluto:
-            self._close_tx_stream()  # the only way to turn its LO off
+        if self._tuner.is_pluto or self._unfinished:
+            self._close_tx_stream()  # the only way to turn a Pluto's oscillator off, and it drops the queue
+        if self._unfinished and not self._tuner.is_pluto:
+            self._recalibrated = self._tuner.is_b200
+            try:
+                Burst(self._port(), 0).finish()
+            except Stalled:
+                raise RadioError("its transmit stream does not end") from None
+        self._unfinished = False
+        if was_repeating and not (self._clock.timed or self._tuner.is_pluto):
+            time.sleep(self._options.tx_latency_s)
 
     def _silence(self) -> None:
-        if self._tuner is not None and self._receiver is not None:
+        if self._ready:
             with ExitStack() as afterwards:
                 afterwards.callback(self._stop_stream)
                 self._tuner.quieten()
 
     def _gain_steps_db(self) -> tuple[float, float]:
-        return self._parts()[0].gain_steps_db()
+        return self._tuner.gain_steps_db()
 
     def _describe(self) -> dict[str, Any]:
-        tuner, identity = self._parts()[0], self._identity
+        identity = self._identity
         serials = (identity.get(key) for key in ("mboard_serial", "hw_serial", "serial"))
+        emulated = identity.get("emulated") == "1" or identity.get("mboard_name") == EMULATED_USRP
         return {
             "driver": "soapy",
-            "kind": "emulated" if identity.get("emulated") == "1" else "hardware",
+            "kind": "emulated" if emulated else "hardware",
             "model": self._device.getHardwareKey(),
             "serial": next(filter(None, serials), self._arguments.get("serial", "")),
             "firmware": identity.get("fw_version", ""),
             "uri": self._uri,
             "channels": self._channels,
-            **tuner.limits(),
-            "timed_streams": self._timed,
+            **self._tuner.limits(),
+            "tx_oscillator_hz": self._tuner.oscillator_hz,
+            "timed_streams": self._clock.timed,
             "clock_source": self._options.clock_source,
-            "reference_locked": tuner.reference_locked(),
+            "reference_locked": self._clock.reference_locked(),
             "options": self._options.model_dump(mode="json"),
             "libraries": self._versions,
         }
 
     def _tune(self, wanted: Tuning, previous: Tuning | None) -> Tuning:
-        tuner, receiver = self._parts()
-        if tuner.reference_locked() is False:
+        tuner, clock = self._tuner, self._clock
+        if clock.reference_locked() is False:
             raise RadioError(
                 f"its {self._options.clock_source} reference is not locked; check the 10 MHz cable, or set"
                 " soapy.clock_source to internal"
@@ -147,16 +171,22 @@ class SoapyRadio(Device):
         with uninterrupted():
             if new_rate:
                 self._close_streams()
+                clock.reset()
             if tuner.is_pluto and (new_rate or retune):
                 self._open_tx_stream(1)  # It recalibrates here, and cannot with its LO off.
             if new_rate:
                 tuner.set_rate(wanted.sample_rate_hz)
-                receiver.open()
-                self._open_tx_stream(self._antennas)
-                if self._timed:  # A new clock or channel count has upset the device's time.
-                    self._device.setHardwareTime(0, "")
-            if retune:
+                clock.rate_hz = tuner.read_rate(wanted.sample_rate_hz)
+            # A new stream calibrates a B2x0's transmitter with a tone, so that must be in its band by then.
+            if retune or (new_rate and self._options.lo_offset_hz):
                 tuner.set_frequency(wanted.frequency_hz, previous.frequency_hz if previous else None)
+            if new_rate:
+                self._receiver.open()
+                self._open_tx_stream(self._antennas)
+                clock.reset()  # A new clock or channel count has upset the device's time.
+                clock.latch()
+            if retune:
+                tuner.finish_tuning(wanted.frequency_hz)
             self._stop_stream()
         got = Tuning(
             tuner.read_frequency(wanted.frequency_hz),
@@ -165,24 +195,37 @@ class SoapyRadio(Device):
             tuner.set_rx_gain(wanted.rx_gain_db),
         )
         tuner.quieten()
-        self._rate_hz = got.sample_rate_hz
+        self._recalibrated = False  # All estimates are void now in any case.
         return got
 
     def _start_repeating(self, block: Samples, tuning: Tuning) -> Repeater:
         with uninterrupted():
             was_muted = self._repeater is None
             self._stop_repeating()
-            self._open_tx_stream(self._antennas)
+            if self._unfinished:
+                self._silence()
+                was_muted = True
+            self._own_up_to_recalibration("its transmit stream stalled")
+            port = self._port()
             if was_muted:
-                self._parts()[0].set_tx_gain(tuning.tx_gain_db)
-            self._repeater = Repeater(
-                self._device, self._tx_stream, block, self._rate_hz, self._timed, self._options
-            )
+                self._tuner.set_tx_gain(tuning.tx_gain_db)
+            self._repeater = Repeater(port, block)
             self._repeater.start()
         return self._repeater
 
+    def _own_up_to_recalibration(self, cause: object) -> None:
+        if self._recalibrated:
+            self._recalibrated = False
+            raise Recalibrated(f"{cause}, and setting up a new stream has recalibrated its transmitter")
+
     def _transmit(self, block: Samples, tuning: Tuning) -> None:
-        self._start_repeating(block, tuning).wait_on_air()
+        repeater = self._start_repeating(block, tuning)
+        try:
+            repeater.wait_on_air()
+        except StreamError as error:
+            self.mute()
+            self._own_up_to_recalibration(error)
+            raise
 
     def _capture(self, count: int, tuning: Tuning) -> Samples:
         repeater = self._repeater
@@ -191,9 +234,24 @@ class SoapyRadio(Device):
                 repeater = self._start_repeating(repeater.block, tuning)
             repeater.wait_on_air()
             faults = len(repeater.faults)
-        settling = math.ceil(self._options.settle_s * self._rate_hz)
-        samples = self._parts()[1].capture(count + settling, self._rate_hz)
+        settling = math.ceil(self._options.settle_s * self._clock.rate_hz)
+        try:
+            samples = self._receiver.capture(count + settling)
+        except StreamError as error:
+            self._recover_receiver(error)
+            raise
         if repeater is not None and (repeater.faults[faults:] or not repeater.on_air):
             cause = (repeater.faults[faults:] or ["stream broke"])[0]
             raise StreamError(f"transmit {cause} during the capture")
         return samples[:, settling:]
+
+    def _recover_receiver(self, error: StreamError) -> None:
+        """After an overflow a stream can time out for ever. On a B2x0 a new one is the last resort."""
+        if self._tuner.is_b200:
+            if self._receiver.delivers():
+                return
+            self.mute()
+            self._recalibrated = True
+        self._receiver.close()
+        self._receiver.open()
+        self._own_up_to_recalibration(error)

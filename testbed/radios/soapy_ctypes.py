@@ -1,4 +1,7 @@
-"""The part of SoapySDR's Python bindings that the driver uses, on its C library, for any Python version."""
+"""The part of SoapySDR's Python bindings that the driver uses, on its C library, for any Python version.
+
+Each call has been checked against lib/DeviceC.cpp of SoapySDR 0.8.1.
+"""
 
 import ctypes
 from collections.abc import Sequence
@@ -32,6 +35,7 @@ class _Result(NamedTuple):
     ret: int
     flags: int
     timeNs: int
+    chanMask: int = 0
 
 
 _CHANNEL = (c_int, c_size_t)
@@ -43,7 +47,6 @@ _PLAIN: dict[str, tuple[Any, ...]] = {  # the result, then the arguments after t
     "activateStream": (c_int, c_void_p, c_int, c_longlong, c_size_t),
     "deactivateStream": (c_int, c_void_p, c_int, c_longlong),
     "getGainRange": (_Range, *_CHANNEL),
-    "getFrequency": (c_double, *_CHANNEL),
     "setAntenna": (c_int, *_CHANNEL, str),
     "getAntenna": (str, *_CHANNEL),
     "setMasterClockRate": (c_int, c_double),
@@ -56,6 +59,8 @@ for _name in ("Gain", "SampleRate", "Bandwidth"):
     _PLAIN |= {f"set{_name}": (c_int, *_CHANNEL, c_double), f"get{_name}": (c_double, *_CHANNEL)}
 for _name in ("GainMode", "DCOffsetMode", "IQBalanceMode"):
     _PLAIN |= {f"{verb}{_name}": (c_bool, *_CHANNEL) for verb in ("has", "get")}
+# SoapySDRDevice_setIQBalanceMode is left out: it calls setIQBalance, and would write a correction of 0 or 1.
+for _name in ("GainMode", "DCOffsetMode"):
     _PLAIN[f"set{_name}"] = (c_int, *_CHANNEL, c_bool)
 for _name in ("ClockSource", "TimeSource"):
     _PLAIN |= {f"set{_name}": (c_int, str), f"get{_name}": (str,)}
@@ -105,6 +110,9 @@ class Library:
 
     def loadModule(self, path: str) -> str:
         return self.call("SoapySDR_loadModule", str, path.encode())
+
+    def setLogLevel(self, level: int) -> None:
+        self.call("SoapySDR_setLogLevel", None, level)
 
     def Device(self, arguments: str) -> "_Device":
         return _Device(self, c_void_p(self.checked("makeStrArgs", c_void_p, arguments.encode())))
@@ -165,6 +173,10 @@ class _Device:
             return self._call("readSensor", str, where[0].encode())
         return self._call("readChannelSensor", str, where[0], c_size_t(where[1]), where[2].encode())
 
+    def getFrequency(self, direction: int, channel: int, *component: str) -> float:
+        name = "getFrequencyComponent" if component else "getFrequency"
+        return self._call(name, c_double, direction, c_size_t(channel), *map(str.encode, component))
+
     def setFrequency(self, direction: int, channel: int, hertz: float, arguments: dict[str, str]) -> None:
         self._call(
             "setFrequency", c_int, direction, c_size_t(channel), c_double(hertz), byref(_kwargs(arguments))
@@ -195,6 +207,5 @@ class _Device:
     def readStreamStatus(self, stream: int, timeout_us: int) -> _Result:
         mask, out, time_ns = c_size_t(), c_int(), c_longlong()
         arguments = (byref(mask), byref(out), byref(time_ns), c_long(timeout_us))
-        return _Result(
-            self._call("readStreamStatus", c_int, c_void_p(stream), *arguments), out.value, time_ns.value
-        )
+        code = self._call("readStreamStatus", c_int, c_void_p(stream), *arguments)
+        return _Result(code, out.value, time_ns.value, mask.value)

@@ -3,8 +3,11 @@
 import functools
 import importlib
 import importlib.util
+import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
@@ -15,6 +18,9 @@ from testbed.errors import RadioError
 TX, RX = 0, 1
 END_BURST, HAS_TIME = 2, 4
 TIMEOUT, NOT_SUPPORTED = -1, -5
+ERRORS = (RuntimeError, ValueError, IndexError)
+"""What C++ exceptions become."""
+BINDING_VARIABLE = "FDAF_SOAPY_BINDING"
 _FAULTS = {
     -1: "timeout",
     -2: "late command or broken stream",
@@ -42,6 +48,15 @@ SYSTEM_FOLDERS = tuple(
 def fault_name(code: int) -> str:
     """Return a stream call's negative result in words."""
     return _FAULTS.get(code, f"stream error {code}")
+
+
+@contextmanager
+def setting(name: str, value: object, remedy: str) -> Iterator[None]:
+    """Blame a setting, and not the cable, if the library refuses what is done inside."""
+    try:
+        yield
+    except ERRORS as error:
+        raise RadioError(f"{name} = {value} was refused: {remedy} ({' '.join(str(error).split())})") from None
 
 
 def _import_file(name: str, path: Path) -> ModuleType:
@@ -72,6 +87,8 @@ def _bindings() -> ModuleType:
 def load() -> Any:
     """Return SoapySDR's bindings, or, where they were built for another Python, ours to its C library."""
     try:
+        if os.environ.get(BINDING_VARIABLE) == "ctypes":
+            raise ImportError("the C library was asked for")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # SWIG's types have no __module__
             return _bindings()
@@ -89,35 +106,3 @@ def versions() -> dict[str, str]:
     library = load()
     binding = "python" if isinstance(library, ModuleType) else "ctypes"
     return {"SoapySDR": library.getLibVersion(), "SoapySDR binding": binding}
-
-
-_plutosdr_uri: str | None = None
-
-
-def open_device(arguments: dict[str, str], module: Path | None) -> Any:
-    """Open one device, after loading `module` if one is given."""
-    global _plutosdr_uri
-    library = load()
-    if module is not None:
-        if not module.is_file():
-            raise RadioError(f"soapy.module {module} does not exist")
-        problem = library.loadModule(str(module.resolve()))
-        if problem and "already loaded" not in problem:
-            raise RadioError(f"cannot load soapy.module {module}: {problem}")
-    is_pluto = arguments["driver"] == "plutosdr"
-    # That module remembers the first unit for the life of the process, and would drive that one.
-    if is_pluto and _plutosdr_uri not in (None, arguments["uri"]):
-        raise RadioError(
-            f"SoapyPlutoSDR is bound to {_plutosdr_uri} in this process; run each node in its own,"
-            " or use the pluto driver"
-        )
-    try:
-        device = library.Device(",".join(f"{key}={value}" for key, value in arguments.items()))
-    except RuntimeError as error:
-        raise RadioError(
-            f"cannot open it ({error}); check the serial or address, the cable and the udev rule, and that"
-            f" SoapySDR's {arguments['driver']} module is installed"
-        ) from None
-    if is_pluto:
-        _plutosdr_uri = arguments["uri"]
-    return device

@@ -1,6 +1,7 @@
 """Takes finite captures from a SoapySDR receive stream."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from testbed.errors import RadioError, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.options import SoapyOptions
+from testbed.radios.soapy_clock import Clock
 from testbed.radios.soapy_library import END_BURST, HAS_TIME, RX, TIMEOUT, fault_name
 
 READ_TIMEOUT_US = 100_000
+FLUSH_TIMEOUT_US = 20_000
 START_ATTEMPTS = 4
+TRIAL_SAMPLES, TRIAL_S = 256, 0.5
 LATE = (-2, -6)
 
 
@@ -22,8 +26,9 @@ class _Late(Exception):
 class Receiver:
     """The stream runs only during a capture, so that nothing old can wait in it."""
 
-    def __init__(self, device: Any, channels: int, timed: bool, options: SoapyOptions) -> None:
-        self._device, self._channels, self._timed, self._options = device, channels, timed, options
+    def __init__(self, device: Any, channels: int, clock: Clock, options: SoapyOptions) -> None:
+        self._device, self._channels, self._clock, self._options = device, channels, clock, options
+        self._timed = clock.timed
         self._stream: Any = None
         self._block_size = 16384
 
@@ -40,7 +45,7 @@ class Receiver:
         if stream is not None:
             self._device.closeStream(stream)
 
-    def capture(self, count: int, rate_hz: float) -> Samples:
+    def capture(self, count: int) -> Samples:
         """Return `count` contiguous samples."""
         if not self._timed and count > self._block_size:
             self.close()
@@ -48,39 +53,56 @@ class Receiver:
         self.open()
         for attempt in range(START_ATTEMPTS):
             try:
-                return self._attempt(count, rate_hz, self._options.start_delay_s * 2**attempt)
+                return self._attempt(count, self._options.start_delay_s * 2**attempt, self._options.timeout_s)
             except _Late:
                 continue
         raise StreamError("every command to start a capture came late; raise soapy.start_delay_s")
 
-    def _attempt(self, count: int, rate_hz: float, delay_s: float) -> Samples:
+    def delivers(self) -> bool:
+        """Tell whether the stream works after a fault. The first try may still report the packets it lost."""
+        for _ in range(2):
+            with suppress(StreamError, _Late):
+                self._attempt(TRIAL_SAMPLES, self._options.start_delay_s, TRIAL_S)
+                return True
+        return False
+
+    def _attempt(self, count: int, delay_s: float, timeout_s: float) -> Samples:
         device, start_ns = self._device, 0
         if self._timed:
             # UHD refuses to start two channels at once unless it is given a time.
-            start_ns = device.getHardwareTime("") + round(delay_s * 1e9)
+            start_ns = self._clock.start_ns(delay_s)
             code = device.activateStream(self._stream, HAS_TIME | END_BURST, start_ns, count)
         else:
-            delay_s = self._block_size / rate_hz
+            delay_s = self._block_size / self._clock.rate_hz
             code = device.activateStream(self._stream, 0, 0, 0)
         if code:
             raise RadioError(f"it refused to start receiving: {fault_name(code)}")
         try:
-            samples = self._read(count, rate_hz, start_ns, delay_s)
+            samples = self._read(count, start_ns, delay_s + timeout_s)
         except BaseException as error:
             device.deactivateStream(self._stream, 0, 0)
-            if not isinstance(error, _Late):
-                # After an overflow a stream can time out for ever. A new one holds no remains either.
-                self.close()
-                self.open()
+            if self._timed and isinstance(error, StreamError | _Late):
+                self._flush()
             raise
         if not self._timed:
             device.deactivateStream(self._stream, 0, 0)
         return samples
 
-    def _read(self, count: int, rate_hz: float, start_ns: int, delay_s: float) -> Samples:
-        samples = np.zeros((self._channels, count), np.complex64)
+    def _flush(self) -> None:
+        """Drop what is left of a spoilt capture. Each channel reports a fault of its own."""
+        rows = list(np.zeros((self._channels, self._block_size), np.complex64))
+        deadline = time.monotonic() + self._options.timeout_s
+        while time.monotonic() < deadline:
+            if self._device.readStream(self._stream, rows, len(rows[0]), 0, FLUSH_TIMEOUT_US).ret in (
+                0,
+                TIMEOUT,
+            ):
+                return
+
+    def _read(self, count: int, start_ns: int, patience_s: float) -> Samples:
+        samples, rate_hz = np.zeros((self._channels, count), np.complex64), self._clock.rate_hz
         filled, first_ns = 0, None
-        deadline = time.monotonic() + delay_s + count / rate_hz + self._options.timeout_s
+        deadline = time.monotonic() + count / rate_hz + patience_s
         while filled < count:
             if time.monotonic() > deadline:
                 raise StreamError(f"the receive stream stalled after {filled} of {count} samples")

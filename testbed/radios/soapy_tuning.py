@@ -1,13 +1,14 @@
 """Sets up a SoapySDR device. Modules ignore, clip and hide what they dislike, so all is read back."""
 
 import logging
-import time
+import math
 from typing import Any
 
 from testbed.errors import RadioError
 from testbed.radios.device import FREQUENCY_TOLERANCE_HZ, GAIN_TOLERANCE_DB, RATE_TOLERANCE, confirmed, within
 from testbed.radios.options import SoapyOptions
-from testbed.radios.soapy_library import RX, TX
+from testbed.radios.soapy_clock import Clock
+from testbed.radios.soapy_library import RX, TX, setting
 
 log = logging.getLogger(__name__)
 
@@ -15,6 +16,7 @@ FAR_HZ = 200e6
 RECALIBRATION_HZ = 100e6
 _B200_CLOCK_HZ = (5e6, 30.72e6)
 _B200_MOST_DECIMATION = 512
+_USRPS = ("b200", "usrp2", "x300")
 
 
 def b200_master_clock(rate_hz: float) -> float:
@@ -33,12 +35,17 @@ def _same(name: str, asked: object, got: object) -> None:
 class Tuner:
     """The settings of the first `antennas` channels."""
 
-    def __init__(self, device: Any, antennas: int, options: SoapyOptions) -> None:
-        self._device, self._options = device, options
+    def __init__(self, device: Any, antennas: int, clock: Clock, options: SoapyOptions, driver: str) -> None:
+        self._device, self._clock, self._options = device, clock, options
         self._channels = range(antennas)
         self._ports = [(direction, channel) for direction in (RX, TX) for channel in self._channels]
         key = device.getDriverKey()
         self.is_pluto, self.is_b200 = key == "PlutoSDR", key == "b200"
+        self.is_usrp = driver == "uhd" or key in _USRPS
+        self.oscillator_hz: float | None = None
+        """Where a USRP's transmit oscillator is, once it has been tuned."""
+        self._highest_rx_gain_db = math.inf
+        self._detour = False
         self._tx_range, self._rx_range = device.getGainRange(TX, 0), device.getGainRange(RX, 0)
 
     def gain_steps_db(self) -> tuple[float, float]:
@@ -60,14 +67,17 @@ class Tuner:
             rates = [clock / _B200_MOST_DECIMATION, clock]
         else:
             rates = self._span(self._device.getSampleRateRange)
-        rx_range = self._device.getGainRange(RX, 0)
         return {
             "frequency_range_hz": self._span(self._device.getFrequencyRange),
             "sample_rate_range_hz": rates,
             # SoapySDR's gains rise to full power: 89 on a Pluto, 89.75 on a B210.
             "tx_gain_range_db": [self._tx_range.minimum() - self._tx_range.maximum(), 0.0],
-            "rx_gain_range_db": [rx_range.minimum(), rx_range.maximum()],
+            "rx_gain_range_db": self._rx_gain_range_db(),
         }
+
+    def _rx_gain_range_db(self) -> list[float]:
+        span = self._device.getGainRange(RX, 0)
+        return [span.minimum(), min(span.maximum(), self._highest_rx_gain_db)]
 
     def prepare(self) -> None:
         """Apply the options that do not depend on frequency or rate."""
@@ -76,86 +86,106 @@ class Tuner:
             # A USRP can also receive on TX/RX, but not while it transmits.
             default = ("TX/RX", "RX2")[direction] if self.is_b200 else None
             if port := (options.tx_port, options.rx_port)[direction] or default:
-                device.setAntenna(direction, channel, port)
-                _same(f"soapy.{('tx', 'rx')[direction]}_port", port, device.getAntenna(direction, channel))
-        for name, mode, on in (
-            ("automatic gain", "GainMode", False),
-            ("soapy.dc_tracking", "DCOffsetMode", options.dc_tracking),
-            ("soapy.quadrature_tracking", "IQBalanceMode", options.quadrature_tracking),
-        ):
-            for channel in self._channels:
-                if getattr(device, f"has{mode}")(RX, channel):
-                    getattr(device, f"set{mode}")(RX, channel, on)
-                    _same(name, on, getattr(device, f"get{mode}")(RX, channel))
-                elif mode == "IQBalanceMode" and self.is_b200 and not on:
-                    device.setIQBalanceMode(RX, channel, on)  # SoapyUHD can set it, but not find it.
-                    log.warning("%s is off on channel %d, but cannot be read back", name, channel)
-                elif mode != "GainMode" and not on:
-                    raise RadioError(f"its SoapySDR module cannot turn {name} off; leave that setting out")
+                name = f"soapy.{('tx', 'rx')[direction]}_port"
+                with setting(name, port, "it has no such connector"):
+                    device.setAntenna(direction, channel, port)
+                _same(name, port, device.getAntenna(direction, channel))
+        for channel in self._channels:
+            if device.hasGainMode(RX, channel):
+                device.setGainMode(RX, channel, False)
+                _same("automatic gain", False, device.getGainMode(RX, channel))
+            # SoapyUHD can set these two on the USRPs named, but looks for them in the wrong place.
+            self._track("soapy.dc_tracking", "DCOffsetMode", channel, options.dc_tracking, self.is_usrp)
+            on = options.quadrature_tracking
+            self._track("soapy.quadrature_tracking", "IQBalanceMode", channel, on, self.is_b200)
         if options.lo_offset_hz and self.is_pluto:
             raise RadioError("a Pluto has no digital tuner; leave soapy.lo_offset_hz out")
 
-    def select_reference(self) -> None:
-        """Choose the sources of frequency and time."""
-        device, options = self._device, self._options
-        if (device.getClockSource() or "internal") != options.clock_source:
-            device.setClockSource(options.clock_source)
-            _same("soapy.clock_source", options.clock_source, device.getClockSource())
-        if options.time_source is not None:
-            device.setTimeSource(options.time_source)
-            _same("soapy.time_source", options.time_source, device.getTimeSource())
+    def _track(self, name: str, mode: str, channel: int, on: bool, unlisted: bool) -> None:
+        device = self._device
+        listed, read = getattr(device, f"has{mode}")(RX, channel), getattr(device, f"get{mode}")
+        if not (listed or unlisted or on):
+            raise RadioError(f"its SoapySDR module cannot turn {name} off; leave that setting out")
+        if read(RX, channel) == on if listed else on:
+            return
+        if not hasattr(device, f"set{mode}"):
+            raise RadioError(
+                f"{name} cannot be changed through SoapySDR's C library, whose call for it does something else;"
+                " leave that setting out, or use the Python for which python3-soapysdr was built"
+            )
+        getattr(device, f"set{mode}")(RX, channel, on)
+        if listed:
+            _same(name, on, read(RX, channel))
+        else:
+            log.warning("%s is off on channel %d, but cannot be read back", name, channel)
 
-    def _locks(self, *sensor: Any) -> bool | None:
-        """Wait for a lock sensor; None if there is no such sensor."""
-        if sensor[-1] not in self._device.listSensors(*sensor[:-1]):
-            return None
-        deadline = time.monotonic() + self._options.timeout_s
-        while self._device.readSensor(*sensor) != "true":
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.01)
-        return True
-
-    def reference_locked(self) -> bool | None:
-        """Tell whether an outside reference is locked; None if there is none, or no way to know."""
-        return None if self._options.clock_source == "internal" else self._locks("ref_locked")
+    def _set_master_clock(self, clock_hz: float) -> None:
+        device, name = self._device, "soapy.master_clock_hz"
+        remedy = "choose one that it supports, or leave the setting out"
+        if self.is_b200 and clock_hz > (most := 2 * _B200_CLOCK_HZ[1] / len(self._channels)):
+            antennas = "two antennas" if len(self._channels) > 1 else "one antenna"
+            raise RadioError(
+                f"{name} = {clock_hz:.10g} is too fast; with {antennas} a B2x0 takes up to {most:.10g}"
+            )
+        # An X310 took its clock on opening. An N210 has only one, but would accept and read back any other.
+        if self.is_b200 or not self.is_usrp:
+            with setting(name, f"{clock_hz:.10g}", remedy):
+                device.setMasterClockRate(clock_hz)
+        confirmed(name, clock_hz, device.getMasterClockRate(), RATE_TOLERANCE * clock_hz, remedy)
 
     def set_rate(self, rate_hz: float) -> None:
         """Fix the master clock, lest the device choose one, then the rate and the analogue bandwidth."""
         device, options = self._device, self._options
-        clock = options.master_clock_hz or (b200_master_clock(rate_hz) if self.is_b200 else None)
-        if clock is not None:
-            device.setMasterClockRate(clock)
-            confirmed("soapy.master_clock_hz", clock, device.getMasterClockRate(), RATE_TOLERANCE * clock)
+        if clock_hz := options.master_clock_hz or (self.is_b200 and b200_master_clock(rate_hz)):
+            self._set_master_clock(clock_hz)
         bandwidth = options.bandwidth_hz or max(2e5, rate_hz + 2 * abs(options.lo_offset_hz))
-        for direction, channel in self._ports:
+        # Below 260 kS/s SoapyPlutoSDR sets the FPGA's decimator before the rate that it divides.
+        for direction, channel in self._ports * (2 if self.is_pluto else 1):
             device.setSampleRate(direction, channel, rate_hz)
             device.setBandwidth(direction, channel, bandwidth)
             if options.bandwidth_hz:  # Many front ends have one fixed filter, so the default is only a wish.
                 got = device.getBandwidth(direction, channel)
                 confirmed("soapy.bandwidth_hz", bandwidth, got, bandwidth / 100)
 
+    def _tune(self, direction: int, frequency_hz: float) -> None:
+        offset = self._options.lo_offset_hz
+        for channel in self._channels:
+            self._device.setFrequency(
+                direction, channel, frequency_hz, {"OFFSET": repr(offset)} if offset else {}
+            )
+
     def set_frequency(self, frequency_hz: float, previous_hz: float | None) -> None:
-        """Tune, and wait for the oscillators to lock."""
-        device, options = self._device, self._options
-        stops = [frequency_hz]
-        if options.far_retune and (
-            previous_hz is None or abs(frequency_hz - previous_hz) >= RECALIBRATION_HZ
-        ):
-            highest = self._span(device.getFrequencyRange)[1]
-            stops += [frequency_hz + (FAR_HZ if frequency_hz + FAR_HZ <= highest else -FAR_HZ), frequency_hz]
-        arguments = {"OFFSET": repr(options.lo_offset_hz)} if options.lo_offset_hz else {}
-        for direction, channel in self._ports:
-            if direction == TX:  # The transmitter makes no detour outside the allowed band.
-                device.setFrequency(TX, channel, frequency_hz, arguments)
-        for stop in stops:
-            for channel in self._channels:
-                device.setFrequency(RX, channel, stop, arguments)
+        """Tune both directions."""
+        self._tune(TX, frequency_hz)
+        self._tune(RX, frequency_hz)
+        far = previous_hz is None or abs(frequency_hz - previous_hz) >= RECALIBRATION_HZ
+        self._detour = self._options.far_retune and far
+        if self.is_usrp:
+            self.oscillator_hz = self._device.getFrequency(TX, 0, "RF")
+
+    def finish_tuning(self, frequency_hz: float) -> None:
+        """With the streams set up: make the receiver's detour, wait for the locks, and learn the gains."""
+        if self._detour:  # The transmitter makes none, which would take it out of its band.
+            highest = self._span(self._device.getFrequencyRange)[1]
+            self._tune(RX, frequency_hz + (FAR_HZ if frequency_hz + FAR_HZ <= highest else -FAR_HZ))
+            self._tune(RX, frequency_hz)
         for direction in (RX, TX):
-            if self._locks(direction, 0, "lo_locked") is False:
+            if self._clock.locks(direction, 0, "lo_locked") is False:
                 raise RadioError(
                     f"its oscillator does not lock at {frequency_hz:.10g} Hz; check the reference"
                 )
+        if self.is_pluto:
+            self._highest_rx_gain_db = self._try_rx_gains()
+
+    def _try_rx_gains(self) -> float:
+        """SoapyPlutoSDR offers 73 dB in every band, and hides that the chip refuses the top of them."""
+        gain_db = self._rx_range.maximum()
+        while gain_db > self._rx_range.minimum():
+            self._device.setGain(RX, 0, gain_db)
+            if self._device.getGain(RX, 0) == gain_db:
+                break
+            gain_db -= 1
+        return gain_db
 
     def read_frequency(self, wanted_hz: float) -> float:
         """Confirm the frequency of every channel."""
@@ -175,8 +205,7 @@ class Tuner:
 
     def set_rx_gain(self, gain_db: float) -> float:
         """Set the receive gain, where it differs."""
-        span = self._device.getGainRange(RX, 0)
-        within("rx_gain_db", gain_db, [span.minimum(), span.maximum()])
+        within("rx_gain_db", gain_db, self._rx_gain_range_db())
         for channel in self._channels:
             if self._device.getGain(RX, channel) != gain_db:
                 self._device.setGain(RX, channel, gain_db)

@@ -135,6 +135,12 @@ class RunFolder:
             append(self.path / "results.csv", lines)
             self._unlisted = b""
 
+    def add_logs(self, logs: Mapping[str, str]) -> None:
+        """Keep what the nodes' radio libraries have printed. A log that cannot be written costs no result."""
+        with contextlib.suppress(TestbedError):
+            for name, text in logs.items():
+                append(subfolder(self.path / "logs") / f"{name}.log", text.encode())
+
     def __enter__(self) -> Self:
         return self
 

@@ -120,6 +120,7 @@ class PointFolders(contextlib.ExitStack):
                 info = RunInfo.begin("sweep", point.settings, entry.nodes, entry.calibration)
                 self._open = self.enter_context(RunFolder.create(path, info))
         self._open.add(entry.trial, entry.arrays, entry.tapes)
+        self._open.add_logs(entry.logs)
         if self._open.count == self._plan.trials:
             self.close()
             self._open = None

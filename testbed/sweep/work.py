@@ -1,7 +1,7 @@
 """The work at the points: trials through the nodes, or predictions by the model alone."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 
@@ -45,6 +45,7 @@ class Measured:
     trial: Trial
     arrays: dict[str, Arrays]
     tapes: dict[str, list[Event]]
+    logs: dict[str, str] = field(default_factory=dict)
 
 
 def on_the_lab(plan: Plan, done: Sequence[int]) -> Generator[list]:
@@ -74,7 +75,9 @@ def jobs(plan: Plan, done: Sequence[int]) -> Iterator[Job]:
 
 def _measure(bench: Bench, point: Point, calibration: Calibration | None, number: int) -> Measured:
     trial, arrays = bench.despite_losses(partial(run_trial, bench, number, calibration))
-    return Measured(point, bench.nodes, calibration, trial, arrays, dict(bench.client.tapes))
+    return Measured(
+        point, bench.nodes, calibration, trial, arrays, dict(bench.client.tapes), bench.client.take_logs()
+    )
 
 
 def _simulate(point: Point, calibration: Calibration | None, draw: Draw) -> list[Measured]:

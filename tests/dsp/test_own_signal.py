@@ -22,3 +22,16 @@ def test_the_own_signal_is_found_anywhere_and_at_a_new_phase(follow_phase, lowes
     left, lag = OwnSignal(trained, 0.3).cancel(capture, sent, follow_phase=follow_phase)
     assert lag == pytest.approx(777.3)
     assert lowest_db < 10 * np.log10(np.mean(np.abs(left) ** 2)) < highest_db
+
+
+@pytest.mark.parametrize("twelfths", range(-6, 7))
+def test_a_fraction_that_has_changed_since_training_is_found_under_the_sources_signal(twelfths):
+    rng = np.random.default_rng(1)
+    H = np.linalg.qr(gaussian(rng, 2, 2))[0]
+    training, sent = (Probe("relay", sequence, 2, 2.0, 4096).block for sequence in (0, 1))
+    trained = canceller.fit(training, H @ training, canceller.Structure(), cyclic=True)
+    wanted = 0.03 * Probe("source", 2, 2, 2.0, 4096).block
+    capture = H @ delayed(sent, 40.3 + twelfths / 12) + wanted
+    left, lag = OwnSignal(trained, 0.3).cancel(capture, sent, follow_phase=True)
+    assert lag == pytest.approx(40.3 + twelfths / 12, abs=2e-3 if twelfths else 1e-9)
+    assert 10 * np.log10(np.mean(np.abs(left - wanted) ** 2)) < -55

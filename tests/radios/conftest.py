@@ -3,6 +3,9 @@ from contextlib import ExitStack
 
 import pytest
 
+from sim_backend.emulators import bench
+from testbed.radios import soapy_library, soapy_opening
+
 # No installed SoapySDR module may load, for it would search for devices.
 os.environ["SOAPY_SDR_ROOT"] = "/nonexistent"
 os.environ.pop("SOAPY_SDR_PLUGIN_PATH", None)
@@ -13,6 +16,35 @@ def _module_cache(tmp_path_factory, monkeypatch):
     """Build the emulator's module once for all workers, and not in the user's cache."""
     base = tmp_path_factory.getbasetemp()
     monkeypatch.setenv("XDG_CACHE_HOME", str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base))
+
+
+@pytest.fixture(autouse=True)
+def _own_serials(monkeypatch):
+    """A host's programs may not share a serial, and the workers are on one host."""
+    serial_of, worker = bench.serial_of, os.environ.get("PYTEST_XDIST_WORKER", "")[2:]
+    monkeypatch.setattr(bench, "serial_of", lambda name: serial_of(name) + worker)
+
+
+@pytest.fixture(params=["python", "ctypes"])
+def binding(request, monkeypatch):
+    """Every test that reaches SoapySDR runs on both ways to it; `rig.need` insists."""
+    monkeypatch.setenv(soapy_library.BINDING_VARIABLE, request.param)
+    monkeypatch.setattr(soapy_opening, "_plutosdr_uri", None)  # each test closes its Pluto
+    forget = soapy_library.load.cache_clear
+    forget()
+    yield request.param
+    forget()
+
+
+def pytest_collection_modifyitems(items):
+    """A test's cases for radios that do not use SoapySDR run once."""
+
+    def repeats(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        radio = str(given.get("model") or given.get("backend")).partition(":")[0]
+        return given.get("binding") == "ctypes" and radio in ("sim", "pluto", "pluto-2r2t")
+
+    items[:] = [item for item in items if not repeats(item)]
 
 
 @pytest.fixture
@@ -28,4 +60,4 @@ def make_lab(tmp_path):
     from tests.radios.lab import Lab
 
     with ExitStack() as stack:
-        yield lambda *overrides: stack.enter_context(Lab(tmp_path, *overrides))
+        yield lambda *overrides, **stacks: stack.enter_context(Lab(tmp_path, *overrides, **stacks))

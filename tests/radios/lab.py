@@ -1,16 +1,18 @@
 """A whole emulated lab, and the real `testbed` command against it."""
 
 import json
+import os
 import subprocess
 import time
 from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
 
 import yaml
 
 from testbed.backend.emulate import emulated_lab
 from testbed.settings import load_settings, settings_from
 from testbed.settings.load import parse_changes
-from tests.radios.rig import NODES, PATIENT_S, need
+from tests.radios.rig import NODES, PATIENT_S, need, real_module
 from tests.support import COMMAND
 
 MIXED = ("nodes.relay.driver=soapy",)
@@ -25,11 +27,14 @@ PATIENT = (
 class Lab(ExitStack):
     """Serves the devices from this process, so that a test can look into them. Writes config.yaml."""
 
-    def __init__(self, folder, *overrides):
+    def __init__(self, folder, *overrides, real=()):
         super().__init__()
         settings = settings_from({"backend": "pluto"}, parse_changes([*PATIENT, *overrides]))
         need(*{settings.node(name).driver for name in NODES})
-        self.folder, self.emulated = folder, self.enter_context(emulated_lab(settings))
+        for stack in real:
+            real_module(stack)
+        self.folder, self.emulated = folder, self.enter_context(emulated_lab(settings, real))
+        self.enter_context(patch.dict(os.environ, self.emulated.environment))
         self.bench = self.emulated.bench
         self.devices = self.bench.devices
         (folder / "config.yaml").write_text(yaml.safe_dump(self.emulated.tree))

@@ -1,16 +1,26 @@
 """A radio under test as the relay, between a simulated source and destination, on known channels."""
 
+import ctypes
 import os
+import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+import pytest
 
 from sim_backend.air import Air
+from sim_backend.emulators import stacks
 from sim_backend.emulators.bench import MODELS, Bench
-from sim_backend.emulators.build import BuildError, build_module
+from sim_backend.emulators.build import BuildError, build_module, build_usb
+from sim_backend.emulators.isolation import is_isolated
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World
 from testbed.errors import RadioError
+from testbed.labs import bundled
+from testbed.radios import soapy_library
 from testbed.radios.drivers import open_radio, require_library
 from testbed.radios.options import PlutoOptions, SoapyOptions
 from tests.support import unavailable
@@ -27,11 +37,26 @@ def need(*drivers):
     assert os.environ["SOAPY_SDR_ROOT"] == "/nonexistent"
     try:
         for driver in drivers:
-            require_library(driver)
+            versions = require_library(driver)
             if driver == "soapy":
                 build_module()
+                wanted = os.environ[soapy_library.BINDING_VARIABLE]  # use the fixture `binding`
+                if versions["SoapySDR binding"] != wanted:
+                    unavailable("python3-soapysdr is missing, or was built for another Python")
     except (RadioError, BuildError) as error:
         unavailable(str(error))
+
+
+def real_module(stack):
+    """Return a maker's own SoapySDR module, or skip the test."""
+    if not is_isolated():
+        unavailable("no network namespace can be made here, and this library searches the network")
+    try:
+        build_usb()
+        return stacks.find_modules([stack])[stack]
+    except BuildError as error:
+        # No stable Debian has SoapyPlutoSDR, so CI cannot insist on it.
+        (pytest.skip if stack == "plutosdr" else unavailable)(str(error))
 
 
 def clean_air(antennas, **changes):
@@ -42,18 +67,31 @@ def clean_air(antennas, **changes):
     return Air(World(dict.fromkeys(NODES, antennas), channels=channels, **levels, **changes))
 
 
+def use_stand_in(stack, bench):
+    """Until `stack` closes, let this process and its children see the bench's models and no real USB."""
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    variables = stacks.environment(folder, bench.usb_ports, bundled("firmware_configs") / "uhd/uhd.conf")
+    stack.enter_context(patch.dict(os.environ, variables))
+    ctypes.CDLL(build_usb(), ctypes.RTLD_GLOBAL)
+
+
 class Rig(ExitStack):
-    def __init__(self, model, antennas=None, **world):
+    def __init__(self, model, antennas=None, free_clock=False, **world):
         super().__init__()
         self.driver, channels = MODELS.get(model, ("sim", 2))
         need(self.driver)
+        self.module = real_module(model) if model in stacks.STACKS else None
         self.antennas = antennas or channels
         self.air = clean_air(self.antennas, **world)
         self.source, self.destination = self.air.radio("source"), self.air.radio("destination")
         self.source.configure(**TUNING)
         self.destination.configure(**TUNING)
         if model != "sim":
-            bench = self.enter_context(Bench(self.air, {"relay": model}))
+            bench = self.enter_context(Bench(self.air, {"relay": model}, free_clock=free_clock))
+            self.bench, self.medium = bench, bench.medium
+            self.destination.capture = partial(bench.medium.listen, "destination")  # it hears streams too
+            if self.module:
+                use_stand_in(self, bench)
             self.device, self.server, self.uri = (
                 bench.devices["relay"],
                 bench.servers["relay"],
@@ -68,9 +106,10 @@ class Rig(ExitStack):
         elif self.driver == "pluto":
             radio = open_radio("pluto", self.uri, antennas or self.antennas, pluto=PlutoOptions(**options))
         else:
-            soapy = SoapyOptions(module=build_module(), **options)
+            soapy = SoapyOptions(module=self.module or build_module(), **options)
             radio = open_radio("soapy", self.uri, antennas or self.antennas, soapy=soapy)
         self.callback(radio.close)
+        self.radio = radio
         return radio
 
     def ready(self, **options):

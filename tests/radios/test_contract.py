@@ -6,23 +6,33 @@ import numpy as np
 import pytest
 
 from testbed.errors import RadioError
-from testbed.radios import soapy_library
-from testbed.radios.soapy_ctypes import Library
-from tests.radios.rig import TUNING, assert_carries, gains, need
+from tests.radios.rig import TUNING, assert_carries, gains
 
 REFUSAL = (RadioError, ValueError)  # The simulator cannot import the testbed's errors.
 
 
 @pytest.fixture(
-    params=["sim", "pluto", "pluto-2r2t", "pluto-2r2t:1", "b210", "b210:1", "b210:2:ctypes", "soapy-pluto"]
+    params=[
+        "sim",
+        "pluto",
+        "pluto-2r2t",
+        "pluto-2r2t:1",
+        "b210",
+        "b210:1",
+        "soapy-pluto",
+        "uhd",
+        "uhd:1",
+        "plutosdr",
+    ]
 )
-def rig(request, make_rig, monkeypatch):
-    model, antennas, binding = [*request.param.split(":"), "", ""][:3]
-    if binding:
-        need("soapy")
-        library = Library()
-        monkeypatch.setattr(soapy_library, "load", lambda: library)
-    return make_rig(model, int(antennas or 0))
+def model(request):
+    return request.param
+
+
+@pytest.fixture
+def rig(model, binding, make_rig):
+    name, _, antennas = model.partition(":")
+    return make_rig(name, int(antennas or 0))
 
 
 def test_describes_itself_in_json(rig):

@@ -18,7 +18,7 @@ def failures(settings):
     return {(found.node, found.check): found.message for found in examine(settings) if not found.ok}
 
 
-def test_a_sound_lab_passes_and_ends_muted_with_nothing_sent(make_lab):
+def test_a_sound_lab_passes_and_ends_muted_with_nothing_sent(binding, make_lab):
     lab = make_lab(*MIXED)
     assert "tone" in lab.devices["source"].emissions()
     findings = examine(lab.settings())
@@ -28,7 +28,7 @@ def test_a_sound_lab_passes_and_ends_muted_with_nothing_sent(make_lab):
     lab.assert_silent()
 
 
-def test_all_failures_are_listed_at_once_each_with_its_remedy(make_lab):
+def test_all_failures_are_listed_at_once_each_with_its_remedy(binding, make_lab):
     lab = make_lab(*MIXED, "sim.antennas=1")
     lab.devices["relay"].inject("unlocked", times=10**9)
     changes = (
@@ -67,12 +67,12 @@ def test_a_shared_an_unreachable_and_a_stalling_radio_are_named(make_lab):
     assert "cannot connect" in failures(lab.settings())["relay", "radio"]
 
 
-def test_a_pluto_behind_soapysdr_is_examined_in_a_process_of_its_own(make_lab):
+def test_a_pluto_behind_soapysdr_is_examined_in_a_process_of_its_own(binding, make_lab):
     lab = make_lab(*MIXED)
     uri = f"driver=plutosdr,uri={lab.bench.uris['source']}"  # The tests load no such module.
     found = failures(lab.settings("nodes.source.driver=soapy", f"nodes.source.uri={uri}"))
     assert found.keys() == {("source", "radio")}
-    assert "plutosdr module is installed" in found["source", "radio"]
+    assert "no module for driver=plutosdr" in found["source", "radio"]
 
 
 def test_a_missing_library_is_named_once_and_the_other_checks_go_on(monkeypatch):
@@ -95,7 +95,7 @@ def test_the_simulator_passes_but_not_in_the_place_of_real_radios(make_lab):
     assert "--backend" in failures(make_lab().settings("backend=sim"))["lab", "backend"]
 
 
-def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(make_lab):
+def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(binding, make_lab):
     lab = make_lab(*MIXED)
     node, address = lab.start_node("source")
     assert not failures(lab.settings(address))

@@ -46,7 +46,9 @@ def assert_agrees(folder, drivers, antennas):
         ("soapy", 2, "usrp", ["relay:wedge:12", "destination:gap:20", "source:late_burst:9"]),
     ],
 )
-def test_measured_mse_is_within_half_a_decibel_despite_faults(make_lab, backend, antennas, profile, faults):
+def test_measured_mse_is_within_half_a_decibel_despite_faults(
+    binding, make_lab, backend, antennas, profile, faults
+):
     lab = make_lab(f"backend={backend}", f"sim.antennas={antennas}", f"sim.profile={profile}", *CLEAR)
     lab.emulated.inject(faults)
     assert cli_json("run", "--backend", backend, *ONE_TRIAL, cwd=lab.folder)["emulated"] is True
@@ -56,7 +58,16 @@ def test_measured_mse_is_within_half_a_decibel_despite_faults(make_lab, backend,
     lab.assert_silent()
 
 
-def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(tmp_path):
+def test_a_trial_starts_again_when_a_radio_has_had_to_recalibrate(binding, make_lab):
+    lab = make_lab(*MIXED, *CLEAR)
+    lab.emulated.inject(["relay:wedge:16"])
+    done = cli("run", *ONE_TRIAL, cwd=lab.folder)
+    assert (done.returncode, "the relay has voided its estimates" in done.stderr) == (0, True), done.stderr
+    assert "start the trial again" in done.stderr
+    assert_agrees(lab.folder, ["pluto", "soapy", "pluto"], 2)
+
+
+def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(binding, tmp_path):
     need("pluto", "soapy")
     cli_json("init", "mixed", cwd=tmp_path)
     overrides = [f"--set={override}" for override in (*PATIENT, *CLEAR)]
@@ -76,7 +87,7 @@ def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
-def test_a_signal_to_the_run_silences_every_transmitter(make_lab, name):
+def test_a_signal_to_the_run_silences_every_transmitter(binding, make_lab, name):
     lab = make_lab(*MIXED)
     run = lab.start(*ENDLESS)
     with lab.held_on_air(run):
@@ -96,7 +107,7 @@ def test_sigterm_to_a_node_of_its_own_silences_its_pluto(make_lab):
     assert is_silent({"source": lab.devices["source"].status()})
 
 
-def test_an_exception_in_one_node_silences_every_transmitter(make_lab):
+def test_an_exception_in_one_node_silences_every_transmitter(binding, make_lab):
     lab = make_lab(*MIXED)
     lab.emulated.inject(["destination:reboot:2"])  # at a capture, with both senders on
     status, errors = lab.start(*ENDLESS).finish()
@@ -109,13 +120,13 @@ def test_an_exception_in_one_node_silences_every_transmitter(make_lab):
 def test_the_power_ramp_stops_short_of_the_ceiling_when_a_receiver_would_clip(make_lab, monkeypatch):
     lab = make_lab("sim.gain_rr_db=45")
     air, gains_on_air = lab.bench.air, []
-    listen = air.listen
+    listen = air.receive
 
     def note_gain(*arguments):
         gains_on_air.append(max(lab.devices["relay"].tx_gains_db()))
         return listen(*arguments)
 
-    monkeypatch.setattr(air, "listen", note_gain)
+    monkeypatch.setattr(air, "receive", note_gain)
     done = cli("run", *ONE_TRIAL, cwd=lab.folder)
     assert (done.returncode, "relay's receiver" in done.stderr, "clip" in done.stderr) == (1, True, True)
     assert -89 < max(gains_on_air) <= lab.settings().node("relay").max_tx_gain_db - 10

@@ -16,13 +16,12 @@ from tests.radios.rig import NODES
 from tests.support import ROOT, cli, cli_json
 
 FOLDER = bundled("firmware_configs")
-PLUTO_KEYS = {
-    "NETWORK": {"hostname", "ipaddr", "ipaddr_host", "netmask"},
-    "WLAN": {"ssid_wlan", "pwd_wlan", "ipaddr_wlan"},
-    "USB_ETHERNET": {"ipaddr_eth", "netmask_eth"},
-    "SYSTEM": {"xo_correction", "udc_handle_suspend", "usb_ethernet_mode"},
-    "ACTIONS": {"diagnostic_report", "dfu", "reset", "calibrate"},
-}
+UNITS_OWN_CONFIG = (
+    "[NETWORK]\r\nhostname = pluto\r\nipaddr = 192.168.2.1\r\nipaddr_host = 192.168.2.10\r\n"
+    "netmask = 255.255.255.0\r\n[WLAN]\r\nssid_wlan = lab\r\nipaddr_wlan = \r\n[USB_ETHERNET]\r\n"
+    "ipaddr_eth = 10.0.0.7\r\nnetmask_eth = 255.0.0.0\r\n[SYSTEM]\r\nxo_correction = 39999877\r\n"
+    "[ACTIONS]\r\ndfu = 0\r\nreset = 0\r\n"
+)
 HIGHEST_OUTPUT_DBM = {"pluto": 7, "soapy": 20}
 
 
@@ -32,18 +31,46 @@ def ini(*parts):
     return parser
 
 
+def set_role(role, config):
+    return subprocess.run(["sh", FOLDER / "pluto/set-role.sh", role, config], capture_output=True, text=True)
+
+
+def unit_with_role(role, folder):
+    """Return the config.txt of a Pluto that was given this role."""
+    (config := folder / "config.txt").write_bytes(UNITS_OWN_CONFIG.encode())
+    assert set_role(role, config).returncode == 0
+    parser = configparser.ConfigParser(interpolation=None)
+    parser.read(config)
+    return parser
+
+
 @pytest.mark.parametrize("role", NODES)
-def test_a_plutos_config_has_its_keys_crlf_and_nothing_for_a_shell_to_run(role):
-    raw = (FOLDER / "pluto" / role / "config.txt").read_bytes()
-    assert raw.count(b"\n") == raw.count(b"\r\n")
-    config = ini("pluto", role, "config.txt")
-    assert {section: set(config[section]) for section in config.sections()} == PLUTO_KEYS
+def test_a_plutos_role_changes_its_address_and_keeps_all_else_that_it_has_stored(role, tmp_path):
+    config = unit_with_role(role, tmp_path)
+    raw = (tmp_path / "config.txt").read_bytes().decode()
+    assert raw.count("\n") == raw.count("\r\n")
+    lines = zip(UNITS_OWN_CONFIG.splitlines(), raw.splitlines(), strict=True)
+    assert [new.split()[0] for old, new in lines if old != new] == [
+        "hostname",
+        "ipaddr",
+        "ipaddr_host",
+        "reset",
+    ]
+    assert config["SYSTEM"]["xo_correction"] == "39999877"
+    # The unit's shell evaluates the values.
     assert all(re.fullmatch(r"[A-Za-z0-9.-]*", value) for part in config.values() for value in part.values())
-    assert config["ACTIONS"]["dfu"] == "0"
+    assert not list(FOLDER.rglob("config.txt"))  # one to copy over the unit's would erase what it lacks
 
 
-def test_each_pluto_has_its_own_name_and_subnet_away_from_the_factorys():
-    units = [ini("pluto", role, "config.txt")["NETWORK"] for role in NODES]
+def test_a_wrong_role_or_file_is_refused_and_nothing_is_changed(tmp_path):
+    (other := tmp_path / "notes.txt").write_text("hostname = mine\n")
+    for role, words in (("$(reboot)", "usage"), ("relay", "has no ipaddr")):
+        done = set_role(role, other)
+        assert (done.returncode, words in done.stderr, other.read_text()) == (2, True, "hostname = mine\n")
+
+
+def test_each_pluto_has_its_own_name_and_subnet_away_from_the_factorys(tmp_path):
+    units = [unit_with_role(role, tmp_path)["NETWORK"] for role in NODES]
     subnets = [ipaddress.ip_interface(f"{unit['ipaddr']}/{unit['netmask']}").network for unit in units]
     assert len({unit["hostname"] for unit in units} - {"pluto"}) == 3
     assert len(set(subnets) - {ipaddress.ip_network("192.168.2.0/24")}) == 3
@@ -75,6 +102,11 @@ def test_uhd_conf_leaves_the_clock_and_the_images_alone():
     assert set(config["type=b200"]) == {"num_recv_frames", "num_send_frames"}
 
 
+def test_the_systemd_unit_gives_uhd_a_home_that_it_may_read():
+    service = ini("systemd", "fdaf-node@.service")["Service"]
+    assert service["Environment"] == f"HOME=/var/lib/{service['StateDirectory']}"
+
+
 def test_the_systemd_unit_starts_a_node_and_replaces_a_killed_one(tmp_path):
     service = ini("systemd", "fdaf-node@.service")["Service"]
     assert (service["Restart"], service["KillSignal"]) == ("always", "SIGTERM")
@@ -93,7 +125,7 @@ def test_the_systemd_unit_starts_a_node_and_replaces_a_killed_one(tmp_path):
         ("mixed", ["pluto", "soapy", "pluto"], 2),
     ],
 )
-def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas):
+def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas, tmp_path):
     settings = load_settings(labs()[lab])
     nodes = {name: settings.node(name) for name in NODES}
     assert [(node.driver, node.antennas) for node in nodes.values()] == [(one, antennas) for one in drivers]
@@ -101,7 +133,7 @@ def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas):
     assert settings.streams_for(dict.fromkeys(NODES, antennas)) == antennas
     for name, node in nodes.items():
         if node.driver == "pluto":
-            assert node.uri == f"ip:{ini('pluto', name, 'config.txt')['NETWORK']['ipaddr']}"
+            assert node.uri == f"ip:{unit_with_role(name, tmp_path)['NETWORK']['ipaddr']}"
         if name != "destination":
             assert node.max_tx_gain_db + HIGHEST_OUTPUT_DBM[node.driver] <= -15
             assert any(low < settings.radio.frequency_hz < high for low, high in node.bands_hz)
@@ -110,7 +142,7 @@ def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas):
 def test_init_writes_a_lab_and_overwrites_nothing(tmp_path):
     assert cli_json("init", "mixed", cwd=tmp_path)["written"] == ["config.yaml", "firmware_configs"]
     assert load_settings(tmp_path / "config.yaml").node("relay").driver == "soapy"
-    assert (tmp_path / "firmware_configs/pluto/relay/config.txt").exists()
+    assert (tmp_path / "firmware_configs/pluto/set-role.sh").exists()
     again = cli("init", cwd=tmp_path)
     assert (again.returncode, "exists already" in again.stderr) == (2, True)
     assert (tmp_path / "config.yaml").read_bytes() == labs()["mixed"].read_bytes()
@@ -147,7 +179,7 @@ def package_script(folder, tools):
         ({"id": "echo 0", "apt-get": "exit 100"}, "apt-get failed"),
         (
             {"id": "echo 0", "apt-get": "echo $*"},
-            "--no-install-recommends libiio0 python3-soapysdr libsoapysdr-dev",
+            "--no-install-recommends libiio0 python3-soapysdr libsoapysdr-dev soapysdr0.8-module-uhd",
         ),
         ({"id": "echo 0", "apt-get": "echo $*"}, "--no-install-recommends chromium"),
     ],

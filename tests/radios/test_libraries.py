@@ -29,7 +29,7 @@ def test_report_2_a_mismatched_libiio_is_named_with_the_pair_that_works(
         require_library("pluto")
 
 
-def test_soapysdr_is_reached_without_bindings_for_this_python(monkeypatch):
+def test_soapysdr_is_reached_without_bindings_for_this_python(binding, monkeypatch):
     need("soapy")
     monkeypatch.setitem(sys.modules, "SoapySDR", None)
     monkeypatch.setattr(soapy_library, "SYSTEM_FOLDERS", ())

@@ -231,11 +231,30 @@ def test_a_receive_oscillator_left_off_by_another_program_is_turned_on(rig, raw)
     assert_carries(rig.block(), rig.ready().capture(2000))
 
 
-def test_a_buffer_held_by_another_program_is_reported(rig, raw):
+def test_a_cyclic_buffer_held_by_another_program_is_reported(rig, raw):
     radio = rig.ready()
-    raw.rx()
+    raw.tx_cyclic_buffer = True
+    raw.tx([np.ones(64)] * 2)
     with pytest.raises(RadioError, match=r"busy.*no other program"):
-        radio.capture(100)
+        radio.transmit(rig.block())
+
+
+def test_a_receive_buffer_is_shared_with_another_program_as_iiod_does(rig, raw):
+    radio = rig.ready()
+    rig.source.transmit(rig.block())
+    raw.rx()
+    assert_carries(rig.block(), radio.capture(2000))
+
+
+def test_blocks_that_are_not_cyclic_go_out_once_each_in_their_order(rig, raw):
+    rig.ready()
+    rig.medium.history_s = np.inf
+    blocks = [np.round(2047 * rig.block(seed, 4096)) * 16 for seed in range(8)]
+    for block in blocks:
+        raw.tx(list(block))
+    eventually(lambda: rig.medium.now_s > 0 and rig.device.counts["tx_underflow"])
+    sent = [burst.read(0, burst.length) for burst in rig.device.timeline.bursts]
+    np.testing.assert_allclose(sent, np.hstack(blocks) / 2**15)
 
 
 def test_the_idle_channel_of_a_two_channel_unit_gets_zeros_at_the_least_gain(make_rig):

@@ -12,6 +12,7 @@ from testbed.errors import RadioError
 from testbed.radios.signals import uninterrupted
 from tests.radios.rig import TUNING, eventually, gains
 
+pytestmark = pytest.mark.usefixtures("binding")
 MODELS = ["pluto-2r2t", "b210", "soapy-pluto"]
 CARELESS_PROGRAM = f"""
 import signal, sys, numpy
@@ -31,7 +32,7 @@ if input() == "exception":
 
 
 def run_and_end(rig, ending):
-    module = build_module() if rig.driver == "soapy" else "unused"
+    module = rig.module or build_module() if rig.driver == "soapy" else "unused"
     command = [sys.executable, "-c", CARELESS_PROGRAM, rig.driver, rig.uri, str(rig.antennas), module]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(command, text=True, **pipes) as program:
@@ -53,6 +54,9 @@ def run_and_end(rig, ending):
         ("pluto-2r2t", "SIGHUP", 129),
         ("b210", "exception", 1),
         ("b210", "SIGTERM", 143),
+        ("uhd", "exception", 1),
+        ("uhd", "SIGTERM", 143),
+        ("plutosdr", "SIGTERM", 143),
     ],
 )
 def test_a_program_that_never_closes_its_radio_leaves_it_muted(make_rig, model, ending, status):

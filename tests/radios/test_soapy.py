@@ -5,12 +5,13 @@ import pytest
 
 from sim_backend.emulators.build import build_module
 from sim_backend.emulators.soapy_device import RX, TX
-from testbed.errors import InputError, RadioError, StreamError
-from testbed.radios import soapy_library
+from testbed.errors import InputError, RadioError, Recalibrated, StreamError
+from testbed.radios import soapy_library, soapy_opening
 from testbed.radios.drivers import open_radio
 from testbed.radios.options import soapy_arguments
 from tests.radios.rig import TUNING, assert_carries, eventually, need
 
+pytestmark = pytest.mark.usefixtures("binding")
 IMPATIENT = {"timeout_s": 1, "start_delay_s": 0.05}
 
 
@@ -42,13 +43,13 @@ def test_one_device_is_not_shared_by_two_radios(rig):
 
 def test_a_second_pluto_in_one_process_is_refused(monkeypatch):
     need("soapy")
-    monkeypatch.setattr(soapy_library, "_plutosdr_uri", "ip:127.0.0.1:1")
+    monkeypatch.setattr(soapy_opening, "_plutosdr_uri", "ip:127.0.0.1:1")
     with pytest.raises(RadioError, match="each node in its own"):
         open_radio("soapy", "driver=plutosdr,uri=ip:127.0.0.1:2", 1)
 
 
 def test_report_5_two_channels_start_only_at_a_set_time(rig):
-    device = soapy_library.open_device(soapy_arguments(rig.uri), build_module())
+    device = soapy_opening.open_device(soapy_arguments(rig.uri), build_module())
     stream = device.setupStream(RX, "CF32", [0, 1], {})
     with pytest.raises(RuntimeError, match="cannot start now"):
         device.activateStream(stream, 0, 0, 0)
@@ -84,6 +85,17 @@ def test_report_7_a_spoilt_capture_is_named_and_the_stream_restarted(rig, fault,
     assert radio.describe()["stream_faults"] == 1
 
 
+@pytest.mark.parametrize(("fault", "new_streams"), [("overflow", 0), ("gap", 0), ("wedge", 1)])
+def test_a_b210_gets_a_new_receive_stream_only_if_it_must_and_then_muted(rig, fault, new_streams):
+    radio = rig.ready()
+    radio.transmit(rig.block())
+    rig.device.inject(fault)
+    with pytest.raises(StreamError) as raised:
+        radio.capture(9000)
+    assert rig.device.counts["rx_streams"] == 1 + new_streams
+    assert isinstance(raised.value, Recalibrated) == rig.silent == bool(new_streams)
+
+
 @pytest.mark.parametrize("far_retune", [False, True])
 def test_report_8_a_far_retune_frees_the_converters_range(rig, far_retune):
     rig.device.inject("hidden_dc")
@@ -109,12 +121,17 @@ def test_report_10_writes_are_sized_by_duration(make_rig):
         assert rig.device.tx.largest_offer == 0.01 * rate
 
 
-def test_report_12_the_lo_can_stand_aside_and_tracking_be_turned_off(rig):
-    radio = rig.ready(lo_offset_hz=2e6, dc_tracking=False, quadrature_tracking=False)
+def test_report_12_the_lo_can_stand_aside_and_tracking_be_turned_off(rig, binding):
+    if binding == "ctypes":  # its call for this does something else
+        with pytest.raises(RadioError, match=r"soapy\.quadrature_tracking cannot be changed.*C library"):
+            rig.ready(quadrature_tracking=False)
+        rig.radio.close()
+    radio = rig.ready(lo_offset_hz=2e6, dc_tracking=False, quadrature_tracking=binding == "ctypes")
     values = rig.device.values
     assert values["Offset", RX, 1] == values["Offset", TX, 1] == 2e6
     assert values["Bandwidth", RX, 0] == 6.5e6
-    assert values["DCOffsetMode", RX, 1] == values["IQBalanceMode", RX, 1] == 0
+    assert values["DCOffsetMode", RX, 1] == 0
+    assert values["IQBalanceMode", RX, 1] == (binding == "ctypes")
     assert radio.describe()["options"]["lo_offset_hz"] == 2e6
 
 

@@ -51,6 +51,8 @@ class B210(Frontend):
         super().__init__(medium, name, 2)
         self.chip = AD9361(self._chip_changed)
         self.time = Timekeeper(medium.air.true_rate_hz(name, self.chip.clock_hz))
+        self.decimator_restarts = True
+        """As the FPGA's does. A benchmark turns it off, to see what it costs."""
         self.endpoints = Endpoints()
         self.timeline = medium.new_timeline(name)
         self.transmitter = Transmitter(self, self.timeline, self.time, self._report)
@@ -89,7 +91,7 @@ class B210(Frontend):
         return self.chip.tx_gains_db[::-1]  # Channel 0 is the chip's second chain.
 
     def fill_queue(self) -> None:
-        self.receiver.deliver(self.medium.now_s)
+        self.receiver.deliver(self.medium.now_s, self.decimator_restarts)
 
     def horizon_s(self) -> float:
         return min(self.transmitter.horizon_s(), self.receiver.horizon_s(self.endpoints.waiting(DATA_IN)))
@@ -104,7 +106,7 @@ class B210(Frontend):
     def deliver(self, now_s: float) -> None:
         for block in self._commands:
             self._obey(block)
-        self.receiver.deliver(now_s)
+        self.receiver.deliver(now_s, self.decimator_restarts)
         self.hand_over()
         self.endpoints.flush()
 

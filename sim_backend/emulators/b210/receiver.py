@@ -80,8 +80,6 @@ class Receiver:
         self.chains = (Chain(), Chain())
         self._fifo: deque[bytes] = deque()
         self._held = 0
-        self.restarts = True
-        """Whether the decimator starts anew with each stream, as the FPGA's does. If not, it keeps a grid."""
 
     def command(self, index: int, word: int, time: int, now_s: float) -> None:
         """Queue a stream command."""
@@ -107,10 +105,13 @@ class Receiver:
                 horizon = min(horizon, chain.run.time_s(chain.sent + room + 1))
         return horizon
 
-    def deliver(self, now_s: float) -> None:
-        """Frame the samples that are due, a packet of each chain in turn."""
+    def deliver(self, now_s: float, restarts: bool) -> None:
+        """Frame the samples that are due, a packet of each chain in turn.
+
+        restarts: whether the decimator starts anew with each stream. If not, it keeps to a grid.
+        """
         for chain in self.chains:
-            self._start(chain, now_s)
+            self._start(chain, now_s, restarts)
         while any([self._frame(index, now_s) for index in range(len(self.chains))]):  # noqa: C419
             pass
         self.drain()
@@ -130,7 +131,7 @@ class Receiver:
         self._device.counts[f"rx_{error.name.lower()}"] += 1
         self._queue(packets.context(chain.stream, chain.sequence, self._time.ticks(now_s), error << 32))
 
-    def _start(self, chain: Chain, now_s: float) -> None:
+    def _start(self, chain: Chain, now_s: float, restarts: bool) -> None:
         while chain.run is None and chain.commands:
             command = chain.commands[0]
             earliest = self._time.ticks(max(command.arrived_s, chain.idle_s))
@@ -143,7 +144,7 @@ class Receiver:
             if start < earliest or (chain is self.chains[0] and self._device.strikes("late")):
                 self._fail(chain, Error.LATE, now_s)
                 continue
-            if not self.restarts:
+            if not restarts:
                 start += -start % chain.decimation
             shared = (one.run for one in self.chains if one.run and one.run.start == start and not one.sent)
             rate_hz = self._time.rate_hz / chain.decimation

@@ -78,7 +78,9 @@ class Fx3:
                 text = {1: "Ettus Research LLC", 2: "USRP B200", 3: self.serial}.get(number, "")
                 cable.send(Kind.REPLY, len(text), text.encode())
             case Kind.CLAIM:
-                cable.send(Kind.REPLY, 0 if self._claims.setdefault(number, cable) is cable else _BUSY)
+                taken = self._claims.setdefault(number, cable) is not cable
+                device.counts["claims_refused"] += taken
+                cable.send(Kind.REPLY, _BUSY if taken else 0)
             case Kind.RELEASE:
                 if self._claims.get(number) is cable:
                     del self._claims[number]

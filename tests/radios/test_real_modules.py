@@ -1,0 +1,129 @@
+"""The SoapySDR driver through the makers' own modules: SoapyUHD with libuhd, and SoapyPlutoSDR."""
+
+import math
+
+import numpy as np
+import pytest
+
+from testbed.errors import RadioError, Recalibrated, StreamError
+from tests.radios.rig import TUNING, assert_carries, eventually
+
+pytestmark = pytest.mark.usefixtures("binding")
+
+
+def emitted(rig, start_s, end_s):
+    """Return the levels that left the antennas in this time, by the model's own log."""
+    levels = set()
+    with rig.medium.lock:
+        for burst in rig.device.timeline.bursts:
+            first, end = (max(0, math.ceil((at - burst.start_s) * burst.rate_hz)) for at in (start_s, end_s))
+            levels |= set(np.round(burst.read(first, end - first).real * 10).tolist())
+    return levels - {0}
+
+
+@pytest.mark.parametrize(
+    ("model", "antennas", "rate_hz", "fault"),
+    [
+        ("uhd", 1, 5e5, None),
+        ("uhd", 2, 2.5e6, None),
+        ("uhd", 2, 1e6, "late_burst"),
+        ("uhd", 2, 1e6, "underflow"),
+        ("plutosdr", 1, 1e5, None),
+        ("plutosdr", 1, 2.5e6, None),
+    ],
+)
+def test_no_old_sample_leaves_after_transmit_or_mute_has_returned(make_rig, model, antennas, rate_hz, fault):
+    rig = make_rig(model, antennas)
+    rig.medium.history_s = math.inf
+    radio = rig.open()
+    radio.configure(**{**TUNING, "sample_rate_hz": rate_hz})
+    for level in (1, 2, None, 3, None):
+        if fault:
+            rig.device.inject(fault, after=2 * (fault == "underflow"))
+        if level:
+            radio.transmit(np.full((antennas, 100), level / 10))
+        else:
+            radio.mute()
+        returned_s = rig.medium.now_s
+        eventually(lambda since_s=returned_s: rig.medium.now_s > since_s + 0.3)
+        assert emitted(rig, returned_s, returned_s + 0.3) == {level} - {None}
+    assert rig.device.counts["gain_raised_on_air"] == 0
+    assert not fault or rig.device.counts[fault] >= 3
+
+
+@pytest.mark.parametrize(("fault", "antennas"), [("overflow", 1), ("overflow", 2), ("late", 2)])
+def test_a_spoilt_capture_does_not_recalibrate_the_transmitter(make_rig, fault, antennas):
+    rig = make_rig("uhd", antennas)
+    radio = rig.ready()
+    radio.transmit(rig.block())
+    calibrations = rig.device.counts["tx_calibrations"]
+    rig.device.inject(fault, after=2 * (fault == "overflow"))
+    if fault == "overflow":
+        with pytest.raises(StreamError, match="overflow"):
+            radio.capture(9000)
+    assert_carries(rig.block(), radio.capture(9000))
+    assert (rig.device.counts[fault], rig.device.counts["tx_calibrations"]) == (1, calibrations)
+
+
+def test_a_receive_stream_that_stays_broken_is_replaced_with_the_transmitter_muted(make_rig):
+    rig = make_rig("uhd")
+    radio = rig.ready()
+    radio.transmit(rig.block())
+    calibrations = rig.device.counts["tx_calibrations"]
+    rig.device.inject("overflow", times=3)
+    with pytest.raises(Recalibrated, match=r"overflow.*recalibrated"):
+        radio.capture(9000)
+    assert rig.device.counts["tx_calibrations"] > calibrations
+    assert (rig.silent, rig.device.counts["calibrated_on_air"]) == (True, 0)
+    radio.transmit(rig.block())
+    assert_carries(rig.block(), radio.capture(9000))
+
+
+def test_the_time_is_latched_at_a_pulse_and_a_missing_pulse_is_named(make_rig):
+    rig = make_rig("uhd", 1)
+    radio = rig.ready(time_source="external", timeout_s=5)
+    time = rig.device.time
+    whole_second = round(time.rate_hz) * round(time.ticks(rig.medium.now_s) / time.rate_hz)
+    assert time.seconds(whole_second) == pytest.approx(round(time.seconds(whole_second)), abs=1e-6)
+    radio.transmit(rig.block())
+    assert_carries(rig.block(), radio.capture(2000))
+    rig.device.inject("no_pps", times=1000)
+    with pytest.raises(RadioError, match=r"no pulse per second.*time_source.*PPS input"):
+        radio.configure(**{**TUNING, "sample_rate_hz": 1e6})
+
+
+def test_the_oscillator_stands_where_the_radio_says_and_tracking_is_truly_off(make_rig, binding):
+    rig = make_rig("uhd")
+    radio = rig.ready(lo_offset_hz=-3e6, dc_tracking=False, quadrature_tracking=binding == "ctypes")
+    for rate_hz in (2.5e6, 1e6):
+        radio.configure(**{**TUNING, "sample_rate_hz": rate_hz})
+        assert radio.describe()["tx_oscillator_hz"] == pytest.approx(2.437e9, abs=5)
+        assert rig.device.chip.lo_hz["tx"] == pytest.approx(2.437e9, abs=5)
+    assert rig.device.chip.tracking == {"dc": False, "quadrature": binding == "ctypes"}
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ({"master_clock_hz": 40e6}, r"soapy\.master_clock_hz = 40000000 is too fast.*two antennas"),
+        ({"clock_source": "gpsdo"}, r"soapy\.clock_source = gpsdo.*no GPSDO"),
+        ({"time_source": "gpsdo"}, r"soapy\.time_source = gpsdo.*no GPSDO"),
+        ({"rx_port": "RX1"}, r"soapy\.rx_port = RX1.*no such connector"),
+    ],
+)
+def test_a_setting_that_uhd_refuses_is_blamed_and_not_the_cable(make_rig, option, words):
+    with pytest.raises(RadioError, match=words) as raised:
+        make_rig("uhd").ready(**option)
+    assert "cable" not in str(raised.value)
+
+
+@pytest.mark.parametrize("model", ["plutosdr", "soapy-pluto"])
+def test_a_plutos_receive_gains_end_where_its_chip_stops(make_rig, model):
+    radio = make_rig(model).ready()
+    assert radio.describe()["rx_gain_range_db"] == [0, 71]
+    assert radio.configure(**{**TUNING, "rx_gain_db": 71})["rx_gain_db"] == 71
+
+
+def test_a_plutos_receive_gains_follow_its_band(make_rig):
+    radio = make_rig("plutosdr").ready()
+    assert radio.configure(**{**TUNING, "frequency_hz": 915e6, "rx_gain_db": 73})["rx_gain_db"] == 73
