@@ -12,7 +12,11 @@ import typer
 
 Config = Annotated[
     Path | None,
-    typer.Option("--config", metavar="FILE", help="Settings file. Default: ./config.yaml, if there is one."),
+    typer.Option(
+        "--config",
+        metavar="FILE",
+        help="Settings file. Default: $FDAF_CONFIG, or ./config.yaml if there is one.",
+    ),
 ]
 Backend = Annotated[
     str | None, typer.Option("--backend", metavar="sim|pluto|soapy", help="The radios to use. Default: sim.")
