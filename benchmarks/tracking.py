@@ -11,8 +11,8 @@ from runs import Targets
 
 from testbed.backend.lab import open_bench
 from testbed.backend.simulated import make_air
-from testbed.controller.tracker import Tracker
 from testbed.controller.trial import run_trial
+from testbed.runs.tracker import Tracker
 from testbed.settings import settings_from
 
 STEPS, EVERY = 200, 5

@@ -23,8 +23,8 @@ from runs import Targets  # noqa: E402
 
 from testbed import load_run  # noqa: E402
 from testbed.backend.emulate import EmulatedLab, emulated_lab  # noqa: E402
-from testbed.labs import labs  # noqa: E402
 from testbed.settings import load_settings  # noqa: E402
+from testbed.settings.templates import labs  # noqa: E402
 
 COMMAND = [sys.executable, "-m", "testbed"]
 ROLES = ("source", "relay", "destination")

@@ -6,14 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdaf import baselines
 from fdaf.errors import ProblemError
+from fdaf.links import two_slots
 from fdaf.methods import SIMPLIFIED, check
 from fdaf.model import per_slot
-from fdaf.network import two_slots
 from fdaf.problem import Problem
 from fdaf.result import Design, Solution
-from fdaf.solvers import direct
+from fdaf.solvers import baselines, direct
 from fdaf.solvers.pdd import loops
 from fdaf.solvers.pdd.joint import JointSteps
 from fdaf.solvers.pdd.lifted import Lifted

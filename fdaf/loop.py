@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeev, dgesv
 
 from fdaf.arrays import Array, dagger, identity
-from fdaf.network import Link
+from fdaf.links import Link
 
 
 class Loop:

@@ -9,8 +9,8 @@ import numpy as np
 from fdaf import validation
 from fdaf.arrays import Array, blocks, dagger, diagonal, identity
 from fdaf.errors import ProblemError, UnstableDesign
+from fdaf.links import Network, two_slots
 from fdaf.loop import Loop
-from fdaf.network import Network, two_slots
 from fdaf.problem import Problem
 
 

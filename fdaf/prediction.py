@@ -6,8 +6,8 @@ import numpy as np
 
 from fdaf.arrays import Array, complex_normal, dagger, diagonal, identity, square_root
 from fdaf.errors import ProblemError
+from fdaf.links import Network, per_antenna, two_slots
 from fdaf.model import steady_state
-from fdaf.network import Network, per_antenna, two_slots
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Design
 

@@ -8,10 +8,11 @@ import numpy as np
 from sim_backend.channels import LOOP, draw_paths
 from sim_backend.faults import FAULTS
 from sim_backend.propagation import LONGEST_GAP, Reception, Scene, hear
-from sim_backend.radio import SimulatedRadio, Tuning
+from sim_backend.radio import SimulatedRadio
 from sim_backend.randomness import generator
 from sim_backend.timeline import Timeline
-from sim_backend.world import Link, World
+from sim_backend.tuning import Tuning
+from sim_backend.world import Ends, World
 
 
 class Air:
@@ -40,7 +41,7 @@ class Air:
         """Tell whether a node is transmitting."""
         return name in self._blocks or (name in self._streams and self._streams[name].running)
 
-    def channels(self) -> dict[Link, np.ndarray]:
+    def channels(self) -> dict[Ends, np.ndarray]:
         """Return each link's main path as it is now. This is hidden truth, for checks of the testbed."""
         return {link: path.main for link, path in self._paths.items()}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sim_backend.randomness import gaussian, generator
-from sim_backend.world import Link, World, linear
+from sim_backend.world import Ends, World, linear
 
 LOOP = ("relay", "relay")
 ECHO_SHARES = np.array([0.6, 0.3, 0.1])  # of the echoes' power, 1, 2 and 3 samples after the main path
@@ -35,7 +35,7 @@ class Path:
         return replace(self, main=main.astype(np.complex64))
 
 
-def draw_paths(world: World, trial: int) -> dict[Link, Path]:
+def draw_paths(world: World, trial: int) -> dict[Ends, Path]:
     """Draw Rayleigh paths and a Rician loop. A draw depends on the seed, the trial and the array sizes."""
     paths = {}
     for link in world.links:

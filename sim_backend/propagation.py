@@ -13,10 +13,10 @@ import numpy as np
 from sim_backend import chains
 from sim_backend.channels import Path
 from sim_backend.faults import Fault
-from sim_backend.radio import Tuning
 from sim_backend.randomness import gaussian, generator
 from sim_backend.timeline import MARGIN, Excerpt
-from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Impairments, Link, World, linear
+from sim_backend.tuning import Tuning
+from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Ends, Impairments, World, linear
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
 LONGEST_GAP = 2000  # samples
@@ -29,7 +29,7 @@ class Scene:
     world: World
     trial: int
     fault: Fault
-    paths: Mapping[Link, Path]
+    paths: Mapping[Ends, Path]
     tunings: Mapping[str, Tuning]
     blocks: Mapping[str, np.ndarray]
     streams: Mapping[str, Sequence[Excerpt]] = field(default_factory=dict)

@@ -1,12 +1,11 @@
 """A simulated radio: the settings of one node, and its door to the air."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from sim_backend.air import Air
+from sim_backend.tuning import Tuning
+from sim_backend.world import World
 
 RANGES = {
     "frequency_hz": (70e6, 6e9),
@@ -17,22 +16,20 @@ RANGES = {
 TX_GAIN_STEP_DB = 0.25
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """A radio's settings."""
+class Ether(Protocol):
+    """What a radio asks of the air."""
 
-    frequency_hz: float = 2.44e9
-    sample_rate_hz: float = 2.5e6
-    tx_gain_db: float = -89.75
-    rx_gain_db: float = 0.0
-    tx_phase: float = 0.0
-    """Of the transmit oscillator [rad]. An emulated device takes a new one whenever it is unmuted."""
+    world: World
+
+    def tune(self, name: str, tuning: Tuning) -> None: ...
+    def send(self, name: str, signal: np.ndarray | None) -> None: ...
+    def listen(self, name: str, count: int) -> np.ndarray: ...
 
 
 class SimulatedRadio:
     """Fits the testbed's `Radio` protocol. Safe to use from several threads."""
 
-    def __init__(self, air: "Air", name: str) -> None:
+    def __init__(self, air: Ether, name: str) -> None:
         self._air, self._name = air, name
         self._antennas = air.world.antennas[name]
 

@@ -10,7 +10,7 @@ TX_FULL_SCALE_DBM = 25.0
 RX_FULL_SCALE_DBM = 30.0
 """Input that reaches full scale at 0 dB receive gain."""
 
-Link = tuple[str, str]
+Ends = tuple[str, str]
 """(sender, receiver)"""
 
 
@@ -98,16 +98,16 @@ class World:
     occupancy: float = 0.5
     """Noise and distortion are white. Their levels count within this share of the sample rate."""
     impairments: Impairments = Impairments()
-    channels: Sequence[Mapping[Link, np.ndarray]] = ()
+    channels: Sequence[Mapping[Ends, np.ndarray]] = ()
     """Matrices to use in turn, a set for each trial, in place of random ones."""
     oscillators: Mapping[str, float] = field(default_factory=dict)
     """A node's frequency error, from −1 to 1 of the tolerance. Random for nodes that are not named."""
 
     @property
-    def links(self) -> list[Link]:
+    def links(self) -> list[Ends]:
         return [(a, b) for a in ("source", "relay") for b in self.antennas if b != "source"]
 
-    def path_gain(self, link: Link) -> float:
+    def path_gain(self, link: Ends) -> float:
         to_relay = {"source": self.gain_sr_db, "relay": self.gain_rr_db}
         to_destination = {"source": self.gain_sd_db, "relay": self.gain_rd_db}
         return linear((to_relay if link[1] == "relay" else to_destination)[link[0]])

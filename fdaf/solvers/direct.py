@@ -6,11 +6,11 @@ from itertools import compress
 import numpy as np
 
 from fdaf.arrays import Array, dagger
+from fdaf.feasible import make_feasible
 from fdaf.result import Solution
 from fdaf.solvers import search
 from fdaf.solvers.descent import Descent, descend
 from fdaf.solvers.eigen import eigh
-from fdaf.solvers.feasible import make_feasible
 from fdaf.solvers.limits import Limits
 from fdaf.solvers.reduced import Reduced
 from fdaf.solvers.stacked import Stacked

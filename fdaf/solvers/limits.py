@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from fdaf.arrays import Array, dagger, identity
-from fdaf.solvers.feasible import MARGIN, chain_limits
+from fdaf.feasible import MARGIN, chain_limits
 from fdaf.solvers.stacked import Stacked
 
 

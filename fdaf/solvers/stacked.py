@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from fdaf.arrays import Array, blocks, identity
-from fdaf.network import Link, Network
+from fdaf.feasible import MARGIN
+from fdaf.links import Link, Network
 from fdaf.problem import Problem
-from fdaf.solvers.feasible import MARGIN
 
 # Up to this many entries, one product with the whole linear map is faster than applying the links.
 _DENSE_ENTRIES = 50_000

@@ -10,9 +10,9 @@ import numpy as np
 
 from sim_backend.emulators.medium import Medium
 from sim_backend.propagation import Reception
-from sim_backend.radio import Tuning
 from sim_backend.randomness import generator
 from sim_backend.timeline import Timeline
+from sim_backend.tuning import Tuning
 
 CONVERTER_TOP = 2048  # 12 bits
 SAME_LO_HZ = 1e3

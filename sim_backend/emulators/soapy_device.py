@@ -1,19 +1,34 @@
 """The settings of a radio as SoapySDR shows them: a B210 behind SoapyUHD, or a Pluto behind its module."""
 
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
 
 from sim_backend.emulators.frontend import Frontend
 from sim_backend.emulators.medium import Medium
-
-if TYPE_CHECKING:
-    from sim_backend.emulators.soapy_streams import RxStream, TxStream
 
 TX, RX = 0, 1
 RECALIBRATION_HZ = 100e6
 HIDDEN_DC = 0.9 + 0.9j
 QUERY_NS = 100_000
 _SHARED = ("ClockSource", "TimeSource", "MasterClockRate")
+
+
+class Sending(Protocol):
+    """What a device knows of its transmit stream."""
+
+    channels: int
+    block: np.ndarray | None
+
+    @property
+    def in_burst(self) -> bool: ...
+
+
+class Receiving(Protocol):
+    """What a device knows of its receive stream."""
+
+    def fill_queue(self) -> None: ...
 
 
 class SoapyDevice(Frontend):
@@ -41,8 +56,8 @@ class SoapyDevice(Frontend):
         self.claimed = False
         self.now_ns = 0
         self.hidden_dc = 0j
-        self.tx: TxStream | None = None
-        self.rx: RxStream | None = None
+        self.tx: Sending | None = None
+        self.rx: Receiving | None = None
         self.update()
 
     @property

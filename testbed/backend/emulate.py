@@ -14,11 +14,11 @@ from sim_backend.emulators.build import BuildError, build_module
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM
 from testbed.backend.simulated import make_air
 from testbed.errors import InputError, RadioError
-from testbed.labs import DEVICE_FILES, bundled
-from testbed.radios.options import soapy_arguments
 from testbed.settings import Settings, settings_from
+from testbed.settings.drivers import soapy_arguments
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
+from testbed.settings.templates import DEVICE_FILES, bundled
 
 NOMINAL_GAIN_DB = -10.0
 """The transmit gain for which the simulator's levels are meant."""

@@ -6,12 +6,12 @@ from contextlib import closing, contextmanager
 
 from testbed.errors import InputError
 from testbed.net.access import check_access, listening
-from testbed.net.interlock import Interlock
-from testbed.net.server import NodeServer
 from testbed.nodes.destination import Destination
 from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.interlock import Interlock
 from testbed.nodes.node import Node
 from testbed.nodes.relay import Relay
+from testbed.nodes.server import NodeServer
 from testbed.nodes.source import Source
 from testbed.radios.base import Radio
 from testbed.settings import Settings

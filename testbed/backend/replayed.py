@@ -6,8 +6,10 @@ from pathlib import Path
 
 from testbed.backend.hosting import node_in_thread
 from testbed.controller.bench import Bench
+from testbed.files.codec import recast
 from testbed.net.client import Client
-from testbed.radios.tape import ReplayedRadio
+from testbed.net.messages import Event
+from testbed.nodes.tape import ReplayedRadio
 from testbed.records.captures import read_tapes
 from testbed.records.info import RunInfo
 from testbed.settings import settings_from
@@ -25,7 +27,7 @@ class _Tapes:
     def begin_trial(self, trial: int, seed: int) -> None:
         tapes = read_tapes(self._folder / "captures", trial)
         for name, radio in self._radios.items():
-            radio.load(tapes.get(name, ()))
+            radio.load(recast(tapes.get(name, []), list[Event]))
 
     def sounded(self) -> None:
         """Whatever happened next is on the tapes."""

@@ -8,6 +8,7 @@ from typing import Any
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
 from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World
+from testbed.backend.channel_files import read_channels
 from testbed.errors import InputError, TestbedError
 from testbed.radios.base import Radio
 from testbed.settings import Settings
@@ -32,8 +33,6 @@ def make_world(settings: Settings) -> World:
     antennas = {name: count or (4 if sim.profile == "ideal" else 2) for name, count in stated.items()}
     channels = []
     if sim.channels:
-        from testbed.records.channels import read_channels
-
         channels = read_channels(settings)
         for (sender, receiver), H in channels[0].items():
             antennas[receiver], antennas[sender] = H.shape

@@ -43,9 +43,9 @@ def command(
     """Characterise a recorded link: delay, carrier offset, and what each canceller leaves."""
     from fdaf.dsp.faults import CaptureFault
     from fdaf.dsp.recorded.analysis import analyze
-    from testbed.analysis.summary import describe, summarise
     from testbed.files.atomic import check_destination, write_atomic
     from testbed.files.recording import open_recording
+    from testbed.report.analysis_text import describe, summarise
 
     given_rate, widest_hz = _hertz("--sample-rate", sample_rate), _hertz("--max-cfo", max_cfo)
     if order % 2 == 0:
@@ -74,7 +74,7 @@ def command(
     for warning in summary["warnings"]:
         _log.warning("%s", warning)
     if plot:
-        from testbed.analysis.spectrum import draw
+        from testbed.report.analysis_plot import draw
 
         write_atomic(plot, draw(analysis.residuals.spectra, summary, plot.suffix[1:].lower()))
     if json:

@@ -25,8 +25,8 @@ def command(
 
     from testbed.backend.lab import open_bench
     from testbed.cli import display
-    from testbed.codec import plain, write_json
     from testbed.controller.calibrate import calibrate
+    from testbed.files.codec import plain, write_json
     from testbed.settings import load_settings
 
     settings = load_settings(config, overrides, backend=backend, seed=seed)

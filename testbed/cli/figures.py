@@ -28,11 +28,12 @@ def command(
 ) -> None:
     """Repeat the paper's studies by the model alone, and save each plot as PNG, PDF and CSV."""
     from testbed.cli import display
-    from testbed.codec import write_json
-    from testbed.figures import plots, studies
+    from testbed.files.codec import write_json
     from testbed.records.folder import make_folder
     from testbed.records.info import versions
     from testbed.records.lock import locked
+    from testbed.report import study_plots
+    from testbed.sweep import studies
     from testbed.sweep.cluster import Where, open_pool
 
     if quick and draws is not None:
@@ -56,7 +57,7 @@ def command(
             for number, samples in pool.results(jobs, ahead=256):
                 results.append((number, samples))
                 advance(f"{len(results)} of {len(jobs)}: draw {number} of {samples[-1].quantity}")
-        files = plots.write_plots(folder, results)
+        files = study_plots.write_plots(folder, results)
         facts = {"model_only": True, "draws": draws, "seed": seed, "studies": names}
         write_json(folder / "figures.json", {"format": 1, **facts, "versions": versions()})
     if as_json:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli.common import Json, print_json
-from testbed.labs import labs, start_lab
+from testbed.settings.templates import labs, start_lab
 
 
 def command(

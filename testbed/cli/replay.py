@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Work a run's figures out again from its saved captures, with no radio."""
     from testbed.cli import display
-    from testbed.controller.replay import has_captures, predict_methods, replay
+    from testbed.runs.replay import has_captures, predict_methods, replay
 
     captured = has_captures(folder)
     if not captured and not methods:

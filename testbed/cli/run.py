@@ -34,8 +34,8 @@ def command(
     """Sound, fit, design, push and measure; and set the measured MSE beside the predicted."""
     from testbed.cli import display
     from testbed.cli.results import conclude
-    from testbed.controller import run
     from testbed.records.trial import Trial
+    from testbed.runs import run
     from testbed.settings import load_settings
 
     if max_gap is not None and not max_gap >= 0:

@@ -53,9 +53,9 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Run trials over a grid of settings: in order on radios, and on Dask in simulation."""
-    from testbed.report import chart, write_report
+    from testbed.report import chart, sweep_plot, write_report
     from testbed.settings.load import parse_changes
-    from testbed.sweep import plot, run
+    from testbed.sweep import run
     from testbed.sweep.cluster import Where
     from testbed.sweep.plan import Request, make_plan
 
@@ -70,8 +70,12 @@ def command(
     else:
         raise InputError("--resume goes on in the sweep's own folder; leave --out out")
 
-    if panels := plot.panels(sweep.info, sweep.summary):
-        chart.save(sweep.folder / "plot", panels[: plot.MAX_PANELS], plot.stamp(sweep.info, sweep.summary))
+    if panels := sweep_plot.panels(sweep.info, sweep.summary):
+        chart.save(
+            sweep.folder / "plot",
+            panels[: sweep_plot.MAX_PANELS],
+            sweep_plot.stamp(sweep.info, sweep.summary),
+        )
     report = write_report(sweep.folder)
     if not panels:
         raise TestbedError(f"every trial was flagged; `testbed report {sweep.folder}/points/0000` says why")
@@ -108,8 +112,8 @@ def _progress(plan: "Plan", done: int) -> Iterator[Callable[[int, list["Row"]], 
 
 def _show(sweep: "Sweep") -> None:
     from testbed.cli import display
+    from testbed.report.sweep_plot import stamp
     from testbed.sweep.axes import as_text
-    from testbed.sweep.plot import stamp
 
     def mean(row: "Row", key: str) -> str:
         margin = row[f"{key}_margin"]

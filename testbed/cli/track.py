@@ -22,7 +22,7 @@ def command(
     """Keep measuring the first method, and sound and redesign whenever the gap opens."""
     from testbed.cli.live import tracking_view
     from testbed.cli.results import conclude
-    from testbed.controller.run import track
+    from testbed.runs.run import track
     from testbed.settings import load_settings
 
     if steps is not None and steps < 1:

@@ -7,14 +7,13 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from fdaf.dsp.acquire import SyncOptions
-from fdaf.dsp.probe import Probe
-from fdaf.dsp.symbols import Sender
 from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
+from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.net.client import Client, NodeLost, NodeRefused, raised
 from testbed.radios.guard import Guard, lo_offset_of
+from testbed.records.captures import Event
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 
@@ -150,7 +149,7 @@ class Bench:
             frame_symbols=settings.waveform.frame_symbols,
             backoff_db=settings.waveform.backoff_db,
             modulation=settings.waveform.payload,
-            sync=SyncOptions(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
+            sync=messages.Sync(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
             record=settings.measurement.save_captures,
             **{key: value for key, value in settings.canceller.model_dump().items() if value != "auto"},
         )
@@ -191,15 +190,24 @@ class Bench:
     def mute(self, names: Iterable[str] = SENDERS) -> None:
         self.ask(dict.fromkeys(names, messages.Mute()))
 
+    def tapes(self) -> dict[str, list[Event]]:
+        """Return what the radios have answered in this trial, if it is being recorded."""
+        return recast(dict(self.client.tapes), dict[str, list[Event]])
+
     def next_sequence(self) -> int:
         self._sequence += 1
         return self._sequence
 
     def send_probe(
-        self, sender: Sender, *, share: float = 1.0, antenna: int | None = None, pilot_symbols: int = 0
-    ) -> Probe:
+        self,
+        sender: messages.Sender,
+        *,
+        share: float = 1.0,
+        antenna: int | None = None,
+        pilot_symbols: int = 0,
+    ) -> messages.Probe:
         """Put a new test frame on the air, at this share of the sender's power limit."""
-        probe = Probe(
+        probe = messages.Probe(
             sender=sender,
             sequence=self.next_sequence(),
             antennas=self.antennas[sender],

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 from msgspec import structs
 
-from fdaf.dsp.symbols import Sender
 from testbed.controller.bench import Bench
-from testbed.net.messages import FindCarrier
+from testbed.net.messages import FindCarrier, Sender
 
 
 def align_carriers(bench: Bench) -> dict[str, float]:

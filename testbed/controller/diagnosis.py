@@ -10,6 +10,7 @@ from fdaf.result import Design
 from testbed.controller.bench import Bench, Flagged
 from testbed.controller.power_sweep import listen_to_silence
 from testbed.controller.sounding import Channels
+from testbed.files.codec import recast
 from testbed.net.messages import Inspect
 from testbed.records.trial import Diagnosis
 from testbed.settings.root import SENDERS
@@ -67,7 +68,7 @@ def _inspect(bench: Bench, channels: Channels, design: Design) -> dict[tuple[str
         receivers = [receiver for receiver in bench.receivers if (sender, receiver) in channels]
         unwanted = bench.destinations if sender == "source" else ["relay"]
         found = bench.ask(dict.fromkeys(receivers, Inspect(probe)), may_miss=unwanted)
-        changes |= {(sender, receiver): change for receiver, change in found.items()}
+        changes |= {(sender, receiver): recast(change, Changes) for receiver, change in found.items()}
         bench.mute([sender])
     return changes
 

@@ -4,8 +4,9 @@ from collections.abc import Collection
 from itertools import product
 
 from fdaf.estimation.hardware import Hardware, characterise
-from fdaf.estimation.observation import SweepPoint
+from fdaf.estimation.observation import Observation, SweepPoint
 from testbed.controller.bench import Bench
+from testbed.files.codec import recast
 from testbed.net.messages import MeasureError, MeasureNoise
 from testbed.settings.root import SENDERS
 
@@ -16,7 +17,7 @@ def listen_to_silence(bench: Bench) -> list[SweepPoint]:
     """Mute the senders, and return what each receiver hears."""
     bench.mute()
     return [
-        SweepPoint(None, receiver, 0.0, observation)
+        SweepPoint(None, receiver, 0.0, recast(observation, Observation))
         for _ in range(SILENT_FRAMES * bench.settings.calibration.repeats)
         for receiver, observation in bench.ask(dict.fromkeys(bench.receivers, MeasureNoise())).items()
     ]
@@ -32,6 +33,9 @@ def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
         for power_db, antenna, _ in plan:
             probe = bench.send_probe(sender, share=10 ** (power_db / 10), antenna=antenna)
             heard = bench.ask(dict.fromkeys(receivers, MeasureError(probe)), may_miss=receivers)
-            points += [SweepPoint(sender, receiver, power_db, seen) for receiver, seen in heard.items()]
+            points += [
+                SweepPoint(sender, receiver, power_db, recast(seen, Observation))
+                for receiver, seen in heard.items()
+            ]
         bench.mute([sender])
     return characterise(points, {sender: bench.antennas[sender] for sender in SENDERS})

@@ -8,8 +8,9 @@ from testbed.controller.carriers import align_carriers
 from testbed.controller.levels import set_levels
 from testbed.controller.power_sweep import listen_to_silence, sweep
 from testbed.controller.sounding import Channels, sound
+from testbed.files.codec import recast
 from testbed.records.calibration import Calibration
-from testbed.records.trial import RadioState, Trial
+from testbed.records.trial import Cancellation, RadioState, Trial, Tuning
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Survey:
     def record(self, number: int) -> Trial:
         """Return a trial's record, as yet without results."""
         loop = self.channels.get(("relay", "relay"))
-        return Trial(number, self.radios, self.hardware, loop.cancellation if loop else None)
+        cancellation = recast(loop.cancellation, Cancellation) if loop and loop.cancellation else None
+        return Trial(number, self.radios, self.hardware, cancellation)
 
 
 def survey(bench: Bench, calibration: Calibration | None) -> Survey:
@@ -36,7 +38,7 @@ def survey(bench: Bench, calibration: Calibration | None) -> Survey:
         hardware = sweep(bench, sound(bench))
     radios = {
         name: RadioState(
-            tuning=tuned.tuning,
+            tuning=recast(tuned.tuning, Tuning),
             power_limit=tuned.power_limit,
             tx_full_scale=tuned.tx_full_scale,
             rx_full_scale=tuned.rx_full_scale,

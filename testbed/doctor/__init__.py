@@ -10,8 +10,8 @@ from testbed.doctor.local import examine_radio
 from testbed.doctor.remote import examine_node, is_on_this_host
 from testbed.errors import TestbedError
 from testbed.radios.drivers import require_library
-from testbed.radios.options import unit_of
 from testbed.settings import Settings
+from testbed.settings.drivers import unit_of
 
 __all__ = ["Finding", "examine"]
 

@@ -12,8 +12,8 @@ from testbed.errors import TestbedError
 from testbed.radios.base import Radio
 from testbed.radios.drivers import open_radio
 from testbed.radios.guard import Guard
-from testbed.radios.options import soapy_arguments
 from testbed.settings import Settings
+from testbed.settings.drivers import soapy_arguments
 from testbed.settings.lab import NodeSettings
 
 CAPTURE_SAMPLES = 8192

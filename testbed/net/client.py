@@ -10,12 +10,12 @@ from typing import Any, Self
 
 import zmq
 
-from testbed.codec import plain
 from testbed.errors import TestbedError
+from testbed.files.codec import plain
 from testbed.net import messages, wire
 from testbed.net.connection import Connection
 from testbed.net.heartbeat import Heartbeat
-from testbed.radios.tape import Event
+from testbed.net.messages import Event
 from testbed.settings.lab import NetworkSettings
 
 log = logging.getLogger(__name__)

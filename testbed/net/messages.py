@@ -1,16 +1,12 @@
-"""Every request that a node understands, and its reply. A request's name on the wire is in snake case."""
+"""Every request that a node understands, and its reply. A request's name on the wire is in snake case.
+
+The wire is a promise to other releases, so all its types stand here, and none is borrowed from the code behind it.
+"""
 
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import numpy as np
 from msgspec import Meta, Struct
-
-from fdaf.dsp.acquire import SyncOptions
-from fdaf.dsp.canceller import Structure
-from fdaf.dsp.probe import Probe
-from fdaf.dsp.symbols import Modulation
-from fdaf.estimation.changes import Changes
-from fdaf.estimation.observation import Observation
 
 LOWEST_GAIN = -200.0
 """A node raises this to the lowest gain that its radio has."""
@@ -18,6 +14,9 @@ LOWEST_GAIN = -200.0
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 DesignId = Annotated[str, Meta(min_length=1, max_length=64)]
+FrameSymbols = Annotated[int, Meta(ge=1024, le=1 << 16, multiple_of=64)]
+Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
+Sender = Literal["source", "relay"]
 
 
 class Request(Struct, Generic[Reply]):
@@ -68,21 +67,29 @@ class Mute(Request[Done]):
     """Stop transmitting."""
 
 
+class Sync(Struct, frozen=True):
+    """How a receiver synchronises. widest_offset is in cycles per sample."""
+
+    widest_offset: Annotated[float, Meta(ge=0, le=0.5)] = 0.06
+    false_alarm_rate: Annotated[float, Meta(gt=0, lt=1)] = 1e-6
+    carrier: bool = True
+    timing: bool = True
+    clock: bool = True
+    phase: bool = True
+    dc: bool = True
+
+
 class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose."""
 
-    frame_symbols: Annotated[int, Meta(ge=1024, le=1 << 16, multiple_of=64)]
+    frame_symbols: FrameSymbols
     backoff_db: Annotated[float, Meta(ge=6, le=60)]
     modulation: Modulation
-    sync: SyncOptions
+    sync: Sync
     taps: Annotated[int, Meta(ge=1, le=64)] | None = None
     conjugate: bool | None = None
     polynomial_order: Literal[1, 3, 5, 7] | None = None
     record: bool = False
-
-    def __post_init__(self) -> None:
-        if not (0 <= self.sync.widest_offset <= 0.5 and 0 < self.sync.false_alarm_rate < 1):
-            raise ValueError("sync needs a widest_offset of 0 to 0.5, and a false_alarm_rate between 0 and 1")
 
 
 class Tuning(Struct, frozen=True):
@@ -110,6 +117,23 @@ class Tune(Request[Tuned]):
     tuning: Tuning
 
 
+class Probe(Struct, frozen=True):
+    """What both ends need to make the same test frame. antenna: the one that sends, if not all do."""
+
+    sender: Sender
+    sequence: Annotated[int, Meta(ge=0)]
+    antennas: Annotated[int, Meta(ge=1, le=64)]
+    power: Annotated[float, Meta(gt=0)]
+    frame_symbols: FrameSymbols
+    modulation: Modulation = "gaussian"
+    antenna: int | None = None
+    pilot_symbols: Annotated[int, Meta(ge=0, le=1 << 16)] = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= (self.antenna or 0) < self.antennas:
+            raise ValueError(f"a probe cannot use antenna {self.antenna} of {self.antennas}")
+
+
 class SendProbe(Request[Done]):
     """Repeat a test frame."""
 
@@ -125,6 +149,14 @@ class Level(Struct):
 
 class MeasureLevel(Request[Level]):
     """Take a short capture."""
+
+
+class Observation(Struct):
+    """The covariances of what was meant to arrive and of all the rest, over this many symbols."""
+
+    signal: np.ndarray
+    error: np.ndarray
+    symbols: int
 
 
 class MeasureNoise(Request[Observation]):
@@ -149,6 +181,15 @@ class MeasureError(Request[Observation]):
     probe: Probe
 
 
+class Structure(Struct, frozen=True):
+    """A canceller's taps and terms."""
+
+    taps: int = 1
+    first_tap: int = 0
+    conjugate: bool = False
+    polynomial_order: int = 1
+
+
 class Cancellation(Struct):
     """The canceller, and the power on one antenna before it, after one tap alone, and after all of it."""
 
@@ -170,6 +211,16 @@ class Sound(Request[Sounded]):
     """Estimate the channel from the probe's sender, and keep it. The relay also trains its canceller."""
 
     probe: Probe
+
+
+class Changes(Struct):
+    """On one antenna, the power of the expected signal, and of each way in which a frame differs from it."""
+
+    signal: float
+    flat: float
+    echoes: float
+    compression: float
+    phase_noise: float
 
 
 class Inspect(Request[Changes]):
@@ -226,3 +277,14 @@ class ReceiveBlock(Request[Received]):
 
     design_id: DesignId
     sequence: Sequence
+
+
+class Event(Struct, omit_defaults=True):
+    """One answer of a recording node's radio, sent along with a reply. `label` names the request behind it."""
+
+    call: Literal["configure", "transmit", "capture"]
+    label: str = ""
+    settings: dict[str, float] | None = None
+    description: dict[str, Any] | None = None
+    samples: np.ndarray | None = None
+    fault: str | None = None

@@ -12,8 +12,7 @@ import numpy as np
 import zmq
 from msgspec import Meta, Raw, Struct
 
-from testbed.net.messages import Request
-from testbed.radios.tape import Event
+from testbed.net.messages import Event, Request
 
 VERSION = 1
 MAX_HEADER_BYTES = 64 << 10

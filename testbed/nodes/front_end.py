@@ -12,9 +12,9 @@ from fdaf.dsp.faults import Clipped, Gap, check_capture
 from fdaf.estimation.hardware import decibels
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
+from testbed.nodes.tape import RecordingRadio
 from testbed.radios.base import Radio
 from testbed.radios.guard import Guard, lo_offset_of
-from testbed.radios.tape import RecordingRadio
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
 

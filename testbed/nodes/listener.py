@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import NoFrame
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Pilots
@@ -11,6 +12,7 @@ from fdaf.estimation.changes import Changes, find_changes
 from fdaf.estimation.channel import least_squares
 from fdaf.estimation.observation import Observation
 from testbed.errors import InputError
+from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 
@@ -20,6 +22,7 @@ class Listener:
 
     def __init__(self, front_end: FrontEnd, setup: messages.Prepare) -> None:
         self._front_end, self._setup = front_end, setup
+        self._sync = recast(setup.sync, SyncOptions)
         self._locks: dict[str, Lock] = {}
         self._channels: dict[str, messages.Sounded] = {}
 
@@ -34,12 +37,12 @@ class Listener:
         return self._channels[sender]
 
     def capture(self, frame: Frame) -> np.ndarray:
-        return self._front_end.capture(frame.capture_length, frame.samples if self._setup.sync.dc else None)
+        return self._front_end.capture(frame.capture_length, frame.samples if self._sync.dc else None)
 
     def lock(self, capture: np.ndarray, pilots: Pilots, signature: np.ndarray | None = None) -> Reception:
         """Synchronise to a sender, starting from where it was last time."""
         previous = self._locks.get(pilots.sender, Lock(0.0, 0.0, 0.0))
-        reception = receive(capture, pilots, self._setup.sync, previous, signature)
+        reception = receive(capture, pilots, self._sync, previous, signature)
         self._locks[pilots.sender] = reception.lock
         return reception
 
@@ -48,7 +51,7 @@ class Listener:
         return Observation.of_silence(frame.demodulate(self.capture(frame)))
 
     def find_carrier(self, probe: Probe) -> messages.Carrier:
-        lock = receive(self.capture(probe.frame), probe.pilots, self._setup.sync).lock
+        lock = receive(self.capture(probe.frame), probe.pilots, self._sync).lock
         self._locks[probe.sender] = lock
         return messages.Carrier(lock.offset * self._front_end.tuned.tuning.sample_rate_hz)
 

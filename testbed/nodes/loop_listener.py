@@ -12,6 +12,7 @@ from fdaf.dsp.waveform import OVERSAMPLING
 from fdaf.estimation.channel import least_squares
 from fdaf.estimation.observation import Observation
 from testbed.errors import InputError
+from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
@@ -35,7 +36,7 @@ class LoopListener(Listener):
         sent = self._front_end.sent
         if sent is None or self._own is None or "relay" not in self._channels:
             return capture
-        return self._own.cancel(capture, sent, follow_phase=self._setup.sync.phase)[0]
+        return self._own.cancel(capture, sent, follow_phase=self._sync.phase)[0]
 
     def measure_error(self, probe: Probe) -> Observation:
         if probe.sender != "relay":
@@ -48,7 +49,7 @@ class LoopListener(Listener):
 
     def _hear(self, probe: Probe) -> tuple[np.ndarray, Reception]:
         capture = self.capture(probe.frame)
-        one_clock = replace(self._setup.sync, carrier=False, clock=False, phase=False)
+        one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
         return capture, receive(capture, probe.pilots, one_clock, Lock(0.0, 0.0, 0.0))
 
     def _hear_and_cancel(self, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +58,7 @@ class LoopListener(Listener):
             raise InputError("the loop has not been sounded since the radio was tuned")
         capture, reception = self._hear(probe)
         capture = capture[:, reception.start :]
-        left, lag = self._own.cancel(capture, probe.block, follow_phase=self._setup.sync.phase)
+        left, lag = self._own.cancel(capture, probe.block, follow_phase=self._sync.phase)
         return probe.frame.demodulate(capture, lag), probe.frame.demodulate(left, lag)
 
     def _estimate(self, probe: Probe) -> messages.Sounded:
@@ -90,7 +91,7 @@ class LoopListener(Listener):
 
         left = aligned - trained.predict(probe.block, cyclic=True)
         cancellation = messages.Cancellation(
-            trained.structure,
+            recast(trained.structure, messages.Structure),
             received=float(frame.power(aligned).mean()),
             after_one_tap=float(frame.power(aligned - H.astype(np.complex64) @ probe.block).mean()),
             residual=float(frame.power(left).mean()),

@@ -8,6 +8,7 @@ import numpy as np
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.waveform import Frame
 from testbed.errors import InputError
+from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
@@ -54,15 +55,15 @@ class Node(ABC):
             case messages.MeasureLevel():
                 return self.front_end.level()
             case messages.MeasureNoise():
-                return self.listener.measure_noise()
+                return recast(self.listener.measure_noise(), messages.Observation)
             case messages.FindCarrier(probe):
-                return self.listener.find_carrier(probe)
+                return self.listener.find_carrier(recast(probe, Probe))
             case messages.MeasureError(probe):
-                return self.listener.measure_error(probe)
+                return recast(self.listener.measure_error(recast(probe, Probe)), messages.Observation)
             case messages.Sound(probe):
-                return self.listener.sound(probe)
+                return self.listener.sound(recast(probe, Probe))
             case messages.Inspect(probe):
-                return self.listener.inspect(probe)
+                return recast(self.listener.inspect(recast(probe, Probe)), messages.Changes)
             case messages.SendBlock(design_id, sequence):
                 return self.send_block(self._in_use(design_id), sequence)
             case messages.ReceiveBlock(design_id, sequence):
@@ -77,7 +78,7 @@ class Node(ABC):
             case messages.Mute():
                 self.front_end.mute()
             case messages.SendProbe(probe):
-                self._send_probe(probe)
+                self._send_probe(recast(probe, Probe))
             case messages.Stage():
                 self.check_design(request)
                 self._staged = request

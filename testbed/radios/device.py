@@ -14,7 +14,7 @@ import numpy as np
 from testbed.errors import RadioError, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.claim import Claim
-from testbed.radios.signals import exit_on_termination, uninterrupted
+from testbed.signals import exit_on_termination, uninterrupted
 
 log = logging.getLogger(__name__)
 

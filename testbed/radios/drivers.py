@@ -2,7 +2,7 @@
 
 from testbed.errors import InputError
 from testbed.radios.base import Radio
-from testbed.radios.options import PlutoOptions, SoapyOptions, check_uri
+from testbed.settings.drivers import PlutoOptions, SoapyOptions, check_uri
 
 
 def _unknown(driver: str) -> InputError:
@@ -14,11 +14,11 @@ def require_library(driver: str) -> dict[str, str]:
     if driver == "sim":
         return {}
     if driver == "pluto":
-        from testbed.radios import iio_library
+        from testbed.radios.pluto import library as iio_library
 
         return iio_library.versions()
     if driver == "soapy":
-        from testbed.radios import soapy_library
+        from testbed.radios.soapy import library as soapy_library
 
         return soapy_library.versions()
     raise _unknown(driver)
@@ -37,9 +37,9 @@ def open_radio(
     if antennas < 1:
         raise InputError(f"antennas must be 1 or more, not {antennas}")
     if driver == "pluto":
-        from testbed.radios.pluto import PlutoRadio
+        from testbed.radios.pluto.radio import PlutoRadio
 
         return PlutoRadio(uri, antennas, pluto or PlutoOptions())
-    from testbed.radios.soapy import SoapyRadio
+    from testbed.radios.soapy.radio import SoapyRadio
 
     return SoapyRadio(uri, antennas, soapy or SoapyOptions())

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from fdaf.estimation.hardware import Hardware
-from testbed.codec import read_json
 from testbed.errors import InputError
+from testbed.files.codec import read_json
 from testbed.records.trial import RadioState
 from testbed.settings.load import differences
 

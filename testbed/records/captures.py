@@ -2,15 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, Literal
 
-from msgspec import structs
+import numpy as np
+from msgspec import Struct, structs
 
-from testbed.codec import read_json, write_json
 from testbed.errors import InputError
+from testbed.files.codec import read_json, write_json
 from testbed.files.sigmf_file import read_sigmf_captures, write_sigmf
-from testbed.radios.tape import Event
 from testbed.records.info import RunInfo
 from testbed.records.trial import Trial
+
+
+class Event(Struct, omit_defaults=True):
+    """One answer of a radio. `label` names the request behind it, and `fault` is a spoilt transfer's message."""
+
+    call: Literal["configure", "transmit", "capture"]
+    label: str = ""
+    settings: dict[str, float] | None = None
+    description: dict[str, Any] | None = None
+    samples: np.ndarray | None = None
+    fault: str | None = None
 
 
 def write_tapes(folder: Path, trial: Trial, tapes: Mapping[str, Sequence[Event]], info: RunInfo) -> None:
@@ -19,7 +31,7 @@ def write_tapes(folder: Path, trial: Trial, tapes: Mapping[str, Sequence[Event]]
     for name, tape in tapes.items():
         captures = [event.samples for event in tape if event.samples is not None]
         if captures:
-            tuning = structs.asdict(trial.radios[name].tuning) if trial.radios else info.settings["radio"]
+            tuning = vars(trial.radios[name].tuning) if trial.radios else info.settings["radio"]
             write_sigmf(
                 folder / f"{number:04d}-{name}",
                 captures,

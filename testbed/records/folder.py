@@ -15,16 +15,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from testbed.codec import read_json, write_json
 from testbed.errors import InputError, TestbedError
 from testbed.files.atomic import write_arrays, write_atomic
-from testbed.radios.signals import uninterrupted
-from testbed.radios.tape import Event
+from testbed.files.codec import read_json, write_json
 from testbed.records import table
-from testbed.records.captures import write_tapes
+from testbed.records.captures import Event, write_tapes
 from testbed.records.info import RunInfo, Status, now, read_info
 from testbed.records.lock import locked
 from testbed.records.trial import Arrays, Trial
+from testbed.signals import uninterrupted
 
 log = logging.getLogger(__name__)
 RESERVE_BYTES = 128 << 10  # given back at the end, so that a full disk still has room for the status

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fdaf.estimation.hardware import decibels
-from testbed.codec import plain, read_json
 from testbed.files.arrays import read_arrays
+from testbed.files.codec import plain, read_json
 from testbed.records import table
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.info import read_info

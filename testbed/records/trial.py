@@ -4,10 +4,30 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fdaf.dsp.canceller import Structure
 from fdaf.estimation.hardware import Hardware
-from testbed.net.messages import Cancellation, Tuning
 
 Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A radio's settings, as read back."""
+
+    frequency_hz: float
+    sample_rate_hz: float
+    tx_gain_db: float
+    rx_gain_db: float
+
+
+@dataclass(frozen=True)
+class Cancellation:
+    """The canceller, and the power on one antenna before it, after one tap alone, and after all of it."""
+
+    structure: Structure
+    received: float
+    after_one_tap: float
+    residual: float
 
 
 @dataclass(frozen=True)

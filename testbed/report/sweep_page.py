@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from testbed.records.lock import is_locked
+from testbed.report import sweep_plot
 from testbed.report.page import BUDGET, MODEL_ALONE, origin, picture, render, setting_rows
-from testbed.sweep import plot
 from testbed.sweep.info import read_sweep_info
 from testbed.sweep.stores import open_store
 from testbed.sweep.summary import summarise
@@ -15,7 +15,7 @@ def sweep_page(folder: Path) -> str:
     info = read_sweep_info(folder)
     plan = info.plan()
     summary = summarise(plan, open_store(folder, plan).read())
-    panels = plot.panels(info, summary)
+    panels = sweep_plot.panels(info, summary)
     return render(
         "sweep.html",
         name=folder.resolve().name,
@@ -25,7 +25,7 @@ def sweep_page(folder: Path) -> str:
         origin=MODEL_ALONE if info.model_only else origin(info.simulated, info.emulated),
         done=sum({row["point"]: row["trials"] for row in summary}.values()),
         summary=[row | {"budget": {part: row[f"budget_{part}"] for part in BUDGET}} for row in summary],
-        chart=picture(panels[: plot.MAX_PANELS], plot.stamp(info, summary)),
-        panels_left_out=max(0, len(panels) - plot.MAX_PANELS),
+        chart=picture(panels[: sweep_plot.MAX_PANELS], sweep_plot.stamp(info, summary)),
+        panels_left_out=max(0, len(panels) - sweep_plot.MAX_PANELS),
         settings=[row for row in setting_rows(info.settings) if row[0] not in plan.keys],
     )

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from fdaf.methods import METHODS
-from testbed.section import Section
+from testbed.settings.section import Section
 
 MAX_SYMBOLS = 65_536
 

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
-from testbed.radios.options import PlutoOptions, SoapyOptions
-from testbed.section import Section
+from testbed.settings.drivers import PlutoOptions, SoapyOptions
+from testbed.settings.section import Section
 
 MAX_ANTENNAS = 16
 KEY_NAME = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$"

@@ -9,10 +9,10 @@ from pydantic import Field, field_validator, model_validator
 from fdaf.errors import ProblemError
 from fdaf.methods import check
 from testbed.errors import InputError
-from testbed.radios.options import check_uri
-from testbed.section import Section
 from testbed.settings import experiment
+from testbed.settings.drivers import check_uri
 from testbed.settings.lab import Driver, NetworkSettings, NodeSettings
+from testbed.settings.section import Section
 from testbed.settings.simulator import SimSettings
 
 NODE_NAMES = ("source", "relay", "destination", *(f"destination{user}" for user in range(2, 9)))

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from testbed.section import Section
 from testbed.settings.lab import Address, Antennas
+from testbed.settings.section import Section
 
 Level = Annotated[float, Field(ge=-150, le=30)] | Literal["off"] | None
 

@@ -8,7 +8,7 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.files.units import parse_quantity
 from testbed.files.yaml_file import parse_value
-from testbed.section import UNITS
+from testbed.settings.section import UNITS
 
 MAX_POINTS = 10_000
 _EXAMPLE = "as in sim.noise_dbm=-60,-50,-40 or sim.noise_dbm=-60:-40:10"

@@ -7,12 +7,14 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import fdaf
+from testbed.backend.channel_files import digest_of_channels
 from testbed.backend.draws import draws
 from testbed.backend.lab import open_bench
+from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
 from testbed.controller.calibrate import conditions, load_calibration
 from testbed.errors import InputError
-from testbed.records.info import RunInfo, digest_of_channels, now, versions
+from testbed.records.info import RunInfo, now, versions
 from testbed.settings import Settings
 from testbed.sweep.info import FORMAT, SweepInfo
 from testbed.sweep.plan import Plan, Point
@@ -68,9 +70,7 @@ def _check_labs(plan: Plan) -> dict[str, RunInfo]:
                 if opened_for != (opened_for := _lab(settings)):
                     stack.close()
                     bench = stack.enter_context(open_bench(settings))
-                    labs[f"radios of point {point.number}"] = RunInfo.begin(
-                        "sweep", settings, bench.nodes, None
-                    )
+                    labs[f"radios of point {point.number}"] = new_run_info("sweep", settings, bench.nodes)
                 else:
                     bench = Bench(bench.client, settings, bench.surroundings)
                 settings.streams_for(bench.antennas)

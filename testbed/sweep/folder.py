@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from testbed.codec import write_json
 from testbed.errors import TestbedError
 from testbed.files.atomic import write_atomic
+from testbed.files.codec import write_json
 from testbed.records.folder import append
 from testbed.records.info import Status, now
 from testbed.records.table import Row, csv_lines

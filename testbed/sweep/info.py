@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from testbed.codec import read_json
 from testbed.errors import InputError
+from testbed.files.codec import read_json
 from testbed.records.info import Status
 from testbed.settings import settings_from
 from testbed.sweep.axes import Axis

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import msgspec
 
+from testbed.backend.run_info import new_run_info
 from testbed.errors import TestbedError
 from testbed.records import table
 from testbed.records.folder import RunFolder, append, read_trials, subfolder
-from testbed.records.info import RunInfo
 from testbed.records.table import Row
 from testbed.records.trial import Trial
 from testbed.sweep.plan import Plan
@@ -117,7 +117,7 @@ class PointFolders(contextlib.ExitStack):
                 self._open = self.enter_context(RunFolder.reopen(path))
                 self._open.begin()
             else:
-                info = RunInfo.begin("sweep", point.settings, entry.nodes, entry.calibration)
+                info = new_run_info("sweep", point.settings, entry.nodes, entry.calibration)
                 self._open = self.enter_context(RunFolder.create(path, info))
         self._open.add(entry.trial, entry.arrays, entry.tapes)
         self._open.add_logs(entry.logs)

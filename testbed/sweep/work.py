@@ -15,8 +15,8 @@ from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
 from testbed.net.client import NodeLost
 from testbed.net.messages import Description
-from testbed.radios.tape import Event
 from testbed.records.calibration import Calibration
+from testbed.records.captures import Event
 from testbed.records.table import Row
 from testbed.records.trial import Arrays, Result, Trial
 from testbed.settings import Settings
@@ -75,9 +75,7 @@ def jobs(plan: Plan, done: Sequence[int]) -> Iterator[Job]:
 
 def _measure(bench: Bench, point: Point, calibration: Calibration | None, number: int) -> Measured:
     trial, arrays = bench.despite_losses(partial(run_trial, bench, number, calibration))
-    return Measured(
-        point, bench.nodes, calibration, trial, arrays, dict(bench.client.tapes), bench.client.take_logs()
-    )
+    return Measured(point, bench.nodes, calibration, trial, arrays, bench.tapes(), bench.client.take_logs())
 
 
 def _simulate(point: Point, calibration: Calibration | None, draw: Draw) -> list[Measured]:

@@ -8,11 +8,11 @@ import pytest
 import scipy.io
 
 from fdaf.dsp.recorded.analysis import analyze
-from testbed.analysis.summary import describe, summarise
 from testbed.cli.analyze import command
 from testbed.errors import InputError
 from testbed.files.recording import open_recording
 from testbed.files.sigmf_file import write_sigmf
+from testbed.report.analysis_text import describe, summarise
 from tests.analyze.links import delayed, gaussian, heard, residual_db, waveform
 from tests.support import cli, cli_json, reference
 

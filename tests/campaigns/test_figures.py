@@ -5,8 +5,9 @@ import pytest
 
 import fdaf
 from fdaf.paper import draw_problem
-from testbed.figures import plots, studies
-from testbed.figures.studies import Sample
+from testbed.report import study_plots as plots
+from testbed.sweep import studies
+from testbed.sweep.studies import Sample
 from tests.campaigns.sweeps import read_csv
 from tests.support import cli, cli_json
 

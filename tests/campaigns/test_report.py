@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from testbed import InputError, load_run
-from testbed.controller import run
 from testbed.report import write_report
+from testbed.runs import run
 from testbed.settings import settings_from
 from tests.campaigns.browser import chromium
 from tests.support import cli, cli_json

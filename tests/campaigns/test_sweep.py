@@ -7,11 +7,11 @@ from scipy import stats
 
 from testbed import InputError, load_run
 from testbed.backend.simulated import serve_air
-from testbed.controller import run
 from testbed.records.lock import locked
+from testbed.report import sweep_plot as plot
 from testbed.report import write_report
+from testbed.runs import run
 from testbed.settings import settings_from
-from testbed.sweep import plot
 from testbed.sweep.cluster import Where
 from tests.campaigns.sweeps import SMALL, read_csv, resume, stop_after, sweep, tables
 

@@ -1,7 +1,7 @@
 import numpy as np
 
 from testbed.backend.lab import open_bench
-from testbed.controller.tracker import Tracker
+from testbed.runs.tracker import Tracker
 from tests.lab import SMALL, settings
 
 DRIFT = (

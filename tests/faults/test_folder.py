@@ -10,8 +10,8 @@ import subprocess
 import pytest
 
 from testbed import InputError, TestbedError, load_run
-from testbed.controller import run
 from testbed.records import folder as records
+from testbed.runs import run
 from testbed.settings import settings_from
 from tests.faults.processes import START_S, Processes, flags, measurements
 from tests.net.rig import TINY, until

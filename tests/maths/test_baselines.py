@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 
 import fdaf
 from benchmarks.design_reference import saturating
+from fdaf.links import two_slots
 from fdaf.methods import SIMPLIFIED
-from fdaf.network import two_slots
 from fdaf.problem import LINKS
 from tests.maths.problems import assert_feasible, paper, seeds, uneven
 

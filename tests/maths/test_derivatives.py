@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import fdaf
 from benchmarks.design_reference import full_model, reduced_form, saturating
+from fdaf.feasible import make_feasible
 from fdaf.solvers import search
-from fdaf.solvers.feasible import make_feasible
 from fdaf.solvers.limits import Limits
 from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.pdd.loops import cold_starts

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import fdaf
 from benchmarks.design_reference import full_model
 from fdaf.arrays import complex_normal, dagger
+from fdaf.links import Network
 from fdaf.model import equalizer, rate
-from fdaf.network import Network
 from fdaf.problem import LINKS
 from tests.maths.problems import CASES, arbitrary_design, case, paper, seeds, uneven
 

@@ -5,8 +5,9 @@ from types import SimpleNamespace
 import pytest
 
 from testbed.errors import RadioError
-from testbed.net import lease, messages
+from testbed.net import messages
 from testbed.net.client import NodeLost, NodeRefused, raised
+from testbed.nodes import lease
 from testbed.nodes.front_end import FrontEnd
 from tests.net.rig import PATIENCE_S, PREPARE, TUNE, probe, until
 

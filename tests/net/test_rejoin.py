@@ -4,11 +4,11 @@ import pytest
 
 from testbed.controller.bench import REJOINS
 from testbed.controller.relaying import Relaying
-from testbed.controller.tracker import Tracker
 from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.net.client import NodeLost
+from testbed.runs.tracker import Tracker
 from tests.net.rig import until
 
 

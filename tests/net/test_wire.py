@@ -8,13 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from fdaf.dsp.probe import Probe
 from testbed.net import messages, wire
-from testbed.radios.tape import Event
+from testbed.net.messages import Event
 from tests.net.rig import PREPARE, TUNE
 from tests.support import ROOT
 
-PROBE = Probe("relay", 7, 2, 0.5, 1024, "qpsk", 1, 16)
+PROBE = messages.Probe("relay", 7, 2, 0.5, 1024, "qpsk", 1, 16)
 MATRIX = np.arange(4).reshape(2, 2) * (1 + 2j)
 EXAMPLES = [
     *(kind() for kind in wire.REQUESTS.values() if not kind.__struct_fields__),
@@ -137,7 +136,7 @@ def stage(*frames, **spec):
         ([b'{"version":2,"id":"changed"}'], "version 2"),
         ([b'{"version":1,"id":1,"op":"dance"}'], "no request 'dance'"),
         ([framed(PREPARE)[0].replace(b"0.06", b"1e12")], "widest_offset"),
-        ([framed(messages.SendProbe(PROBE))[0].replace(b"1024", b"1073741824")], "65,536"),
+        ([framed(messages.SendProbe(PROBE))[0].replace(b"1024", b"1073741824")], "65536.*frame_symbols"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -4,7 +4,8 @@ from contextlib import ExitStack
 import pytest
 
 from sim_backend.emulators import bench
-from testbed.radios import soapy_library, soapy_opening
+from testbed.radios.soapy import library as soapy_library
+from testbed.radios.soapy import opening as soapy_opening
 
 # No installed SoapySDR module may load, for it would search for devices.
 os.environ["SOAPY_SDR_ROOT"] = "/nonexistent"

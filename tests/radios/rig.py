@@ -19,10 +19,10 @@ from sim_backend.emulators.build import BuildError, build_module, build_usb
 from sim_backend.emulators.isolation import is_isolated
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World
 from testbed.errors import RadioError
-from testbed.labs import bundled
-from testbed.radios import soapy_library
 from testbed.radios.drivers import open_radio, require_library
-from testbed.radios.options import PlutoOptions, SoapyOptions
+from testbed.radios.soapy import library as soapy_library
+from testbed.settings.drivers import PlutoOptions, SoapyOptions
+from testbed.settings.templates import bundled
 from tests.support import unavailable
 
 NODES = ("source", "relay", "destination")

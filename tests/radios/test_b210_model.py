@@ -11,9 +11,9 @@ from sim_backend.emulators.b210.transmitter import CHAIN_BYTES, SHARED_BYTES
 from sim_backend.emulators.bench import Bench
 from sim_backend.randomness import gaussian
 from sim_backend.world import Impairments
-from testbed.radios.options import soapy_arguments
-from testbed.radios.soapy_library import END_BURST, HAS_TIME, RX, TIMEOUT, TX
-from testbed.radios.soapy_opening import open_device
+from testbed.radios.soapy.library import END_BURST, HAS_TIME, RX, TIMEOUT, TX
+from testbed.radios.soapy.opening import open_device
+from testbed.settings.drivers import soapy_arguments
 from tests.radios.rig import clean_air, eventually, need, real_module, use_stand_in
 
 pytestmark = pytest.mark.usefixtures("binding")

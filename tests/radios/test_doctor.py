@@ -7,7 +7,7 @@ import pytest
 from testbed.backend.emulate import emulated_lab
 from testbed.doctor import examine
 from testbed.errors import InputError, RadioError
-from testbed.radios import iio_library
+from testbed.radios.pluto import library as iio_library
 from testbed.settings import Settings, settings_from
 from tests.radios.lab import MIXED
 from tests.radios.rig import NODES

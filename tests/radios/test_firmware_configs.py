@@ -10,8 +10,8 @@ import subprocess
 import pytest
 
 from testbed.errors import InputError
-from testbed.labs import bundled, labs, start_lab
 from testbed.settings import Settings, load_settings
+from testbed.settings.templates import bundled, labs, start_lab
 from tests.radios.rig import NODES
 from tests.support import ROOT, cli, cli_json
 

@@ -5,8 +5,9 @@ import sys
 import pytest
 
 from testbed.errors import RadioError
-from testbed.radios import soapy_ctypes, soapy_library
 from testbed.radios.drivers import require_library
+from testbed.radios.soapy import c_library as soapy_ctypes
+from testbed.radios.soapy import library as soapy_library
 from tests.radios.rig import need
 
 

@@ -5,8 +5,8 @@ import pytest
 from sim_backend.emulators.soapy_device import RX, TX
 from testbed.doctor import examine
 from testbed.errors import RadioError
-from testbed.radios.options import SoapyOptions, soapy_arguments
-from testbed.radios.soapy_opening import device_arguments
+from testbed.radios.soapy.opening import device_arguments
+from testbed.settings.drivers import SoapyOptions, soapy_arguments
 from tests.support import cli
 
 pytestmark = pytest.mark.usefixtures("binding")

@@ -8,8 +8,8 @@ import pytest
 from sim_backend.emulators.pluto_context import PHY, RX_CORE, TRACKING, TX_CORE
 from sim_backend.world import Impairments
 from testbed.errors import InputError, RadioError, StreamError
-from testbed.radios import iio_library
 from testbed.radios.drivers import open_radio
+from testbed.radios.pluto import library as iio_library
 from tests.radios.rig import TUNING, assert_carries, eventually, gains
 
 IMPATIENT_S = 1.5

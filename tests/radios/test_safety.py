@@ -9,7 +9,7 @@ import pytest
 
 from sim_backend.emulators.build import build_module
 from testbed.errors import RadioError
-from testbed.radios.signals import uninterrupted
+from testbed.signals import uninterrupted
 from tests.radios.rig import TUNING, eventually, gains
 
 pytestmark = pytest.mark.usefixtures("binding")
@@ -17,7 +17,7 @@ MODELS = ["pluto-2r2t", "b210", "soapy-pluto"]
 CARELESS_PROGRAM = f"""
 import signal, sys, numpy
 from testbed.radios.drivers import open_radio
-from testbed.radios.options import SoapyOptions
+from testbed.settings.drivers import SoapyOptions
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits these as ignored.
 signal.signal(signal.SIGHUP, signal.SIG_DFL)

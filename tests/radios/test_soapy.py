@@ -6,9 +6,10 @@ import pytest
 from sim_backend.emulators.build import build_module
 from sim_backend.emulators.soapy_device import RX, TX
 from testbed.errors import InputError, RadioError, Recalibrated, StreamError
-from testbed.radios import soapy_library, soapy_opening
 from testbed.radios.drivers import open_radio
-from testbed.radios.options import soapy_arguments
+from testbed.radios.soapy import library as soapy_library
+from testbed.radios.soapy import opening as soapy_opening
+from testbed.settings.drivers import soapy_arguments
 from tests.radios.rig import TUNING, assert_carries, eventually, need
 
 pytestmark = pytest.mark.usefixtures("binding")

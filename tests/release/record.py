@@ -11,10 +11,9 @@ from unittest.mock import patch
 
 import msgspec
 
-from fdaf.dsp.acquire import SyncOptions
 from testbed.controller.trial import run_trial
 from testbed.net import messages
-from testbed.net.server import NodeServer
+from testbed.nodes.server import NodeServer
 from tests.net.rig import TUNE, Rig
 from tests.release import conversation, interface, session
 
@@ -38,7 +37,7 @@ def _converse():
         for request in (
             messages.MeasureError(probe),
             messages.Commit("never staged"),
-            messages.Prepare(1024, 15, "qpsk", SyncOptions(), record=True),
+            messages.Prepare(1024, 15, "qpsk", messages.Sync(), record=True),
             TUNE,
             messages.MeasureLevel(),
         ):

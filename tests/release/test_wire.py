@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from testbed.net import wire
-from testbed.radios.tape import Event
+from testbed.net.messages import Event
 from tests.faults.processes import ROLES, Processes
 from tests.net.rig import Rig
 from tests.release import conversation

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from fdaf.arrays import Array
+from fdaf.feasible import make_feasible
 from fdaf.result import Solution, StopReason, Trace
 from fdaf.solvers import search
-from fdaf.solvers.feasible import make_feasible
 from fdaf.solvers.limits import Limits
 from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, Schedule
 from fdaf.solvers.pdd.lifted import Lifted

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.analysis.summary import labels
+from testbed.report.analysis_text import labels
 
 _COLOURS = {"flat": "#E69F00", "linear": "#0072B2", "nonlinear": "#009E73", "conjugate": "#CC79A7"}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from testbed.errors import InputError, TestbedError
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parent.parent
 DEVICE_FILES = "firmware_configs"
 
 

@@ -10,8 +10,8 @@ import zmq
 from fdaf.dsp.faults import CaptureFault
 from testbed.errors import InputError, RadioError, Recalibrated, StreamError
 from testbed.net import messages, wire
-from testbed.net.interlock import Interlock
-from testbed.net.lease import Lease
+from testbed.nodes.interlock import Interlock
+from testbed.nodes.lease import Lease
 from testbed.nodes.node import Node
 from testbed.radios import library_log
 

@@ -1,5 +1,6 @@
 """Channel matrices for the simulator, from a user's file or from an earlier run."""
 
+import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +100,11 @@ def _split(matrices: dict[str, np.ndarray], settings: Settings) -> Links:
         parts = np.split(matrices[key], np.cumsum(counts[:-1]).astype(int))
         links |= {(sender, name): part for name, part in zip(destinations, parts, strict=True)}
     return {link: H.astype(np.complex64) for link, H in links.items()}
+
+
+def digest_of_channels(settings: Settings) -> str | None:
+    """Return a fingerprint of the matrices in sim.channels, so that a resumed run can tell if they changed."""
+    if settings.sim.channels is None:
+        return None
+    matrices = (H for links in read_channels(settings) for H in links.values())
+    return hashlib.sha256(b"".join(H.tobytes() for H in matrices)).hexdigest()

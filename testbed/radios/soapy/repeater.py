@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.errors import RadioError, StreamError
 from testbed.radios.base import Samples
-from testbed.radios.soapy_burst import LONGEST_QUEUE, Burst, Port, Stalled
+from testbed.radios.soapy.burst import LONGEST_QUEUE, Burst, Port, Stalled
 
 log = logging.getLogger(__name__)
 

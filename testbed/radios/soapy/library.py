@@ -93,7 +93,7 @@ def load() -> Any:
             warnings.simplefilter("ignore", DeprecationWarning)  # SWIG's types have no __module__
             return _bindings()
     except (ImportError, OSError, AttributeError):
-        from testbed.radios.soapy_ctypes import Library
+        from testbed.radios.soapy.c_library import Library
 
         try:
             return Library()

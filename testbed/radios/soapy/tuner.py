@@ -6,9 +6,9 @@ from typing import Any
 
 from testbed.errors import RadioError
 from testbed.radios.device import FREQUENCY_TOLERANCE_HZ, GAIN_TOLERANCE_DB, RATE_TOLERANCE, confirmed, within
-from testbed.radios.options import SoapyOptions
-from testbed.radios.soapy_clock import Clock
-from testbed.radios.soapy_library import RX, TX, setting
+from testbed.radios.soapy.clock import Clock
+from testbed.radios.soapy.library import RX, TX, setting
+from testbed.settings.drivers import SoapyOptions
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 from testbed.errors import RadioError, StreamError
-from testbed.radios import iio_library
 from testbed.radios.base import Samples
 from testbed.radios.device import (
     FREQUENCY_TOLERANCE_HZ,
@@ -17,9 +16,10 @@ from testbed.radios.device import (
     confirmed,
     within,
 )
-from testbed.radios.options import PlutoOptions, unit_of
-from testbed.radios.pluto_link import QUIETEST_DB, RX_LO, TX_LO, Link, is_lost
-from testbed.radios.signals import uninterrupted
+from testbed.radios.pluto import library as iio_library
+from testbed.radios.pluto.unit import QUIETEST_DB, RX_LO, TX_LO, Unit, is_lost
+from testbed.settings.drivers import PlutoOptions, unit_of
+from testbed.signals import uninterrupted
 
 LO_LOCK_S = 0.002
 SLOWEST_RATE_HZ = 521e3
@@ -39,15 +39,15 @@ class PlutoRadio(Device):
         self._versions = iio_library.versions()
         self._uri = uri
         self._options = options
-        self._connection: Link | None = None
+        self._connection: Unit | None = None
         self._block: Samples | None = None
         self._failures_in_a_row = 0
         super().__init__(f"the Pluto at {uri}", unit_of("pluto", uri), antennas)
 
     @property
-    def _link(self) -> Link:
+    def _link(self) -> Unit:
         if self._connection is None:
-            self._connection = Link(self._uri, self._options.timeout_s)
+            self._connection = Unit(self._uri, self._options.timeout_s)
         return self._connection
 
     def _open(self) -> None:

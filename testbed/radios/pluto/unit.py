@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import RadioError
-from testbed.radios import iio_library
 from testbed.radios.base import Samples
+from testbed.radios.pluto import library as iio_library
 
 QUIETEST_DB = -89.75
 RX_FULL_SCALE = 2048
@@ -35,7 +35,7 @@ def _destroy(buffer: Any) -> None:
         buffer._buffer = None
 
 
-class Link:
+class Unit:
     """`sdr` is pyadi-iio's object, for all the channels that the unit has."""
 
     def __init__(self, uri: str, timeout_s: float) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from testbed.errors import RadioError
-from testbed.radios.options import SoapyOptions
-from testbed.radios.soapy_library import setting
+from testbed.radios.soapy.library import setting
+from testbed.settings.drivers import SoapyOptions
 
 SECOND_NS = 1_000_000_000
 _REMEDIES = {

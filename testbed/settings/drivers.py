@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from testbed.section import Section
+from testbed.settings.section import Section
 
 
 class PlutoOptions(Section):

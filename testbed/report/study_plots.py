@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from fdaf.methods import SIMPLIFIED
-from testbed.figures.studies import Sample
 from testbed.files.atomic import write_atomic
 from testbed.records.table import Row, csv_lines
 from testbed.report import chart
 from testbed.report.page import MODEL_ALONE
+from testbed.sweep.studies import Sample
 from testbed.sweep.summary import Mean
 
 _COLUMNS = ("curve", "x", "mean", "low", "high", "draws")

@@ -6,9 +6,9 @@ import numpy as np
 
 from fdaf.arrays import Array, dagger, diagonal
 from fdaf.errors import UnstableDesign
+from fdaf.links import Network
 from fdaf.loop import Loop
 from fdaf.model import Evaluation, steady_state
-from fdaf.network import Network
 from fdaf.problem import Problem
 
 # Solvers aim this far inside each limit, so that rounding never takes a design over it.

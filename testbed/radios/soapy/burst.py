@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from testbed.radios.base import Samples
-from testbed.radios.options import SoapyOptions
-from testbed.radios.soapy_clock import SECOND_NS, Clock
-from testbed.radios.soapy_library import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT, fault_name
+from testbed.radios.soapy.clock import SECOND_NS, Clock
+from testbed.radios.soapy.library import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT, fault_name
+from testbed.settings.drivers import SoapyOptions
 
 WRITE_TIMEOUT_US = 50_000
 STATUS_TIMEOUT_US = 20_000

@@ -2,24 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterable
-from typing import Any, Literal
-
-import numpy as np
-from msgspec import Struct
+from typing import Any
 
 from testbed.errors import RadioError, StreamError
+from testbed.net.messages import Event
 from testbed.radios.base import Radio, Samples
-
-
-class Event(Struct, omit_defaults=True):
-    """One answer of a radio. `label` names the request behind it, and `fault` is a StreamError's message."""
-
-    call: Literal["configure", "transmit", "capture"]
-    label: str = ""
-    settings: dict[str, float] | None = None
-    description: dict[str, Any] | None = None
-    samples: np.ndarray | None = None
-    fault: str | None = None
 
 
 class RecordingRadio:

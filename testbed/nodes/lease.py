@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 
-from testbed.net.interlock import Interlock
+from testbed.nodes.interlock import Interlock
 
 log = logging.getLogger(__name__)
 

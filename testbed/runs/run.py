@@ -8,15 +8,17 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from testbed.backend.channel_files import digest_of_channels
 from testbed.backend.lab import open_bench
+from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
 from testbed.controller.calibrate import conditions, load_calibration
-from testbed.controller.tracker import Tracker
 from testbed.controller.trial import Outcome, run_trial
 from testbed.errors import InputError, TestbedError
 from testbed.records.folder import RunFolder, check_unused, read_trials
-from testbed.records.info import RunInfo, digest_of_channels, digest_of_settings, read_info
+from testbed.records.info import digest_of_settings, read_info
 from testbed.records.trial import Trial
+from testbed.runs.tracker import Tracker
 from testbed.settings import Settings, settings_from
 from testbed.settings.load import differences
 
@@ -35,7 +37,7 @@ def new_run(settings: Settings, out: Path | None, kind: str = "run") -> Iterator
     with open_bench(settings) as bench:
         if calibration:
             calibration.check(conditions(bench), settings.calibration.file)
-        info = RunInfo.begin(kind, settings, bench.nodes, calibration)
+        info = new_run_info(kind, settings, bench.nodes, calibration)
         with RunFolder.create(out, info) as folder:
             try:
                 yield bench, folder
@@ -75,7 +77,7 @@ def resume(path: Path, watch: Watcher) -> Path:
             _check_recent(deque(read_trials(path), FAILURES_IN_A_ROW), settings.trials)
             return path
         with open_bench(settings) as bench:
-            now = RunInfo.begin("run", settings, bench.nodes, None)
+            now = new_run_info("run", settings, bench.nodes)
             if changed := differences(info.identities(), now.identities()):
                 raise InputError(f"the radios have changed: {'; '.join(changed)}. Start a new run")
             if changed := differences(info.versions, now.versions):
@@ -110,7 +112,7 @@ def _keep(
     recent: deque[Trial] = deque(maxlen=FAILURES_IN_A_ROW)
     for number in range(folder.count, total):
         trial, arrays = bench.despite_losses(partial(step, number))
-        folder.add(trial, arrays, bench.client.tapes)
+        folder.add(trial, arrays, bench.tapes())
         folder.add_logs(bench.client.take_logs())
         watch(trial)
         recent.append(trial)

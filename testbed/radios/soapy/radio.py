@@ -6,18 +6,18 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from testbed.errors import RadioError, Recalibrated, StreamError
-from testbed.radios import soapy_library
 from testbed.radios.base import Samples
 from testbed.radios.device import Device, Tuning
-from testbed.radios.options import SoapyOptions, soapy_arguments, unit_of
-from testbed.radios.signals import uninterrupted
-from testbed.radios.soapy_burst import Burst, Port, Stalled
-from testbed.radios.soapy_clock import Clock
-from testbed.radios.soapy_library import RX, TX, fault_name
-from testbed.radios.soapy_opening import device_arguments, open_device
-from testbed.radios.soapy_rx import Receiver
-from testbed.radios.soapy_tuning import Tuner
-from testbed.radios.soapy_tx import Repeater
+from testbed.radios.soapy import library as soapy_library
+from testbed.radios.soapy.burst import Burst, Port, Stalled
+from testbed.radios.soapy.clock import Clock
+from testbed.radios.soapy.library import RX, TX, fault_name
+from testbed.radios.soapy.opening import device_arguments, open_device
+from testbed.radios.soapy.receiver import Receiver
+from testbed.radios.soapy.repeater import Repeater
+from testbed.radios.soapy.tuner import Tuner
+from testbed.settings.drivers import SoapyOptions, soapy_arguments, unit_of
+from testbed.signals import uninterrupted
 
 PLUTO_QUEUE = 6 * 4096  # samples: four blocks in the unit's kernel, one in iiod, and one in the module
 EMULATED_USRP = "fdaf-emulated"  # the name in the model's EEPROM

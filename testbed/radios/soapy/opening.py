@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import RadioError
-from testbed.radios import library_log, soapy_library
+from testbed.radios import library_log
 from testbed.radios.claim import turn_to_open
-from testbed.radios.options import SoapyOptions
-from testbed.radios.usb_survey import usb_radios
+from testbed.radios.soapy import library as soapy_library
+from testbed.radios.soapy.usb_survey import usb_radios
+from testbed.settings.drivers import SoapyOptions
 
 ATTEMPTS = 3
 PAUSE_S = 0.3

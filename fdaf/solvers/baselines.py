@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+from fdaf.feasible import make_feasible
 from fdaf.model import steady_state
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Solution
 from fdaf.solvers import direct
-from fdaf.solvers.feasible import make_feasible
 from fdaf.solvers.stacked import Stacked
 
 # The self-interference that the relay is taken to tolerate, and the noise that stands in for what is left

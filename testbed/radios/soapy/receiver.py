@@ -8,9 +8,9 @@ import numpy as np
 
 from testbed.errors import RadioError, StreamError
 from testbed.radios.base import Samples
-from testbed.radios.options import SoapyOptions
-from testbed.radios.soapy_clock import Clock
-from testbed.radios.soapy_library import END_BURST, HAS_TIME, RX, TIMEOUT, fault_name
+from testbed.radios.soapy.clock import Clock
+from testbed.radios.soapy.library import END_BURST, HAS_TIME, RX, TIMEOUT, fault_name
+from testbed.settings.drivers import SoapyOptions
 
 READ_TIMEOUT_US = 100_000
 FLUSH_TIMEOUT_US = 20_000

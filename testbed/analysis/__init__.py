@@ -1,1 +1,0 @@
-"""Presents the analysis of a pair of recordings: as figures, as text and as a plot."""

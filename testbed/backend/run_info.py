@@ -1,0 +1,38 @@
+"""Describes an assembled lab for the record of a run."""
+
+from collections.abc import Mapping
+
+from testbed.backend.channel_files import digest_of_channels
+from testbed.net.messages import Description
+from testbed.records.calibration import Calibration
+from testbed.records.info import FORMAT, RunInfo, digest_of_settings, now, versions
+from testbed.settings import Settings
+
+NODE_KEYS = ("version", "tx_gain_db", "max_tx_gain_db", "bands_hz", "tx_full_scale_dbm", "rx_full_scale_dbm")
+
+
+def new_run_info(
+    kind: str, settings: Settings, nodes: Mapping[str, Description], calibration: Calibration | None = None
+) -> RunInfo:
+    """Return the run.json of a run that starts now."""
+    antennas = {name: node.radio["antennas"] for name, node in nodes.items()}
+    stored = settings.model_dump(mode="json")
+    kinds = {node.radio["kind"] for node in nodes.values()}
+    return RunInfo(
+        format=FORMAT,
+        kind=kind,
+        status="running",
+        backend=settings.backend,
+        simulated="simulated" in kinds,
+        emulated="emulated" in kinds,
+        seed=settings.seed,
+        streams=settings.design.users * settings.streams_for(antennas),
+        started=now(),
+        settings=stored,
+        settings_sha256=digest_of_settings(stored),
+        versions=versions(),
+        radios={name: node.radio for name, node in nodes.items()},
+        nodes={name: {key: getattr(node, key) for key in NODE_KEYS} for name, node in nodes.items()},
+        calibration=calibration,
+        channels_sha256=digest_of_channels(settings),
+    )

@@ -1,1 +1,0 @@
-"""The paper's numerical studies, repeated by the model alone."""

@@ -1,0 +1,1 @@
+"""The `pluto` driver: AD936x boards through pyadi-iio."""

@@ -1,0 +1,1 @@
+"""The `soapy` driver: USRPs and other radios through SoapySDR."""
