@@ -41,7 +41,11 @@ calibration:                # the power sweep that gives kappa and beta
 
 design:
   streams: auto             # d, for each user; auto is 2, or 1 where the arrays are too small
-  methods: [pdd, unaware]   # also direct, pdd-paper, half-duplex, dr-low, dr-med, dr-high, unaware+rxopt, dr-...+rxopt
+  methods: [pdd, unaware]   # also direct, pdd-paper, half-duplex, no-relay, dr-low, dr-med, dr-high, unaware+rxopt,
+                            # dr-...+rxopt, and the names under custom
+  custom:                   # your own methods; see docs/own-methods.md
+    # mine: {python: "mine.py:design"}
+    # theirs: {command: [octave-cli, design.m], timeout_s: 60}
   users: 1                  # destination, destination2, ...
   objective: mse            # mse or rate
   cold: false               # start pdd without the answer of direct

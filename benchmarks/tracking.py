@@ -12,6 +12,7 @@ from runs import Targets
 from testbed.backend.lab import open_bench
 from testbed.backend.simulated import make_air
 from testbed.controller.trial import run_trial
+from testbed.custom.designer import Designer
 from testbed.runs.tracker import Tracker
 from testbed.settings import settings_from
 
@@ -25,7 +26,7 @@ def losses(seed: int, threshold_db: float | str) -> tuple[np.ndarray, int]:
     moving = settings_from(still, DRIFT | {"tracking.threshold_db": threshold_db})
     air, frozen, ratios, designs = make_air(moving), make_air(still), [], set()
     with open_bench(moving, air) as bench, open_bench(still, frozen) as reference:
-        tracker = Tracker(bench, None)
+        tracker = Tracker(bench, None, Designer(bench.settings.design))
         for step in range(STEPS):
             (result,) = tracker.step(step)[0].results
             designs.add(result.design_id)

@@ -1,22 +1,17 @@
-"""Design F, G and C by any method."""
+"""Design F, G and C by any built-in method."""
 
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 
+from fdaf.equivalents import two_slots
 from fdaf.errors import ProblemError
-from fdaf.links import two_slots
-from fdaf.methods import SIMPLIFIED, check
-from fdaf.model import per_slot
-from fdaf.problem import Problem
-from fdaf.result import Design, Solution
-from fdaf.solvers import baselines, direct
-from fdaf.solvers.pdd import loops
-from fdaf.solvers.pdd.joint import JointSteps
-from fdaf.solvers.pdd.lifted import Lifted
-from fdaf.solvers.stacked import Stacked
+from fdaf.methods import check, find
+from fdaf.model import per_slot, steady_state
+from fdaf.problem import Problem, check_problem
+from fdaf.result import Design, Solution, Task
+from fdaf.scheme import Scheme
 from fdaf.solvers.threads import one_thread
 
 
@@ -38,55 +33,27 @@ def design(
 
     Raises ProblemError, before any work, if the method cannot design for these sizes.
     """
-    if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"problem: must be a Problem, not {type(problem).__name__}; see Problem.from_arrays"
-        )
+    check_problem(problem)
+    chosen = find(method)
     check(
-        method,
+        chosen,
         antennas=problem.antennas,
         user_antennas=problem.antennas_per_user,
         user_streams=problem.streams_per_user,
         objective=objective,
     )
-    steps: Callable[[Lifted], loops.Steps] = JointSteps
-    if method == "pdd-paper":
-        from fdaf.solvers.pdd.alternating import BlockSteps
-
-        steps = BlockSteps
+    solver = import_module(f"fdaf.solvers.{chosen.solver}")
 
     began = time.perf_counter()
-    half_duplex = method == "half-duplex"
+    half_duplex = chosen.scheme is Scheme.HALF_DUPLEX
     problem = two_slots(problem) if half_duplex else problem
-    earlier = None if start is None else _earlier(problem, start)
-
-    def solve(stacked: Stacked, goal: str, rival: Solution | None = None) -> Solution:
-        if method in ("direct", "half-duplex"):
-            return direct.solve(stacked, goal, start=earlier, rival=rival, thorough=half_duplex)
-        if method == "pdd-paper":
-            starts = loops.cold_starts(stacked, goal, earlier)[:1]
-        elif cold:
-            starts = loops.cold_starts(stacked, goal, earlier)
-        else:
-            starts = [direct.solve(stacked, goal, start=earlier, rival=rival, thorough=True)]
-        runs = [loops.solve(stacked, goal, first, steps, trace and goal == objective) for first in starts]
-        return min(runs, key=lambda run: run.cost(goal))
-
-    def best() -> Solution:
-        if method.partition("+")[0] in SIMPLIFIED:
-            return baselines.solve(problem, method, objective, earlier)
-        for_mse = solve(stacked := Stacked(problem), "mse")
-        if objective == "mse":
-            return for_mse
-        # The MSE design competes, so that a local optimum of the rate can never fall below it.
-        for_rate = solve(stacked, "rate", for_mse)
-        if for_mse.cost("rate") < for_rate.cost("rate"):
-            return replace(for_rate, F=for_mse.F, G=for_mse.G, evaluation=for_mse.evaluation)
-        return for_rate
-
+    task = Task(objective, cold, None if start is None else _earlier(problem, start), trace)
     try:
         with one_thread, np.errstate(all="raise", under="ignore"):
-            solution = best()
+            solution: Solution = solver.design(problem, task, **chosen.options)
+            evaluation = solution.evaluation
+            if chosen.trains_equalizer:  # without radios, the model's covariance stands for the measured one
+                evaluation = steady_state(problem, solution.F, solution.G)
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise ProblemError(
             f"problem: its signals and noise lie too far apart for {method} to compute in double precision; "
@@ -95,14 +62,17 @@ def design(
     return Design(
         F=solution.F,
         G=solution.G,
-        C=solution.evaluation.C,
+        C=evaluation.C,
         method=method,
         half_duplex=half_duplex,
-        evaluation=per_slot(solution.evaluation) if half_duplex else solution.evaluation,
+        no_relay=chosen.scheme is Scheme.NO_RELAY,
+        evaluation=per_slot(evaluation) if half_duplex else evaluation,
         stop_reason=solution.stop_reason,
         iterations=solution.iterations,
         seconds=time.perf_counter() - began,
         trace=solution.trace,
+        started_from=solution.started_from or ("previous" if start else "closed_form"),
+        trains_equalizer=chosen.trains_equalizer,
     )
 
 

@@ -133,16 +133,3 @@ def per_antenna(problem: Problem, value: float | tuple[float, ...]) -> Array:
     if isinstance(value, tuple):
         return np.repeat(value, problem.antennas_per_user)
     return np.array([value] * len(problem.H_rd))
-
-
-def two_slots(problem: Problem) -> Problem:
-    """Return the half-duplex equivalent: twice the streams, no loop and no direct link."""
-    return replace(
-        problem,
-        H_rr=np.zeros_like(problem.H_rr),
-        H_sd=np.zeros_like(problem.H_sd),
-        Crx_rr=np.zeros_like(problem.Crx_rr),
-        Crx_sd=np.zeros_like(problem.Crx_sd),
-        streams=2 * problem.streams,
-        user_streams=tuple(2 * streams for streams in problem.streams_per_user),
-    )

@@ -1,28 +1,83 @@
-"""The design methods' names, and what each can be asked to do. Nothing here needs channels or NumPy."""
+"""The registry of the built-in design methods. Nothing here needs channels or NumPy."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from typing import Any
 
 from fdaf.errors import ProblemError
+from fdaf.scheme import Scheme
+from fdaf.streams import check_streams
 
-SIMPLIFIED = ("unaware", "dr-low", "dr-med", "dr-high")
-METHODS = (
-    "pdd",
-    "direct",
-    "pdd-paper",
-    *SIMPLIFIED,
-    *(f"{name}+rxopt" for name in SIMPLIFIED),
-    "half-duplex",
-)
 OBJECTIVES = ("mse", "rate")
+MOST_ANTENNAS = 128
+STARTS = {"direct": "the answer of direct", "previous": "the previous design", "closed_form": "closed forms"}
+"""What a solver may start from, in words."""
 
-# The most antennas on one node, and on all users together.
-_ANTENNA_LIMITS = {"pdd": 16, "pdd-paper": 8}
-_REDUCED_FORM_LIMIT = 128
+
+@dataclass(frozen=True)
+class Method:
+    """All that the rest of the code may know of a method.
+
+    solver: the module under `fdaf.solvers` whose `design(problem, task, **options)` returns a Solution. It is
+        imported on first use.
+    trains_equalizer: on radios, C comes from the covariance that the destinations measure (RxOpt).
+    most_antennas: on one node, and on all users together.
+    penalty: it is a PDD method, which can start cold and record its course. slow: one design may take minutes.
+    """
+
+    name: str
+    solver: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    scheme: Scheme = Scheme.FULL_DUPLEX
+    trains_equalizer: bool = False
+    most_antennas: int = MOST_ANTENNAS
+    penalty: bool = False
+    slow: bool = False
+
+
+SIMPLIFIED = (
+    Method("unaware", "baselines"),
+    Method("dr-low", "baselines", {"tolerated": 1e2, "residual": 0.1}),
+    Method("dr-med", "baselines", {"tolerated": 1e4, "residual": 1.0}),
+    Method("dr-high", "baselines", {"tolerated": 1e6, "residual": 10.0}),
+)
+WITH_RXOPT = tuple(replace(plain, name=f"{plain.name}+rxopt", trains_equalizer=True) for plain in SIMPLIFIED)
+_BUILT_IN = (
+    Method("pdd", "pdd.fast", most_antennas=16, penalty=True),
+    Method("direct", "direct"),
+    Method("pdd-paper", "pdd.paper", most_antennas=8, penalty=True, slow=True),
+    *SIMPLIFIED,
+    *WITH_RXOPT,
+    Method("half-duplex", "direct", {"thorough": True}, Scheme.HALF_DUPLEX),
+    Method("no-relay", "no_relay", scheme=Scheme.NO_RELAY),
+)
+REGISTRY = {method.name: method for method in _BUILT_IN}
+METHODS = tuple(REGISTRY)
+
+
+def find(name: str, also: Sequence[str] = ()) -> Method:
+    """Return the method of this name, or raise ProblemError. also: further names for its message to offer."""
+    if name not in METHODS:
+        known = (*METHODS, *also)
+        hint = "".join(f"did you mean {near!r}? " for near in get_close_matches(str(name), known, n=1))
+        raise ProblemError(f"method: {name!r} is unknown; {hint}choose from {', '.join(known)}")
+    return REGISTRY[name]
+
+
+def check_own_name(name: object) -> None:
+    """Raise ProblemError unless a user's method may have this name, which becomes part of file names."""
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_+-]{0,63}", name):
+        raise ProblemError(
+            f"method: {name!r} cannot name a method; begin with a letter, and use up to 64 letters, digits, _, + and -"
+        )
+    if name.lower() in METHODS:
+        raise ProblemError(f"method: {name} is the name of a built-in method; choose another for your own")
 
 
 def check(
-    method: str,
+    method: Method,
     *,
     antennas: Sequence[int],
     user_antennas: Sequence[int],
@@ -33,49 +88,22 @@ def check(
 
     antennas: (Ns, Mr, Nr), the source's and the relay's receive and transmit arrays.
     """
-    if method not in METHODS:
-        nearest = get_close_matches(str(method), METHODS, n=1)
-        hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-        raise ProblemError(f"method: {method!r} is unknown; {hint}choose from {', '.join(METHODS)}")
     if objective not in OBJECTIVES:
         raise ProblemError(f"objective: {objective!r} is unknown; choose from {', '.join(OBJECTIVES)}")
     check_streams(antennas, user_antennas, user_streams)
-    if method == "half-duplex":
-        try:
-            check_streams(antennas, user_antennas, [2 * streams for streams in user_streams])
-        except ProblemError:
-            fewer = "fewer streams, " if max(user_streams) > 1 else ""
-            raise ProblemError(
-                "half-duplex carries twice the streams, to match the throughput in two slots, and so needs two "
-                f"antennas for each stream on every node; use {fewer}more antennas, or a full-duplex method such as pdd"
-            ) from None
+    try:
+        check_streams(antennas, user_antennas, [method.scheme.slots * streams for streams in user_streams])
+    except ProblemError:
+        fewer = "fewer streams, " if max(user_streams) > 1 else ""
+        raise ProblemError(
+            f"{method.name} carries twice the streams, to match the throughput in two slots, and so needs two "
+            f"antennas for each stream on every node; use {fewer}more antennas, or a full-duplex method such as pdd"
+        ) from None
     largest = max(*antennas, sum(user_antennas))
-    limit = _ANTENNA_LIMITS.get(method, _REDUCED_FORM_LIMIT)
-    if largest > limit:
-        able = [
-            name for name in ("pdd", "direct") if largest <= _ANTENNA_LIMITS.get(name, _REDUCED_FORM_LIMIT)
-        ]
+    if largest > method.most_antennas:
+        able = [name for name in ("pdd", "direct") if largest <= REGISTRY[name].most_antennas]
         remedy = f"use {' or '.join(able)}" if able else "design for a subset of the antennas"
         raise ProblemError(
-            f"method: {method} takes up to {limit} antennas on a node (all users count as one), "
+            f"method: {method.name} takes up to {method.most_antennas} antennas on a node (all users count as one), "
             f"and this problem has {largest}; {remedy}"
         )
-
-
-def check_streams(antennas: Sequence[int], user_antennas: Sequence[int], user_streams: Sequence[int]) -> None:
-    """Raise ProblemError if any array has fewer antennas than the streams that pass through it."""
-    if len(user_antennas) != len(user_streams):
-        raise ProblemError(
-            f"user_streams: lists {len(user_streams)} users, but user_antennas lists {len(user_antennas)}"
-        )
-    if min(user_streams, default=0) < 1:
-        raise ProblemError("streams: every user needs at least 1")
-    names = ("the source", "the relay's receiver", "the relay's transmitter")
-    arrays = [(name, count, sum(user_streams)) for name, count in zip(names, antennas, strict=True)]
-    for user, (count, streams) in enumerate(zip(user_antennas, user_streams, strict=True)):
-        arrays.append((f"user {user}" if len(user_streams) > 1 else "the destination", count, streams))
-    for name, count, streams in arrays:
-        if streams > count:
-            raise ProblemError(
-                f"streams: {streams} streams need {streams} antennas, but {name} has {count}; use fewer"
-            )

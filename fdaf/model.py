@@ -8,10 +8,12 @@ import numpy as np
 
 from fdaf import validation
 from fdaf.arrays import Array, blocks, dagger, diagonal, identity
+from fdaf.equivalents import equivalent
 from fdaf.errors import ProblemError, UnstableDesign
-from fdaf.links import Network, two_slots
+from fdaf.links import Network
 from fdaf.loop import Loop
 from fdaf.problem import Problem
+from fdaf.scheme import Scheme
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,34 +44,63 @@ class Evaluation:
 
 
 def evaluate(
-    problem: Problem, F: Array, G: Array, C: Array | None = None, *, half_duplex: bool = False
+    problem: Problem,
+    F: Array,
+    G: Array,
+    C: Array | None = None,
+    *,
+    half_duplex: bool = False,
+    no_relay: bool = False,
 ) -> Evaluation:
     """Return the steady state of F (Ns, d), G (Nr, Mr) and C (Md, d), or of the best C if none is given.
 
-    The symbols are estimated as Cᴴy. With `half_duplex`, F and C have 2d columns. Power limits are reported
-    on, not enforced. Raises UnstableDesign at a loop gain of 1 or more.
+    The symbols are estimated as Cᴴy. With `half_duplex`, F and C have 2d columns. With `no_relay`, the symbols
+    arrive over H_sd, and G is zero. Power limits are reported on, not enforced. Raises UnstableDesign at a loop
+    gain of 1 or more.
     """
-    if half_duplex:
-        problem = two_slots(problem)
+    scheme = Scheme.of(half_duplex=half_duplex, no_relay=no_relay)
+    return in_scheme(problem, scheme, *checked(problem, scheme, F, G, C))
+
+
+def checked(
+    problem: Problem, scheme: Scheme, F: Array, G: Array, C: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """Return read-only complex copies of a design's matrices, or raise ProblemError."""
     Ns, Mr, Nr = problem.antennas
-    streams = "twice the streams" if half_duplex else "streams"
-    F = validation.matrix("F", F, (Ns, problem.streams), f"source antennas by {streams}")
+    columns = [scheme.slots * streams for streams in problem.streams_per_user]
+    streams = "twice the streams" if scheme.slots == 2 else "streams"
+    F = validation.matrix("F", F, (Ns, sum(columns)), f"source antennas by {streams}")
     G = validation.matrix("G", G, (Nr, Mr), "the relay's transmit by receive antennas")
+    if scheme is Scheme.NO_RELAY and G.any():
+        raise ProblemError("G: must be zero with no_relay, since the relay is silent")
     if C is not None:
-        C = validation.matrix(
-            "C", C, (len(problem.H_rd), problem.streams), f"destination antennas by {streams}"
-        )
-        own = _users(problem.antennas_per_user, problem.streams_per_user)
+        C = validation.matrix("C", C, (len(problem.H_rd), sum(columns)), f"destination antennas by {streams}")
+        own = _users(problem.antennas_per_user, columns)
         if np.count_nonzero(C) > sum(np.count_nonzero(C[block]) for block in own):
             raise ProblemError("C: must be block diagonal, because a user sees only its own antennas")
-    evaluation = steady_state(problem, F, G, C)
-    return per_slot(evaluation) if half_duplex else evaluation
+    return F, G, C
+
+
+def in_scheme(problem: Problem, scheme: Scheme, F: Array, G: Array, C: Array | None = None) -> Evaluation:
+    """Evaluate arrays that are known to fit the problem and the scheme."""
+    stand_in, relay = equivalent(problem, scheme, G)
+    evaluation = steady_state(stand_in, F, relay, C)
+    if scheme is Scheme.NO_RELAY:
+        return replace(
+            evaluation,
+            power_s=evaluation.power_r,
+            power_r=0.0,
+            relay_covariance=G @ dagger(G),
+            tx_chain_power=np.zeros(len(G)),
+            rx_chain_power=diagonal(Network.of(problem).silent_relay_input(F @ dagger(F))),
+        )
+    return per_slot(evaluation) if scheme is Scheme.HALF_DUPLEX else evaluation
 
 
 def steady_state(
     problem: Problem, F: Array, G: Array, C: Array | None = None, network: Network | None = None
 ) -> Evaluation:
-    """Evaluate arrays that are known to fit the problem."""
+    """Evaluate full-duplex arrays that are known to fit the problem."""
     network = network or Network.of(problem)
     Q = F.dot(dagger(F))
     silent = network.silent_relay_input(Q)

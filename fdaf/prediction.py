@@ -1,12 +1,14 @@
 """How far one measurement may lie from the predicted MSE, and where that MSE comes from."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from fdaf.arrays import Array, complex_normal, dagger, diagonal, identity, square_root
+from fdaf.equivalents import equivalent
 from fdaf.errors import ProblemError
-from fdaf.links import Network, per_antenna, two_slots
+from fdaf.links import Network, per_antenna
 from fdaf.model import steady_state
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Design
@@ -37,10 +39,13 @@ def interval(
     """
     if symbols < 1:
         raise ProblemError(f"symbols: must be at least 1, not {symbols}")
-    if design.half_duplex:
-        problem = two_slots(problem)
     hardware = _hardware(problem, hardware_draws or {}, rng)
-    basis, gains, _ = np.linalg.svd(design.G, full_matrices=False)
+    problem, G = equivalent(problem, design.scheme, design.G)
+    design = replace(design, G=G)
+    if design.no_relay:  # the source stands in the relay's place
+        hardware["kappa_r"] = hardware["kappa_s"]
+        hardware |= dict.fromkeys(("kappa_s", "beta_r", "noise_r"), np.zeros((_DRAWS, 1)))
+    basis, gains, _ = np.linalg.svd(G, full_matrices=False)
     basis = basis[:, : max(1, np.count_nonzero(gains > 1e-7 * gains[0]))]
     rank, size = basis.shape[1], max(*problem.antennas, len(problem.H_rd))
     batch = max(1, _BATCH_ENTRIES // (rank**4 + size * rank**2 + size**2))
@@ -53,7 +58,7 @@ def interval(
     mean = np.maximum(mean, 1e-30)
     shape = symbols * mean**2 / np.maximum(variance, 1e-12 * mean**2)
     measured = np.where(stable, rng.gamma(shape, mean / shape, (_DRAWS, _FRAMES_PER_DRAW)), np.inf)
-    low, high = np.quantile(measured, [0.025, 0.975], method="nearest") / (2 if design.half_duplex else 1)
+    low, high = np.quantile(measured, [0.025, 0.975], method="nearest") / design.scheme.slots
     return float(low), float(high)
 
 
@@ -165,9 +170,8 @@ def budget(problem: Problem, design: Design) -> dict[str, float]:
     Distortion and channel error count at their steady-state strength, so they include what the loop adds.
     `equalizer_bias` is what remains of the symbols: bias, and interference between streams and users.
     """
-    if design.half_duplex:
-        problem = two_slots(problem)
-    F, G, Ch = design.F, design.G, dagger(design.C)
+    problem, G = equivalent(problem, design.scheme, design.G)
+    F, Ch = design.F, dagger(design.C)
     network = Network.of(problem)
     Q, M = F @ dagger(F), steady_state(problem, F, G, design.C).relay_covariance
     from_relay = Ch @ problem.H_rd @ G
@@ -189,4 +193,6 @@ def budget(problem: Problem, design: Design) -> dict[str, float]:
         parts[f"beta_{receiver}"] += (link.beta * arriving) @ _row_power(onward.T)
         parts["estimation_error"] += error[0] * np.vdot(onward, onward @ link.Crx).real
     parts["equalizer_bias"] = _row_power(from_relay @ problem.H_sr @ F - identity(problem.streams)).sum()
-    return {key: max(float(value), 0.0) / (2 if design.half_duplex else 1) for key, value in parts.items()}
+    if design.no_relay:  # the source stands in the relay's place
+        parts |= {"kappa_s": parts["kappa_r"], "kappa_r": 0.0, "noise_r": 0.0}
+    return {key: max(float(value), 0.0) / design.scheme.slots for key, value in parts.items()}

@@ -9,7 +9,7 @@ import numpy as np
 from fdaf import validation
 from fdaf.arrays import Array
 from fdaf.errors import ProblemError
-from fdaf.methods import check_streams
+from fdaf.streams import check_streams
 
 LINKS = ("sr", "rr", "rd", "sd")
 _ABSENT: Any = None
@@ -163,3 +163,11 @@ class Problem:
 
 
 Problem.KEYS = tuple(field.name for field in fields(Problem))
+
+
+def check_problem(problem: object) -> None:
+    """Raise ProblemError unless a caller has given a Problem."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(
+            f"problem: must be a Problem, not {type(problem).__name__}; see Problem.from_arrays"
+        )

@@ -1,10 +1,15 @@
-"""What a design method returns."""
+"""What a design method is asked, and what it returns."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Self
 
+from fdaf.admission import admit
 from fdaf.arrays import Array
+from fdaf.methods import check_own_name
 from fdaf.model import Evaluation
+from fdaf.problem import Problem, check_problem
+from fdaf.scheme import Scheme
 
 
 class StopReason(StrEnum):
@@ -13,6 +18,7 @@ class StopReason(StrEnum):
     CONVERGED = "converged"
     ITERATION_LIMIT = "iteration_limit"
     STALLED = "stalled"
+    GIVEN = "given"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,6 +44,9 @@ class Design:
     evaluation: of exactly these three matrices, under the true model.
     iterations: Newton steps over all starts; for the PDD methods, the inner steps of the winning run.
     seconds: the solver alone, without imports.
+    started_from: "direct" where PDD began at that method's answer, "previous" or "closed_form"; empty if given.
+    trains_equalizer: on radios, C is made anew from the covariance that the destinations measure (RxOpt).
+    scaled: how far F and G had to be scaled down, in words; empty if they were within the limits.
     """
 
     F: Array = field(repr=False)
@@ -50,6 +59,39 @@ class Design:
     iterations: int
     seconds: float
     trace: Trace | None = field(default=None, repr=False)
+    no_relay: bool = False
+    started_from: str = ""
+    trains_equalizer: bool = False
+    scaled: str = ""
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme.of(half_duplex=self.half_duplex, no_relay=self.no_relay)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, F: Array, G: Array, C: Array | None = None, *, method: str = "custom"
+    ) -> Self:
+        """Return the full-duplex design with these matrices, and with the best C if none is given.
+
+        One that is unstable or over a limit is scaled down, and `scaled` says so. method: the name for its results.
+        Raises ProblemError for a wrong shape, a value that is not finite, or a design that sends nothing.
+        """
+        check_problem(problem)
+        check_own_name(method)
+        F, G, evaluation, scaled = admit(problem, Scheme.FULL_DUPLEX, F, G, C)
+        return cls(
+            F=F,
+            G=G,
+            C=evaluation.C,
+            method=method,
+            half_duplex=False,
+            evaluation=evaluation,
+            stop_reason=StopReason.GIVEN,
+            iterations=0,
+            seconds=0.0,
+            scaled=scaled,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +104,18 @@ class Solution:
     stop_reason: StopReason
     iterations: int
     trace: Trace | None = None
+    started_from: str = ""
 
     def cost(self, objective: str) -> float:
         """Return the figure that the objective minimises."""
         return self.evaluation.mse if objective == "mse" else -self.evaluation.rate
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a solver is asked for. earlier: a design to start from. The rest is as in `fdaf.design`."""
+
+    objective: str = "mse"
+    cold: bool = False
+    earlier: Solution | None = None
+    trace: bool = False

@@ -1,22 +1,30 @@
 """The instrument: it measures a full-duplex relay against its prediction.
 
-Its interface is the `testbed` command. From Python, `load_run` opens what a run left on disk.
+Its interface is the `testbed` command. From Python, `open_lab` drives the lab, and `load_run` opens what a run
+left on disk.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from testbed.errors import InputError, TestbedError
 
+# These need NumPy, which `testbed --help` should not wait for.
+_HOMES = {"Lab": "scripting", "open_lab": "scripting", "Run": "records.run", "load_run": "records.run"}
+
 if TYPE_CHECKING:
     from testbed.records.run import Run, load_run
+    from testbed.scripting import Lab, open_lab
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in ("Run", "load_run"):
+        if name not in _HOMES:
             raise AttributeError(f"module 'testbed' has no attribute {name!r}")
-        from testbed.records import run  # needs NumPy, which `testbed --help` should not wait for
-
-        return getattr(run, name)
+        return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
 
 
-__all__ = ["InputError", "Run", "TestbedError", "load_run"]
+__all__ = ["InputError", "Lab", "Run", "TestbedError", "load_run", "open_lab"]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

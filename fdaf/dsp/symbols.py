@@ -15,14 +15,19 @@ QAM_SIDE = {"qpsk": 2, "16qam": 4, "64qam": 8}
 SENDER_SEED = {"source": 1, "relay": 2}
 
 
+def levels(modulation: str) -> np.ndarray:
+    """Return a square constellation's amplitudes on one axis, rising, for symbols of unit mean power."""
+    side = QAM_SIDE[modulation]
+    return (2 * np.arange(side) - side + 1) / np.sqrt(2 * (side**2 - 1) / 3)
+
+
 def random_symbols(rng: np.random.Generator, modulation: Modulation, rows: int, count: int) -> np.ndarray:
     """Return independent symbols of unit mean power, (rows, count)."""
     if modulation == "gaussian":
         parts = rng.standard_normal((rows, 2 * count), np.float32) * np.float32(0.5**0.5)
     else:
-        side = QAM_SIDE[modulation]
-        levels = (2 * np.arange(side) - side + 1) / np.sqrt(2 * (side**2 - 1) / 3)
-        parts = levels.astype(np.float32)[rng.integers(side, size=(rows, 2 * count), dtype=np.uint8)]
+        places = rng.integers(QAM_SIDE[modulation], size=(rows, 2 * count), dtype=np.uint8)
+        parts = levels(modulation).astype(np.float32)[places]
     return parts.view(np.complex64)
 
 

@@ -12,9 +12,9 @@ def least_squares(received: Array, sent: Array) -> Array:
 
 
 def covariance(symbols: Array) -> Array:
-    """Return the mean of yyᴴ over the columns of symbols (M, n)."""
+    """Return the mean of yyᴴ over the columns of symbols (..., M, n)."""
     symbols = symbols.astype(complex)
-    return symbols @ dagger(symbols) / symbols.shape[1]
+    return symbols @ dagger(symbols) / symbols.shape[-1]
 
 
 def received_covariance(received: Array, sent: Array, B: Array) -> Array:

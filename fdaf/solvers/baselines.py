@@ -6,22 +6,17 @@ from typing import Any
 from fdaf.feasible import make_feasible
 from fdaf.model import steady_state
 from fdaf.problem import LINKS, Problem
-from fdaf.result import Solution
+from fdaf.result import Solution, Task
 from fdaf.solvers import direct
 from fdaf.solvers.stacked import Stacked
 
-# The self-interference that the relay is taken to tolerate, and the noise that stands in for what is left
-# of it, both in units of the relay's noise.
-_DYNAMIC_RANGES = {"dr-low": (1e2, 0.1), "dr-med": (1e4, 1.0), "dr-high": (1e6, 10.0)}
 
-
-def solve(problem: Problem, method: str, objective: str, start: Solution | None) -> Solution:
+def design(problem: Problem, task: Task, tolerated: float | None = None, residual: float = 0.0) -> Solution:
     """Design for the simplified model, scale down to the true limits, and evaluate under the true model.
 
-    The destination keeps the C of the simplified design, unless RxOpt gives it the best one.
+    The destination keeps the C of the simplified design. tolerated: the self-interference that the relay is taken
+    to tolerate, and residual: the noise that stands in for what is left of it; both in units of the relay's noise.
     """
-    name, _, rxopt = method.partition("+")
-    tolerated, residual = _DYNAMIC_RANGES.get(name, (None, 0.0))
     perfect: dict[str, Any] = dict.fromkeys(("kappa_s", "kappa_r", "beta_r", "beta_d"), 0.0)
     perfect |= {f"Crx_{link}": None for link in LINKS}
     believed = replace(problem, **perfect, noise_r=(1 + residual) * problem.noise_r, rx_chain_limit=None)
@@ -30,8 +25,8 @@ def solve(problem: Problem, method: str, objective: str, start: Solution | None)
         room = problem.rx_chain_limit + problem.rx_papr * residual * problem.noise_r * (1 + 1e-6)
         believed = replace(believed, rx_chain_limit=room)
     cap = None if tolerated is None else tolerated * problem.noise_r
-    solution = direct.solve(Stacked(believed), objective, start=start, interference=cap, thorough=True)
-    F, G, evaluation = make_feasible(problem, solution.F, solution.G)
-    if not rxopt:
-        evaluation = steady_state(problem, F, G, solution.evaluation.C)
-    return replace(solution, F=F, G=G, evaluation=evaluation)
+    solution = direct.solve(
+        Stacked(believed), task.objective, start=task.earlier, interference=cap, thorough=True
+    )
+    F, G, _ = make_feasible(problem, solution.F, solution.G)
+    return replace(solution, F=F, G=G, evaluation=steady_state(problem, F, G, solution.evaluation.C))

@@ -7,10 +7,12 @@ import numpy as np
 
 from fdaf.arrays import Array, dagger
 from fdaf.feasible import make_feasible
-from fdaf.result import Solution
+from fdaf.problem import Problem
+from fdaf.result import Solution, Task
 from fdaf.solvers import search
 from fdaf.solvers.descent import Descent, descend
 from fdaf.solvers.eigen import eigh
+from fdaf.solvers.goals import for_objective
 from fdaf.solvers.limits import Limits
 from fdaf.solvers.reduced import Reduced
 from fdaf.solvers.stacked import Stacked
@@ -45,6 +47,15 @@ _DISTINCT = 1e-3
 _OFF = 1e-3
 # If an earlier design loses more than this in the new problem, it was made for other channels.
 _DRIFT = 0.05
+
+
+def design(problem: Problem, task: Task, thorough: bool = False) -> Solution:
+    """The methods `direct` and, on the two-slot problem, `half-duplex`."""
+    stacked = Stacked(problem)
+    return for_objective(
+        task.objective,
+        lambda goal, rival: solve(stacked, goal, start=task.earlier, rival=rival, thorough=thorough),
+    )
 
 
 def solve(

@@ -37,10 +37,15 @@ def missing_to_compile(header: str, package: str) -> list[str]:
     return [package] if found.returncode else []
 
 
+def cache_folder() -> Path:
+    """Return where the compiled parts are kept."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fdaf-testbed")
+
+
 def _built(what: str, source: Path, header: str, package: str, *libraries: str) -> Path:
     """Return the path of a shared library in the user's cache."""
     key = source.read_bytes() + f"{platform.machine()} {[find_library(name) for name in libraries]}".encode()
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fdaf-testbed")
+    cache = cache_folder()
     library = cache / f"{source.stem}-{hashlib.sha256(key).hexdigest()[:16]}.so"
     if library.exists():
         return library

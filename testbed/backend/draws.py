@@ -4,10 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from scipy.linalg import block_diag
-
-from fdaf.estimation.channel import error_covariance
+from fdaf.estimation.problem import Estimate, build_problem
 from fdaf.problem import Problem
 from sim_backend.air import Air
 from sim_backend.channels import draw_paths
@@ -36,31 +33,26 @@ class Draw:
         noise are known exactly.
         """
         world, air, users = self.world, self.air(), settings.node_names[2:]
-        paths, noise = draw_paths(world, self.trial), linear(world.noise_dbm)
-        arrays: dict[str, Any] = {}
-        full_scale = {}
+        paths, hardware, full_scale = draw_paths(world, self.trial), {}, {}
         for sender in SENDERS:
             gain = simulated_radio(air, sender, settings.node(sender))[1].tx_gain_db
             full_scale[sender] = linear(TX_FULL_SCALE_DBM) * linear(gain)
-            limit = full_scale[sender] / linear(settings.waveform.backoff_db)
-            pilots = limit / world.antennas[sender], settings.sounding.pilot_symbols
-            arrays |= {f"power_{sender[0]}": limit, f"kappa_{sender[0]}": world.kappa(sender)}
-            for letter, receivers in (("r", ["relay"]), ("d", users)):
-                links = [paths[sender, name].main.astype(complex) for name in receivers]
-                hardware = world.kappa(sender), world.beta(receivers[0]), noise
-                arrays |= {
-                    f"H_{sender[0]}{letter}": np.vstack(links),
-                    f"Crx_{sender[0]}{letter}": block_diag(
-                        *(error_covariance(H, *pilots, *hardware) for H in links)
-                    ),
-                    f"beta_{letter}": hardware[1],
-                    f"noise_{letter}": noise,
-                }
-        return Problem(
-            **arrays,
-            **_chain_limits(settings, full_scale["relay"]),
-            streams=len(users) * settings.streams_for(world.antennas),
-            user_antennas=tuple(world.antennas[name] for name in users),
+            hardware[f"kappa.{sender}"] = world.kappa(sender)
+        for receiver in ("relay", *users):
+            hardware |= {
+                f"beta.{receiver}": world.beta(receiver),
+                f"noise.{receiver}": linear(world.noise_dbm),
+            }
+        return build_problem(
+            {
+                ends: Estimate(path.main.astype(complex), settings.sounding.pilot_symbols)
+                for ends, path in paths.items()
+            },
+            hardware,
+            {sender: power / linear(settings.waveform.backoff_db) for sender, power in full_scale.items()},
+            users,
+            settings.streams_for(world.antennas),
+            _chain_limits(settings, full_scale["relay"]),
         )
 
 

@@ -12,7 +12,11 @@ NODE_KEYS = ("version", "tx_gain_db", "max_tx_gain_db", "bands_hz", "tx_full_sca
 
 
 def new_run_info(
-    kind: str, settings: Settings, nodes: Mapping[str, Description], calibration: Calibration | None = None
+    kind: str,
+    settings: Settings,
+    nodes: Mapping[str, Description],
+    calibration: Calibration | None = None,
+    code_sha256: Mapping[str, str] | None = None,
 ) -> RunInfo:
     """Return the run.json of a run that starts now."""
     antennas = {name: node.radio["antennas"] for name, node in nodes.items()}
@@ -35,4 +39,5 @@ def new_run_info(
         nodes={name: {key: getattr(node, key) for key in NODE_KEYS} for name, node in nodes.items()},
         calibration=calibration,
         channels_sha256=digest_of_channels(settings),
+        code_sha256=dict(code_sha256 or {}),
     )

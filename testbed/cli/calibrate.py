@@ -35,7 +35,7 @@ def command(
     if not out.parent.is_dir():
         raise InputError(f"--out: there is no folder {out.parent}")
     with open_bench(settings) as bench:
-        settings.check_pilots(bench.antennas)
+        settings.check_pilots(bench.layout.antennas)
         calibration = bench.despite_losses(partial(calibrate, bench))
     write_json(out, calibration)
     hardware = calibration.hardware

@@ -29,6 +29,10 @@ Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Seed of e
 OutFolder = Annotated[
     Path | None, typer.Option("--out", metavar="DIR", help="A new or empty folder. Default: one under runs/.")
 ]
+AllowCode = Annotated[
+    bool,
+    typer.Option("--allow-code", help="With --resume: run the methods and modules that the folder names."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 _printed = False

@@ -1,25 +1,29 @@
 """`testbed design`: F, G and C for a problem file, without radios."""
 
 import logging
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fdaf.methods import METHODS
+from fdaf.methods import METHODS, REGISTRY, STARTS, find
 from testbed.cli import common
 from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from fdaf import Design, Problem
 
-_PDD_METHODS = ("pdd", "pdd-paper")
-
 
 def command(
     problem_file: Annotated[Path, typer.Argument(metavar="PROBLEM", help="An .npz or MATLAB .mat file.")],
-    method: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")] = "pdd",
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help=f"One of {', '.join(METHODS)}, or one under design.custom in the settings."
+        ),
+    ] = "pdd",
     cold: Annotated[bool, typer.Option("--cold", help="Start PDD without the answer of `direct`.")] = False,
     objective: Annotated[str, typer.Option(metavar="mse|rate", help="What to optimise.")] = "mse",
     out: Annotated[Path | None, typer.Option(metavar="FILE.npz", help="Save F, G and C.")] = None,
@@ -27,6 +31,8 @@ def command(
         Path | None,
         typer.Option(metavar="FILE.npz", help="Save PDD's Lagrangian, violation, penalty and MSE by step."),
     ] = None,
+    config: common.Config = None,
+    overrides: common.Overrides = None,
     json: common.Json = False,
 ) -> None:
     """Design the precoder F, the relay matrix G and the equaliser C for a problem file."""
@@ -35,13 +41,18 @@ def command(
     from testbed.files.problem_file import read_problem
 
     _check_outputs(problem_file, out, trace)
-    if trace and method in METHODS and method not in _PDD_METHODS:
-        raise InputError(f"--trace: {method} has none. Leave it out, or choose {' or '.join(_PDD_METHODS)}.")
+    if trace and not (method in REGISTRY and REGISTRY[method].penalty):
+        able = " or ".join(name for name, own in REGISTRY.items() if own.penalty)
+        raise InputError(f"--trace: {method} has none. Leave it out, or choose {able}.")
     problem = read_problem(problem_file)
-    if method == "pdd-paper":
-        logging.getLogger(__name__).info("pdd-paper is the slow reference method, and may take minutes.")
+    if method in REGISTRY and REGISTRY[method].slow:
+        logging.getLogger(__name__).info("%s is a slow reference method, and may take minutes.", method)
     try:
-        design = fdaf.design(problem, method, objective=objective, cold=cold, trace=trace is not None)
+        if method in REGISTRY:
+            design = fdaf.design(problem, method, objective=objective, cold=cold, trace=trace is not None)
+            digest = None
+        else:
+            design, digest = _by_own_method(problem, method, objective, config, overrides)
     except fdaf.ProblemError as error:
         raise InputError(f"{error}.") from None
     except fdaf.UnstableDesign as error:
@@ -54,9 +65,34 @@ def command(
             raise TestbedError(f"--trace: {method} took no PDD step on this problem, so there is none.")
         write_arrays(trace, asdict(design.trace))
     if json:
-        common.print_json(_summary(design) | {"objective": objective, "out": out, "trace": trace})
+        common.print_json(
+            _summary(design) | {"objective": objective, "out": out, "trace": trace, "code_sha256": digest}
+        )
     else:
         _show(design, problem, out)
+
+
+def _by_own_method(
+    problem: "Problem", method: str, objective: str, config: Path | None, overrides: list[str] | None
+) -> tuple["Design", str]:
+    """Return the design, and the digest of the method's code."""
+    from testbed.custom.designer import Designer
+    from testbed.records.trial import Flagged
+    from testbed.settings import load_settings
+
+    settings = load_settings(config, overrides).design
+    if method not in settings.custom:
+        find(method, also=tuple(settings.custom))
+    if objective != "mse":
+        raise InputError(f"--objective is not passed to your own method, {method}. Leave it out.")
+    with Designer(settings.model_copy(update={"methods": (method,)})) as designer:
+        try:
+            designer.check()
+            return designer.design(problem, method), designer.digests()[method]
+        except Flagged as failure:
+            raise TestbedError(f"{method}: {failure}") from None
+        finally:
+            sys.stderr.writelines(designer.take_logs().values())
 
 
 def _check_outputs(problem_file: Path, out: Path | None, trace: Path | None) -> None:
@@ -79,12 +115,17 @@ def _summary(design: "Design") -> dict[str, Any]:
         "stop_reason": design.stop_reason.value,
         "iterations": design.iterations,
         "seconds": design.seconds,
+        "started_from": design.started_from,
+        "scaled": design.scaled,
     }
 
 
 def _show(design: "Design", problem: "Problem", out: Path | None) -> None:
     result = design.evaluation
     users = ", ".join(f"{mse:.6g}" for mse in result.mse_per_user)
+    solver = (
+        f"{design.stop_reason.value} after {design.iterations} steps from {STARTS.get(design.started_from)}"
+    )
     rows = {
         "Method": design.method,
         "MSE": f"{result.mse:.6g}, summed over {problem.streams} stream(s)",
@@ -93,7 +134,8 @@ def _show(design: "Design", problem: "Problem", out: Path | None) -> None:
         "Source power": f"{result.power_s:.4g} (limit {problem.power_s:.4g})",
         "Relay power": f"{result.power_r:.4g} (limit {problem.power_r:.4g})",
         "Loop gain": f"{result.loop_gain:.4g}",
-        "Solver": f"{design.stop_reason.value} after {design.iterations} steps, {design.seconds:.3g} s",
+        "Solver": f"{solver if design.started_from else 'your own'}, {design.seconds:.3g} s",
+        **({"Scaled down": design.scaled} if design.scaled else {}),
         "F, G and C": f"saved in {out}" if out else "not saved; add --out FILE.npz",
     }
     for name, value in rows.items():

@@ -85,17 +85,42 @@ def summary_table(summary: Mapping[str, Mapping[str, Any]]) -> Table:
     )
 
 
-def trouble_lines(rows: Iterable[Mapping[str, Any]]) -> list[str]:
-    """Return a line for each kind of flag and diagnosis."""
+def bit_error_rate(row: Mapping[str, Any]) -> str:
+    """Return the measured bit error rate, or its bound."""
+    return ("< " if row["ber_kind"] == "upper_bound" else "") + number(row["ber_measured"], ".3g")
+
+
+def bits_table(summary: Mapping[str, Mapping[str, Any]]) -> Table:
+    """Return each method's bit errors."""
+    return table(
+        ("Method", "Measured BER", "Predicted", "Goodput [bit/s]"),
+        (
+            (
+                method,
+                bit_error_rate(own),
+                number(own["ber_predicted"], ".3g"),
+                number(own["goodput_bps"], ",.0f"),
+            )
+            for method, own in summary.items()
+        ),
+    )
+
+
+def trouble_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return a line for each kind of flag and diagnosis, and for designs that had to be scaled down."""
+    scaled = Counter(row["method"] for row in rows if row["scaled"])
+    reasons = {(row["method"], f"flagged {row['flag']}"): row["reason"] for row in rows if row["flag"]}
     counts = Counter(
         (row["method"], f"flagged {row['flag']}" if row["flag"] else "outside the interval", row["diagnosis"])
         for row in rows
         if not row["in_interval"]
     )
     return [
-        f"{method}: {count} {what}" + (f" ({cause})" if cause else "")
+        f"{method}: {count} {what}"
+        + (f" ({cause})" if cause else "")
+        + (f". The last: {reasons[method, what]}" if (method, what) in reasons else "")
         for (method, what, cause), count in counts.items()
-    ]
+    ] + [f"{method}: {count} scaled down to the limits" for method, count in scaled.items()]
 
 
 def _level(level: "Level", unit: str) -> str:

@@ -52,5 +52,9 @@ def _show(run: Run, summary: Summary, designs: int, report: Path) -> None:
     count = len({row["trial"] for row in run.results})
     what = f"step(s) with {designs} design(s)" if run.info["kind"] == "track" else "trial(s)"
     out.print(f"Means of {count} {what} on {kinds} radios, summed over {run.info['streams']} stream(s):\n")
-    out.print(display.summary_table(summary), "", *display.trouble_lines(run.results), sep="\n")
+    out.print(display.summary_table(summary), "", sep="\n")
+    if any(own["ber_kind"] for own in summary.values()):
+        out.print(display.bits_table(summary), "", sep="\n")
+    for line in display.trouble_lines(run.results):
+        out.print(line)
     out.print(f"Saved in {run.folder}; the report is {report}", soft_wrap=True)

@@ -29,6 +29,7 @@ def command(
             metavar="PERCENT", help="Exit with 1 if a measurement is missing or further from its prediction."
         ),
     ] = None,
+    allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
     """Sound, fit, design, push and measure; and set the measured MSE beside the predicted."""
@@ -53,7 +54,7 @@ def command(
         def watch(trial: Trial) -> None:
             advance(f"trial {trial.number}: " + "; ".join(map(display.result_line, trial.results)))
 
-        folder = run.start(settings, out, watch) if resume is None else run.resume(resume, watch)
+        folder = run.start(settings, out, watch) if resume is None else run.resume(resume, watch, allow_code)
     conclude(folder, as_json, max_gap)
 
 

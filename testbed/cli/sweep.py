@@ -50,6 +50,7 @@ def command(
     resume: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Go on with a sweep that stopped.")
     ] = None,
+    allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
     """Run trials over a grid of settings: in order on radios, and on Dask in simulation."""
@@ -66,7 +67,7 @@ def command(
     if resume is None:
         sweep = run.start(make_plan(request), out, where, _progress)
     elif out is None or out.resolve() == resume.resolve():
-        sweep = run.resume(resume, request, where, _progress)
+        sweep = run.resume(resume, request, where, _progress, allow_code)
     else:
         raise InputError("--resume goes on in the sweep's own folder; leave --out out")
 
@@ -78,7 +79,9 @@ def command(
         )
     report = write_report(sweep.folder)
     if not panels:
-        raise TestbedError(f"every trial was flagged; `testbed report {sweep.folder}/points/0000` says why")
+        raise TestbedError(
+            f"every trial was flagged; the column `reason` of {sweep.folder}/results.csv says why"
+        )
     if as_json:
         facts = {key: getattr(sweep.info, key) for key in ("status", "model_only", "simulated", "emulated")}
         common.print_json({"folder": sweep.folder, "report": report, **facts, "summary": sweep.summary})
@@ -125,6 +128,12 @@ def _show(sweep: "Sweep") -> None:
         if not sweep.info.model_only:
             line["Measured MSE"] = mean(row, "mse_measured")
             line |= {"Inside": f"{row['in_interval']}/{row['trials']}", "Flagged": str(row["flagged"])}
+        elif any(other["flagged"] for other in sweep.summary):
+            line["Flagged"] = str(row["flagged"])
+        if any(other["ber_predicted"] is not None for other in sweep.summary):
+            line["Predicted BER"] = display.number(row["ber_predicted"], ".3g")
+            if not sweep.info.model_only:
+                line["Measured BER"] = display.bit_error_rate(row)
         return line
 
     out, lines = display.console(), [cells(row) for row in sweep.summary[:_ROWS_SHOWN]]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from testbed.controller.bench import Bench
+from testbed.controller.layout import Layout
 from testbed.controller.survey import survey
 from testbed.records.calibration import Calibration, read_calibration
 from testbed.records.info import now
@@ -13,8 +14,10 @@ def calibrate(bench: Bench) -> Calibration:
     """Set the levels, sweep and fit."""
     bench.begin_trial(0)
     found = survey(bench, None)
-    gains = {name: found.radios[name].tuning.rx_gain_db for name in bench.receivers}
-    return Calibration(1, now(), conditions(bench), gains, found.radios, found.hardware)
+    gains = {name: found.radios[name].tuning.rx_gain_db for name in bench.layout.receivers}
+    return Calibration(
+        1, now(), conditions(bench.settings, bench.layout), gains, found.radios, found.hardware
+    )
 
 
 def load_calibration(settings: Settings) -> Calibration | None:
@@ -22,15 +25,14 @@ def load_calibration(settings: Settings) -> Calibration | None:
     return read_calibration(settings.calibration.file) if settings.calibration.file else None
 
 
-def conditions(bench: Bench) -> dict[str, Any]:
+def conditions(settings: Settings, layout: Layout) -> dict[str, Any]:
     """Return all that the distortion depends on and that the controller can know, under the settings' keys."""
-    settings = bench.settings
     nodes = {}
-    for name, node in bench.nodes.items():
-        own, driver = settings.node(name).model_dump(mode="json"), node.radio["driver"]
+    for name, node in layout.nodes.items():
+        own, driver = settings.node(name).model_dump(mode="json"), layout.radios[name].driver
         nodes[name] = {
             **{key: node.radio[key] for key in ("driver", "kind", "serial", "antennas")},
-            "tx_gain_db": bench.tx_gains.get(name),
+            "tx_gain_db": layout.tx_gains.get(name),
             "rx_gain_db": own["rx_gain_db"],
             "tx_full_scale_dbm": node.tx_full_scale_dbm,
             "rx_full_scale_dbm": node.rx_full_scale_dbm,

@@ -21,13 +21,15 @@ def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float
     calibrated: receive gains that a calibration has fixed.
     """
     fixed = dict(calibrated)
-    for name in bench.receivers:
+    for name in bench.layout.receivers:
         if (gain := bench.settings.node(name).rx_gain_db) != "auto":
             fixed[name] = gain
     levels = _ramp(bench, fixed)
 
     # The test frames are uncorrelated across the antennas. A beam can be stronger by the array's size.
-    target = -bench.settings.radio.headroom_db - 10 * np.log10(max(bench.antennas[name] for name in SENDERS))
+    target = -bench.settings.radio.headroom_db - 10 * np.log10(
+        max(bench.layout.antennas[name] for name in SENDERS)
+    )
     for _ in range(GAIN_ROUNDS):
         changes = {}
         for name in set(levels) - set(fixed):
@@ -49,25 +51,33 @@ def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float
 
 def _tuning(bench: Bench, name: str, below_db: float, fixed: Mapping[str, float]) -> Tuning:
     radio = bench.settings.radio
-    tx_gain = bench.tx_gains[name] + below_db if name in SENDERS else LOWEST_GAIN
+    tx_gain = bench.layout.tx_gains[name] + below_db if name in SENDERS else LOWEST_GAIN
     return Tuning(radio.frequency_hz, radio.sample_rate_hz, tx_gain, fixed.get(name, LOWEST_GAIN))
 
 
 def _listen(bench: Bench) -> dict[str, Level]:
     bench.send_probe("source")
     bench.send_probe("relay")
-    return bench.ask(dict.fromkeys(bench.receivers, MeasureLevel()))
+    return bench.ask(dict.fromkeys(bench.layout.receivers, MeasureLevel()))
 
 
 def _ramp(bench: Bench, fixed: Mapping[str, float]) -> dict[str, Level]:
     """Stop before the step that would overload a receiver."""
     levels: dict[str, Level] = {}
-    gains = np.array([ramp_db(bench.nodes[name].radio, bench.tx_gains[name]) for name in SENDERS])
+    gains = np.array(
+        [
+            ramp_db(bench.layout.radios[name].tx_gain_range_db[0], bench.layout.tx_gains[name])
+            for name in SENDERS
+        ]
+    )
     rises = np.diff(gains, append=gains[:, -1:])
     short = rises[:, 0].min() < RAMP_STEP_DB - 1e-6
     for step, below_db in enumerate(RAMP_DB):
         bench.tune(
-            {name: _tuning(bench, name, below_db, fixed) for name in (SENDERS if levels else bench.nodes)}
+            {
+                name: _tuning(bench, name, below_db, fixed)
+                for name in (SENDERS if levels else bench.layout.nodes)
+            }
         )
         before, levels = levels, _listen(bench)
         for name, level in levels.items():

@@ -19,7 +19,7 @@ def listen_to_silence(bench: Bench) -> list[SweepPoint]:
     return [
         SweepPoint(None, receiver, 0.0, recast(observation, Observation))
         for _ in range(SILENT_FRAMES * bench.settings.calibration.repeats)
-        for receiver, observation in bench.ask(dict.fromkeys(bench.receivers, MeasureNoise())).items()
+        for receiver, observation in bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())).items()
     ]
 
 
@@ -28,8 +28,10 @@ def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
     settings = bench.settings.calibration
     points = listen_to_silence(bench)
     for sender in SENDERS:
-        receivers = [receiver for receiver in bench.receivers if (sender, receiver) in links]
-        plan = product(sorted(settings.powers_db), range(bench.antennas[sender]), range(settings.repeats))
+        receivers = [receiver for receiver in bench.layout.receivers if (sender, receiver) in links]
+        plan = product(
+            sorted(settings.powers_db), range(bench.layout.antennas[sender]), range(settings.repeats)
+        )
         for power_db, antenna, _ in plan:
             probe = bench.send_probe(sender, share=10 ** (power_db / 10), antenna=antenna)
             heard = bench.ask(dict.fromkeys(receivers, MeasureError(probe)), may_miss=receivers)
@@ -38,4 +40,4 @@ def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
                 for receiver, seen in heard.items()
             ]
         bench.mute([sender])
-    return characterise(points, {sender: bench.antennas[sender] for sender in SENDERS})
+    return characterise(points, {sender: bench.layout.antennas[sender] for sender in SENDERS})

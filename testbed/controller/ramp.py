@@ -1,20 +1,17 @@
 """The steps in which the transmit gains rise to their setting."""
 
-from collections.abc import Mapping
-from typing import Any
-
 RAMP_STEP_DB = 10
 RAMP_DB = range(-30, 1, RAMP_STEP_DB)
 
 
-def ramp_db(radio: Mapping[str, Any], gain_db: float) -> list[float]:
-    """Return the gain that a radio of this description gives at each step."""
-    return [max(gain_db + below_db, radio["tx_gain_range_db"][0]) for below_db in RAMP_DB]
+def ramp_db(least_db: float, gain_db: float) -> list[float]:
+    """Return the gain that a radio with this least gain gives at each step."""
+    return [max(gain_db + below_db, least_db) for below_db in RAMP_DB]
 
 
-def short_ramp(radio: Mapping[str, Any], gain_db: float) -> str | None:
+def short_ramp(least_db: float, gain_db: float) -> str | None:
     """Return a warning if the radio's gain does not go down as far as the first step."""
-    first_db = ramp_db(radio, gain_db)[0]
+    first_db = ramp_db(least_db, gain_db)[0]
     if first_db <= gain_db + RAMP_DB[0]:
         return None
     return (

@@ -1,36 +1,52 @@
-"""Sets what was measured beside what was predicted."""
+"""Sets what was measured beside what was predicted. Nothing here needs a radio."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fdaf import prediction
 from fdaf.arrays import blocks
-from fdaf.dsp.symbols import kurtosis
+from fdaf.bit_errors import decision_gains, predicted_ber
+from fdaf.dsp.bits import count_errors
+from fdaf.dsp.symbols import QAM_SIDE, kurtosis
 from fdaf.dsp.waveform import Frame
-from fdaf.errors import ProblemError
 from fdaf.estimation.channel import covariance
 from fdaf.estimation.distortion import Fit
+from fdaf.estimation.problem import as_fields
 from fdaf.model import rate
 from fdaf.problem import Problem
 from fdaf.result import Design
-from testbed.controller.bench import Bench, Flagged
-from testbed.controller.problem import hardware_draws
-from testbed.controller.relaying import Frames, Relaying
-from testbed.records.trial import Figures, Result
+from testbed.records.trial import Arrays, Figures, Flagged, Result
+from testbed.settings import Settings
+
+HARDWARE_DRAWS = 400
 
 
-def predict(bench: Bench, problem: Problem, design: Design, fit: Fit, trial: int) -> Result:
+@dataclass(frozen=True)
+class Frames:
+    """Aligned symbols: s (d, n) sent, y (Md, n) received, and the destinations' estimates Cᴴy (d, n).
+
+    tx_chain_power, rx_chain_power: the mean on each of the relay's chains meanwhile, if it took part.
+    """
+
+    s: np.ndarray
+    y: np.ndarray
+    estimates: np.ndarray
+    tx_chain_power: tuple[float, ...]
+    rx_chain_power: tuple[float, ...]
+
+
+def predict(settings: Settings, problem: Problem, design: Design, fit: Fit, trial: int) -> Result:
     """Return a result that holds the prediction, and no measurement yet."""
-    settings, evaluation = bench.settings, design.evaluation
+    evaluation, payload = design.evaluation, settings.waveform.payload
     rng = np.random.default_rng([settings.seed, trial, 1])
     low, high = prediction.interval(
         problem,
         design,
         symbols=settings.measurement.frames * len(Frame(settings.waveform.frame_symbols).payload),
         rng=rng,
-        hardware_draws=hardware_draws(bench, fit, rng),
-        symbol_kurtosis=kurtosis(settings.waveform.payload),
+        hardware_draws=as_fields(fit.draws(rng, HARDWARE_DRAWS), settings.node_names[2:]),
+        symbol_kurtosis=kurtosis(payload),
     )
     return Result(
         method=design.method,
@@ -39,8 +55,8 @@ def predict(bench: Bench, problem: Problem, design: Design, fit: Fit, trial: int
             evaluation.mse,
             evaluation.mse_per_user,
             evaluation.rate,
-            tuple(evaluation.tx_chain_power.tolist()),
-            tuple(evaluation.rx_chain_power.tolist()),
+            () if design.no_relay else tuple(evaluation.tx_chain_power.tolist()),
+            () if design.no_relay else tuple(evaluation.rx_chain_power.tolist()),
         ),
         low=low if np.isfinite(low) else evaluation.mse,
         high=high if np.isfinite(high) else None,
@@ -48,39 +64,45 @@ def predict(bench: Bench, problem: Problem, design: Design, fit: Fit, trial: int
         loop_gain=evaluation.loop_gain,
         stop_reason=design.stop_reason.value,
         design_seconds=design.seconds,
+        scheme=design.scheme,
+        trains_equalizer=design.trains_equalizer,
+        started_from=design.started_from,
+        solver_steps=design.iterations if design.started_from else None,
+        scaled=design.scaled,
+        ber_predicted=predicted_ber(problem, design, payload) if payload in QAM_SIDE else None,
     )
 
 
-def score(result: Result, frames: Frames, design: Design, relaying: Relaying) -> Result:
+def score(result: Result, settings: Settings, problem: Problem, design: Design, frames: Frames) -> Result:
     """Add the measurement: the error of the destinations' own estimates. Nothing is fitted to them."""
-    slots, users = 2 if design.half_duplex else 1, len(design.evaluation.mse_per_user)
+    slots, users = design.scheme.slots, len(design.evaluation.mse_per_user)
     E = covariance(frames.estimates - frames.s)
     errors, streams = E.diagonal().real / slots, [len(E) // users] * users
     measured = Figures(
         float(errors.sum()),
         tuple(float(errors[own].sum()) for own in blocks(streams)),
         rate(E, streams) / slots,
-        tuple(frames.tx_chain_power.tolist()),
-        tuple(frames.rx_chain_power.tolist()),
+        frames.tx_chain_power,
+        frames.rx_chain_power,
     )
-    return replace(
-        result,
-        measured=measured,
-        symbols=frames.s.shape[1],
-        design_id=relaying.design_id,
-        settle_steps=relaying.settle_steps,
-    )
+    result = replace(result, measured=measured, symbols=frames.s.shape[-1])
+    if (payload := settings.waveform.payload) not in QAM_SIDE:
+        return result
+    counts = count_errors(frames.s, frames.estimates / decision_gains(problem, design)[:, None], payload)
+    samples = slots * settings.measurement.frames * Frame(settings.waveform.frame_symbols).samples
+    good_bits = counts.bits * (1 - counts.symbol_errors / counts.symbols)
+    return replace(result, errors=counts, goodput_bps=good_bits * settings.radio.sample_rate_hz / samples)
 
 
-def unmeasured(result: Result, failure: Flagged | ProblemError) -> Result:
+def unmeasured(result: Result, failure: Flagged) -> Result:
     """Add why there is no measurement."""
-    flag = failure.flag if isinstance(failure, Flagged) else "infeasible"
-    return replace(result, flag=flag, reason=str(failure))
+    return replace(result, flag=failure.flag, reason=str(failure))
 
 
-def trial_file(problem: Problem, design: Design, frames: Frames | None) -> dict[str, np.ndarray]:
+def trial_file(problem: Problem, design: Design, frames: Frames | None) -> Arrays:
     """Return the arrays that are kept of one method in one trial."""
     arrays = problem.to_arrays() | {"F": design.F, "G": design.G, "C": design.C}
+    arrays["decision_gain"] = decision_gains(problem, design)
     if design.trace is not None:
         arrays |= {f"trace_{name}": values for name, values in vars(design.trace).items()}
     if frames is not None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fdaf.estimation.hardware import Hardware, with_fresh_noise
+from fdaf.scheme import Scheme
 from testbed.controller.bench import Bench
 from testbed.controller.carriers import align_carriers
 from testbed.controller.levels import set_levels
@@ -10,14 +11,24 @@ from testbed.controller.power_sweep import listen_to_silence, sweep
 from testbed.controller.sounding import Channels, sound
 from testbed.files.codec import recast
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Cancellation, RadioState, Trial, Tuning
+from testbed.records.trial import Cancellation, Flag, Flagged, RadioState, Trial, Tuning
 
 
 @dataclass(frozen=True)
 class Survey:
+    antennas: dict[str, int]
     radios: dict[str, RadioState]
     hardware: Hardware
     channels: Channels
+
+    def check_links(self, scheme: Scheme) -> None:
+        """Raise Flagged if the scheme needs a direct link that was too weak to be sounded."""
+        for name in list(self.antennas)[2:] if scheme is Scheme.NO_RELAY else ():
+            if ("source", name) not in self.channels:
+                raise Flagged(
+                    Flag.NO_LINK,
+                    f"the {name} cannot hear the source, so there is no link to measure without the relay",
+                )
 
     def record(self, number: int) -> Trial:
         """Return a trial's record, as yet without results."""
@@ -42,11 +53,11 @@ def survey(bench: Bench, calibration: Calibration | None) -> Survey:
             power_limit=tuned.power_limit,
             tx_full_scale=tuned.tx_full_scale,
             rx_full_scale=tuned.rx_full_scale,
-            tx_unit="dBFS" if bench.nodes[name].tx_full_scale_dbm is None else "dBm",
-            rx_unit="dBFS" if bench.nodes[name].rx_full_scale_dbm is None else "dBm",
+            tx_unit="dBFS" if bench.layout.nodes[name].tx_full_scale_dbm is None else "dBm",
+            rx_unit="dBFS" if bench.layout.nodes[name].rx_full_scale_dbm is None else "dBm",
             level_dbfs=levels.get(name),
             carrier_offset_hz=offsets.get(name),
         )
         for name, tuned in bench.tuned.items()
     }
-    return Survey(radios, hardware, sound(bench))
+    return Survey(bench.layout.antennas, radios, hardware, sound(bench))

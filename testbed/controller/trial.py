@@ -1,99 +1,112 @@
-"""One trial: survey the lab, then design, push and measure with each method."""
+"""One trial: sound the lab, then design, push and measure with one method after another."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import fdaf
-from fdaf.estimation.channel import received_covariance
-from fdaf.model import effective_channel, equalizer
-from testbed.controller.bench import Bench, Flagged
+from testbed.controller.bench import Bench
 from testbed.controller.diagnosis import diagnose
-from testbed.controller.problem import build_problem
-from testbed.controller.relaying import Relaying
+from testbed.controller.problem import problem_of
+from testbed.controller.relaying import push
 from testbed.controller.scoring import predict, score, trial_file, unmeasured
 from testbed.controller.survey import Survey, survey
+from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Arrays, Result, Trial
-from testbed.settings import Settings
+from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 
-Designer = Callable[[fdaf.Problem, str], fdaf.Design]
 Outcome = tuple[Trial, dict[str, Arrays]]
 """A trial's record, and each method's arrays."""
+NEVER_SENT = (Flag.UNSETTLED, Flag.NO_LINK, Flag.INVALID_DESIGN)
 
 
-def designer(settings: Settings, start: fdaf.Design | None = None) -> Designer:
-    """Return the function that designs as the settings say."""
+class Designs(Protocol):
+    """A `Designer`, or a record that stands in for one."""
 
-    def design(problem: fdaf.Problem, method: str) -> fdaf.Design:
-        penalty = method.startswith("pdd")
-        cold = settings.design.cold and penalty
-        return fdaf.design(
-            problem,
-            method,
-            objective=settings.design.objective,
-            cold=cold,
-            start=None if cold else start,
-            trace=penalty,
-        )
+    def design(self, problem: fdaf.Problem, method: str) -> fdaf.Design: ...
 
-    return design
+    def digests(self) -> dict[str, str]: ...
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """What a trial knows before its first design. retries: the captures that had to be repeated for it."""
+
+    number: int
+    survey: Survey
+    problem: fdaf.Problem
+    retries: int
+
+    def record(self, results: tuple[Result, ...]) -> Trial:
+        return replace(self.survey.record(self.number), results=results)
 
 
 def run_trial(
-    bench: Bench, number: int, calibration: Calibration | None = None, design: Designer | None = None
+    bench: Bench,
+    number: int,
+    calibration: Calibration | None = None,
+    designs: Designs | None = None,
+    methods: Sequence[str] = (),
 ) -> Outcome:
-    """Run one trial. The transmitters are muted when this returns."""
-    methods, design = bench.settings.design.methods, design or designer(bench.settings)
-    bench.begin_trial(number)
+    """Run one trial with these methods, or else the settings'. The transmitters are muted when this returns."""
+    if designs is None:
+        with Designer(bench.settings.design) as designer:
+            return run_trial(bench, number, calibration, designer, methods)
+    methods = methods or bench.settings.design.methods
     try:
-        found = survey(bench, calibration)
-        problem = build_problem(bench, found.channels, found.hardware.fit)
-    except (Flagged, fdaf.ProblemError) as failure:
-        bench.mute()
+        sounding = sound_lab(bench, number, calibration)
+    except Flagged as failure:
         return Trial(number, results=tuple(unmeasured(Result(method), failure) for method in methods)), {}
+    results, arrays = zip(
+        *(measure_method(bench, sounding, designs, method) for method in methods), strict=True
+    )
+    return sounding.record(results), dict(zip(methods, arrays, strict=True))
+
+
+def sound_lab(bench: Bench, number: int, calibration: Calibration | None) -> Sounding:
+    """Begin a trial, and leave the nodes muted and ready for a design; or raise Flagged."""
+    before = bench.retries
+    with bench.muted_afterwards():
+        bench.begin_trial(number)
+        found = survey(bench, calibration)
+    problem = problem_of(found, bench.settings)
     bench.surroundings.sounded()
-    in_survey, results, arrays = bench.retries, [], {}
-    for method in methods:
-        bench.retries = in_survey
-        result, arrays[method] = measure(bench, found, problem, design(problem, method), number)
-        results.append(result)
-    return replace(found.record(number), results=tuple(results)), arrays
+    return Sounding(number, found, problem, bench.retries - before)
 
 
-def measure(
-    bench: Bench, found: Survey, problem: fdaf.Problem, design: fdaf.Design, number: int
-) -> tuple[Result, Arrays]:
+def measure_method(bench: Bench, sounding: Sounding, designs: Designs, method: str) -> tuple[Result, Arrays]:
+    """Design and measure. A user's method that fails flags its result, and its problem is kept to try it on."""
+    try:
+        design = designs.design(sounding.problem, method)
+    except Flagged as failure:
+        result, arrays = unmeasured(Result(method), failure), sounding.problem.to_arrays()
+    else:
+        result, arrays = measure(bench, sounding, design)
+    return replace(result, code_sha256=designs.digests().get(method, "")), arrays
+
+
+def measure(bench: Bench, sounding: Sounding, design: fdaf.Design) -> tuple[Result, Arrays]:
     """Push a design and score it. A step that fails flags the result, which then has no measured number."""
-    fit, settings = found.hardware.fit, bench.settings.measurement
+    settings, problem, found, before = bench.settings, sounding.problem, sounding.survey, bench.retries
     frames = failure = None
     try:
-        design, relaying = push(bench, problem, design)
-        frames = relaying.collect(settings.frames)
+        found.check_links(design.scheme)
+        with bench.muted_afterwards():
+            relaying = push(bench, problem, design)
+            design = relaying.design
+            frames = relaying.collect(settings.measurement.frames)
     except Flagged as flagged:
         failure = flagged
-    bench.mute()
 
-    result = replace(predict(bench, problem, design, fit, number), retries=bench.retries)
+    result = predict(settings, problem, design, found.hardware.fit, sounding.number)
+    result = replace(result, retries=sounding.retries + bench.retries - before)
     if frames is not None:
-        result = score(result, frames, design, relaying)
+        result = relaying.sign(score(result, settings, problem, design, frames))
     elif failure is not None:
         result = unmeasured(result, failure)
-    if settings.diagnose and not result.inside and result.flag != "unsettled":
+    if settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT:
         gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0
-        result = replace(result, diagnosis=diagnose(bench, found.channels, fit, design, failure, gap))
+        result = replace(
+            result, diagnosis=diagnose(bench, found.channels, found.hardware.fit, design, failure, gap)
+        )
     return result, trial_file(problem, design, frames)
-
-
-def push(bench: Bench, problem: fdaf.Problem, design: fdaf.Design) -> tuple[fdaf.Design, Relaying]:
-    """Put a design on the air and let it settle.
-
-    RxOpt's C comes from the covariance that the destinations measure, on frames that are not scored.
-    """
-    relaying = Relaying(bench, design)
-    if design.method.endswith("+rxopt"):
-        training = relaying.collect(bench.settings.measurement.frames)
-        received = received_covariance(training.y, training.s, effective_channel(problem, design.F, design.G))
-        C = equalizer(problem, design.F, design.G, received)
-        design = replace(design, C=C, evaluation=fdaf.evaluate(problem, design.F, design.G, C))
-        relaying = Relaying(bench, design)
-    return design, relaying

@@ -52,7 +52,11 @@ def ranges(
     yield from (failure(name, "ranges", message) for message in outside)
     if not outside:
         yield passed(name, "ranges", "frequency, rate and gains are within reach")
-        if name in SENDERS and tx_gain_db is not None and (warning := short_ramp(radio, tx_gain_db)):
+        if (
+            name in SENDERS
+            and tx_gain_db is not None
+            and (warning := short_ramp(radio["tx_gain_range_db"][0], tx_gain_db))
+        ):
             yield passed(name, "ramp", f"its {warning}")
 
 

@@ -11,6 +11,9 @@ from msgspec import Meta, Struct
 LOWEST_GAIN = -200.0
 """A node raises this to the lowest gain that its radio has."""
 
+DIRECT_LINK = "direct_link"
+"""The feature of a node that follows `Stage.sender`."""
+
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 DesignId = Annotated[str, Meta(min_length=1, max_length=64)]
@@ -31,6 +34,7 @@ class Description(Struct):
     """A node as its own settings and its radio describe it.
 
     tx_gain_db: the gain that it suggests. not_cleared: why it may not transmit, if so.
+    features: what it can do that the first release could not.
     """
 
     name: str
@@ -43,6 +47,7 @@ class Description(Struct):
     tx_full_scale_dbm: float | None
     rx_full_scale_dbm: float | None
     leased: bool = False
+    features: tuple[str, ...] = ()
 
 
 class Describe(Request[Description]):
@@ -233,13 +238,14 @@ class Stage(Request[Done]):
     """Check a design and hold it ready.
 
     matrix: F, G or the user's own block of C. sends, hears: the precoders of this node's pilots and of
-    those that it locks to.
+    those that it locks to. sender: the node whose frames a destination receives.
     """
 
     design_id: DesignId
     matrix: np.ndarray
     sends: np.ndarray | None = None
     hears: np.ndarray | None = None
+    sender: Sender = "relay"
 
 
 class Commit(Request[Done]):

@@ -1,4 +1,4 @@
-"""A destination locks to the relay, and estimates the symbols as Cᴴy."""
+"""A destination locks to the relay, or without a relay to the source, and estimates the symbols as Cᴴy."""
 
 from fdaf.dsp.symbols import Pilots
 from testbed.net import messages
@@ -8,12 +8,14 @@ from testbed.nodes.node import Node, checked
 class Destination(Node):
     def check_design(self, design: messages.Stage) -> None:
         checked("C", design.matrix, self.front_end.antennas)
-        checked("the relay's pilots", design.hears, self.listener.channel("relay").H.shape[1])
+        checked(
+            f"the {design.sender}'s pilots", design.hears, self.listener.channel(design.sender).H.shape[1]
+        )
 
     def receive_block(self, design: messages.Stage, sequence: int) -> messages.Received:
         assert design.hears is not None
-        pilots = Pilots(self.frame, "relay", sequence, design.hears.shape[1])
-        signature = self.listener.channel("relay").H @ design.hears
+        pilots = Pilots(self.frame, design.sender, sequence, design.hears.shape[1])
+        signature = self.listener.channel(design.sender).H @ design.hears
         y = self.listener.lock(self.listener.capture(self.frame), pilots, signature).symbols[
             :, self.frame.payload
         ]

@@ -79,6 +79,7 @@ class RunFolder:
         self._unlisted = b""
         """The rows of a finished trial that results.csv had no room for."""
         self.count = 0
+        self._last_number, self._last_results = -1, 0
 
     @classmethod
     def create(cls, path: Path | None, info: RunInfo) -> Self:
@@ -121,21 +122,26 @@ class RunFolder:
         )
 
     def add(self, trial: Trial, arrays: Mapping[str, Arrays], tapes: Mapping[str, Sequence[Event]]) -> None:
-        """Keep a finished trial."""
+        """Keep a finished trial, or the last trial again with further results."""
+        listed = self._last_results if trial.number == self._last_number else 0
         subfolder(self.path / "trials")
         for method, content in arrays.items():
             write_arrays(trial_path(self.path, trial.number, method), content)
         if any(tapes.values()):
             write_tapes(subfolder(self.path / "captures"), trial, tapes, self.info)
-        lines = table.csv_lines(table.rows(trial, self._users), table.columns(self._users), header=False)
+        lines = table.csv_lines(
+            table.rows(trial, self._users)[listed:], table.columns(self._users), header=False
+        )
         with uninterrupted():
             write_json(trial_path(self.path, trial.number), trial, indent=0)
-            self.count, self._unlisted = self.count + 1, lines
-            append(self.path / "results.csv", lines)
+            self.count += not listed
+            self._last_number, self._last_results = trial.number, len(trial.results)
+            self._unlisted += lines
+            append(self.path / "results.csv", self._unlisted)
             self._unlisted = b""
 
     def add_logs(self, logs: Mapping[str, str]) -> None:
-        """Keep what the nodes' radio libraries have printed. A log that cannot be written costs no result."""
+        """Keep what radio libraries and users' methods have printed. A log that cannot be written costs no result."""
         with contextlib.suppress(TestbedError):
             for name, text in logs.items():
                 append(subfolder(self.path / "logs") / f"{name}.log", text.encode())
@@ -162,7 +168,10 @@ class RunFolder:
                 with contextlib.suppress(TestbedError):  # resuming makes the file anew
                     append(self.path / "results.csv", self._unlisted)
             unfinished = self.info.kind == "run" and self.count < self.info.settings["trials"]
-            again = f"; go on with `testbed run --resume {shlex.quote(str(self.path))}`" * unfinished
+            command = f"testbed run --resume {shlex.quote(str(self.path))}"
+            if self.info.code_sha256:
+                command += " --allow-code"
+            again = f"; go on with `{command}`" if unfinished else ""
             log.info("%d finished trial(s) are kept in %s%s", self.count, self.path, again)
 
     def _set_status(self, status: Status, error: str | None = None) -> None:

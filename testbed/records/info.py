@@ -4,7 +4,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -37,7 +37,10 @@ def digest_of_settings(stored: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class RunInfo:
-    """simulated, emulated: whether any radio was. radios: each node's identity, and nodes: its limits."""
+    """simulated, emulated: whether any radio was. radios: each node's identity, and nodes: its limits.
+
+    code_sha256: the digest of each of the user's own methods.
+    """
 
     format: int
     kind: str
@@ -57,6 +60,7 @@ class RunInfo:
     error: str | None = None
     calibration: Calibration | None = None
     channels_sha256: str | None = None
+    code_sha256: dict[str, str] = field(default_factory=dict)
 
     def identities(self) -> dict[str, Any]:
         """Return what must stay the same for all trials of a run."""

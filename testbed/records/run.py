@@ -71,5 +71,15 @@ def summarise(rows: Iterable[table.Row]) -> dict[str, dict[str, Any]]:
             "mean_ratio": fmean(ratios) if ratios else None,
             "median_gap_db": float(np.median([abs(decibels(ratio)) for ratio in ratios])) if ratios else None,
             "worst_gap_percent": max((100 * abs(ratio - 1) for ratio in ratios), default=None),
+            "scaled": sum(bool(row["scaled"]) for row in own),
+            **_pooled_bits([row for row in measured if row["bits"]]),
         }
     return summary
+
+
+def _pooled_bits(rows: list[table.Row]) -> table.Row:
+    """Errors are pooled, since a mean of bounds and estimates would be neither."""
+    means = {
+        key: fmean(row[key] for row in rows) if rows else None for key in ("ber_predicted", "goodput_bps")
+    }
+    return table.bit_error_cells(*(sum(row[key] for row in rows) for key in ("bit_errors", "bits"))) | means

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from fdaf.dsp.bits import rate_or_bound
 from fdaf.estimation.hardware import decibels
 from testbed.records.trial import Result, Trial
 
@@ -16,7 +17,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 def rows(trial: Trial, users: int) -> list[Row]:
     """Return the trial's rows. All have the same columns; what is unknown is None."""
     shared = _hardware(trial, users)
-    return [{"trial": trial.number, **_result(trial, result, users), **shared} for result in trial.results]
+    return [
+        {"trial": trial.number, **_result(trial, result, users), **shared, **_bits(result), **_making(result)}
+        for result in trial.results
+    ]
 
 
 def columns(users: int) -> list[str]:
@@ -34,19 +38,50 @@ def _result(trial: Trial, result: Result, users: int) -> Row:
         "mse_measured": measured and measured.mse,
         "gap_db": None if ratio is None else decibels(ratio),
         "in_interval": measured and result.inside,
-        "flag": result.flag,
-        "diagnosis": result.diagnosis.cause if result.diagnosis else "",
+        "flag": result.flag.value,
+        "diagnosis": result.diagnosis.cause.value if result.diagnosis else "",
     }
     for side, figures in (("predicted", predicted), ("measured", measured)):
         row[f"rate_{side}"] = figures and figures.rate
         for chain in ("tx", "rx"):
-            row[f"{chain}_chain_dbfs_{side}"] = figures and decibels(
-                max(getattr(figures, f"{chain}_chain_power"))
-                / getattr(trial.radios["relay"], f"{chain}_full_scale")
+            powers = getattr(figures, f"{chain}_chain_power", ())
+            row[f"{chain}_chain_dbfs_{side}"] = (
+                decibels(max(powers) / getattr(trial.radios["relay"], f"{chain}_full_scale"))
+                if powers
+                else None
             )
         for user in range(users if users > 1 else 0):
             row[f"mse_user{user + 1}_{side}"] = figures and figures.mse_per_user[user]
     return row | {key: getattr(result, key) for key in ("streams", "loop_gain", "retries", "design_id")}
+
+
+def bit_error_cells(bit_errors: int | None, bits: int | None) -> Row:
+    """Return the measured bit error rate, and whether it is an estimate or, without any error, a bound."""
+    if bit_errors is None or not bits:
+        return {"ber_measured": None, "ber_kind": None}
+    return {
+        "ber_measured": rate_or_bound(bit_errors, bits),
+        "ber_kind": "estimate" if bit_errors else "upper_bound",
+    }
+
+
+def _bits(result: Result) -> Row:
+    errors = result.errors
+    counts = {key: getattr(errors, key, None) for key in ("bits", "bit_errors")}
+    return {
+        **bit_error_cells(**counts),
+        "ber_predicted": result.ber_predicted,
+        "ser_measured": errors and rate_or_bound(errors.symbol_errors, errors.symbols),
+        "goodput_bps": result.goodput_bps,
+        **counts,
+    }
+
+
+def _making(result: Result) -> Row:
+    return {
+        "solver_start": result.started_from,
+        **{key: getattr(result, key) for key in ("solver_steps", "scaled", "code_sha256", "reason")},
+    }
 
 
 def _hardware(trial: Trial, users: int) -> Row:

@@ -1,13 +1,57 @@
 """The record of one trial, as trials/NNNN.json holds it."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 
 import numpy as np
 
+from fdaf.dsp.bits import Errors
 from fdaf.dsp.canceller import Structure
 from fdaf.estimation.hardware import Hardware
+from fdaf.scheme import Scheme
+from testbed.errors import TestbedError
 
 Arrays = dict[str, np.ndarray]
+
+
+class Flag(StrEnum):
+    """Why a result has no measurement."""
+
+    NONE = ""
+    NO_FRAME = "no_frame"
+    GAP = "gap"
+    CLIPPED = "clipped"
+    RUNAWAY = "runaway"
+    UNSETTLED = "unsettled"
+    INFEASIBLE = "infeasible"
+    FAILED = "failed"
+    NO_LINK = "no_link"
+    METHOD_ERROR = "method_error"
+    METHOD_TIMEOUT = "method_timeout"
+    INVALID_DESIGN = "invalid_design"
+
+
+class Cause(StrEnum):
+    """What has most likely moved a measurement out of its interval."""
+
+    CLIPPING = "clipping"
+    COMPRESSION = "compression"
+    DRIFT = "drift"
+    LOST_LOCK = "lost_lock"
+    MULTIPATH = "multipath"
+    INTERFERER = "interferer"
+    UNEXPLAINED = "unexplained"
+
+
+class Flagged(TestbedError):
+    """A step that cannot give a number. The run goes on, and the result carries the flag."""
+
+    def __init__(self, flag: Flag, reason: str) -> None:
+        super().__init__(flag, reason)
+        self.flag, self.reason = flag, reason
+
+    def __str__(self) -> str:
+        return self.reason
 
 
 @dataclass(frozen=True)
@@ -49,7 +93,7 @@ class RadioState:
 
 @dataclass(frozen=True)
 class Figures:
-    """What is both predicted and measured. The rate is in bits per symbol; the powers are the relay's."""
+    """What is both predicted and measured. The rate is in bits per symbol; the powers are the relay's, if used."""
 
     mse: float
     mse_per_user: tuple[float, ...]
@@ -60,9 +104,7 @@ class Figures:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """cause: clipping, compression, drift, lost_lock, multipath, interferer or unexplained."""
-
-    cause: str
+    cause: Cause
     evidence: str
 
 
@@ -72,10 +114,12 @@ class Result:
 
     low, high: the 95 % interval of the measured MSE. There is no high end if the loop might be unstable.
     budget: the parts of the predicted MSE. retries: captures that had to be repeated.
+    started_from, solver_steps, scaled, trains_equalizer: as in `fdaf.Design`. code_sha256: of a user's method.
+    ber_predicted, errors, goodput_bps: for a QAM payload.
     """
 
     method: str
-    flag: str = ""
+    flag: Flag = Flag.NONE
     reason: str = ""
     streams: int | None = None
     predicted: Figures | None = None
@@ -91,6 +135,15 @@ class Result:
     settle_steps: int = 0
     symbols: int = 0
     retries: int = 0
+    scheme: Scheme | None = None
+    trains_equalizer: bool | None = None
+    started_from: str = ""
+    solver_steps: int | None = None
+    scaled: str = ""
+    code_sha256: str = ""
+    ber_predicted: float | None = None
+    errors: Errors | None = None
+    goodput_bps: float | None = None
 
     @property
     def inside(self) -> bool:

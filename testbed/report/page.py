@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 
+from fdaf.methods import STARTS
 from testbed.report import chart
 from testbed.settings import Settings
 from testbed.sweep.axes import as_text
@@ -37,7 +38,12 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "text": as_text}
-    environment.globals |= {"BUDGET": BUDGET, "COLOURS": chart.COLOURS, "MAX_ROWS": MAX_ROWS}
+    environment.globals |= {
+        "BUDGET": BUDGET,
+        "COLOURS": chart.COLOURS,
+        "MAX_ROWS": MAX_ROWS,
+        "STARTS": STARTS,
+    }
     return environment.get_template(template).render(values)
 
 

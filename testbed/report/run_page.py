@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fdaf.estimation.hardware import decibels
+from fdaf.result import StopReason
 from testbed.errors import InputError
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.run import Run, load_run, summarise
@@ -32,6 +33,8 @@ class _Gathered:
     budgets: dict[str, dict[str, float]] = field(default_factory=dict)
     troubles: list[tuple[int, Result]] = field(default_factory=list)
     designs: list[int] = field(default_factory=list)
+    own: dict[str, str] = field(default_factory=dict)
+    """The user's own methods, with the digests of their code."""
 
 
 def run_page(folder: Path, trial: int | None) -> str:
@@ -82,6 +85,8 @@ def _gather(folder: Path, wanted: int | None) -> _Gathered:
         if trial.number == wanted or (wanted is None and merit > best):
             found.detail, best = trial, merit
         for result in trial.results:
+            if result.code_sha256 or result.scaled or result.stop_reason == StopReason.GIVEN:
+                found.own[result.method] = result.code_sha256
             if result.budget and result.measured:
                 sums[result.method].update(result.budget)
                 counts[result.method] += 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fdaf.methods import SIMPLIFIED
+from fdaf.methods import REGISTRY, SIMPLIFIED, WITH_RXOPT
 from testbed.files.atomic import write_atomic
 from testbed.records.table import Row, csv_lines
 from testbed.report import chart
@@ -17,7 +17,8 @@ from testbed.sweep.summary import Mean
 
 _COLUMNS = ("curve", "x", "mean", "low", "high", "draws")
 _DUPLEX = ("pdd", "half-duplex")
-_AWARENESS = (*(method + suffix for method in SIMPLIFIED for suffix in ("", "+rxopt")), "pdd")
+_WITHOUT_RXOPT = {trained.name: plain.name for plain, trained in zip(SIMPLIFIED, WITH_RXOPT, strict=True)}
+_AWARENESS = (*(name for trained, plain in _WITHOUT_RXOPT.items() for name in (plain, trained)), "pdd")
 _LOOKS = ("pdd", "unaware", "dr-low", "dr-med", "dr-high", "pdd-paper", "half-duplex")
 _KAPPA, _NOISE, _RELATIVE = "κ = β [dB]", "Noise [dBm]", "MSE over the best known"
 _MAX_BARS = 30
@@ -70,9 +71,7 @@ def write_plots(folder: Path, results: Sequence[tuple[int, list[Sample]]]) -> li
                 curves[name] = [
                     row | {"x": other["mean"]} for row, other in zip(curves[name], rows, strict=True)
                 ]
-        curves = {
-            name: curves[name] for name in plot.curves or sorted(curves, key=lambda name: "paper" in name)
-        }
+        curves = {name: curves[name] for name in plot.curves or sorted(curves, key=_is_slow)}
         paths.append(folder / f"{plot.name}.csv")
         write_atomic(
             paths[-1], csv_lines((row for rows in curves.values() for row in rows), _COLUMNS, header=True)
@@ -81,6 +80,10 @@ def write_plots(folder: Path, results: Sequence[tuple[int, list[Sample]]]) -> li
         stamp = f"{MODEL_ALONE}; means of {draws} draws with 95 % intervals"
         paths += chart.save(folder / plot.name, [_panel(plot, curves, draws)], stamp)
     return paths
+
+
+def _is_slow(curve: str) -> bool:
+    return curve in REGISTRY and REGISTRY[curve].slow
 
 
 def means(results: Iterable[tuple[int, list[Sample]]], quantity: str) -> dict[str, list[Row]]:
@@ -115,7 +118,7 @@ def means(results: Iterable[tuple[int, list[Sample]]], quantity: str) -> dict[st
 def _panel(plot: Plot, curves: dict[str, list[Row]], draws: int) -> chart.Panel:
     drawn = []
     for number, (name, rows) in enumerate(curves.items()):
-        method = name.removesuffix("+rxopt")
+        method = _WITHOUT_RXOPT.get(name, name)
         style: dict[str, Any] = chart.look(_LOOKS.index(method) if method in _LOOKS else number)
         if method != name:
             style |= {"linestyle": "--", "markerfacecolor": "white"}

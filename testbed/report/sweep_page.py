@@ -25,6 +25,7 @@ def sweep_page(folder: Path) -> str:
         origin=MODEL_ALONE if info.model_only else origin(info.simulated, info.emulated),
         done=sum({row["point"]: row["trials"] for row in summary}.values()),
         summary=[row | {"budget": {part: row[f"budget_{part}"] for part in BUDGET}} for row in summary],
+        bits=any(row["ber_predicted"] is not None for row in summary),
         chart=picture(panels[: sweep_plot.MAX_PANELS], sweep_plot.stamp(info, summary)),
         panels_left_out=max(0, len(panels) - sweep_plot.MAX_PANELS),
         settings=[row for row in setting_rows(info.settings) if row[0] not in plan.keys],

@@ -3,20 +3,23 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import fdaf
+from fdaf.model import in_scheme
+from fdaf.scheme import Scheme
 from testbed.backend.replayed import replayed_bench
 from testbed.controller.bench import Bench
-from testbed.controller.trial import designer, run_trial
+from testbed.controller.trial import run_trial
+from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records import table
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.info import RunInfo, read_info
-from testbed.records.trial import Trial
+from testbed.records.trial import Flagged, Trial
 from testbed.settings import settings_from
+from testbed.settings.experiment import DesignSettings
 
 TOLERANCE = 1e-3  # another machine rounds single-precision samples otherwise
 COMPARED = ("mse_predicted", "mse_measured", "rate_measured", "kappa_", "beta_", "noise_", "evm_", "flag")
@@ -36,22 +39,63 @@ def replay(folder: Path, watch: Callable[[int], None]) -> Iterator[table.Row]:
             watch(recorded.number)
 
 
+class _AsRecorded:
+    """Hands on the recorded matrices, since the captures were made with those. No user's code is run.
+
+    A built-in method of a run is designed anew as well. ratios: what that design achieves, over the recorded one.
+    """
+
+    def __init__(self, folder: Path, info: RunInfo, recorded: Trial, settings: DesignSettings) -> None:
+        self._folder, self._recorded, self._settings = folder, recorded, settings
+        self._scripted = info.kind == "script"
+        self.ratios: dict[str, float] = {}
+
+    def digests(self) -> dict[str, str]:
+        return {result.method: result.code_sha256 for result in self._recorded.results}
+
+    def design(self, problem: fdaf.Problem, method: str) -> fdaf.Design:
+        (result,) = (result for result in self._recorded.results if result.method == method)
+        if result.predicted is None:
+            raise Flagged(result.flag, result.reason)
+        F, G, C = map(read_arrays(trial_path(self._folder, self._recorded.number, method)).__getitem__, "FGC")
+        if method in fdaf.METHODS and not self._scripted:
+            design = _built_in(self._settings).design(problem, method)
+            # F and G are unique only up to a rotation, so the two designs are compared by what they achieve.
+            again, before = (
+                in_scheme(problem, design.scheme, *pair) for pair in ((design.F, design.G), (F, G))
+            )
+            self.ratios[method] = again.mse / before.mse
+            return replace(design, F=F, G=G, C=C, evaluation=in_scheme(problem, design.scheme, F, G, C))
+        scheme = result.scheme or Scheme.FULL_DUPLEX
+        return fdaf.Design(
+            F=F,
+            G=G,
+            C=C,
+            method=method,
+            half_duplex=scheme is Scheme.HALF_DUPLEX,
+            no_relay=scheme is Scheme.NO_RELAY,
+            evaluation=in_scheme(problem, scheme, F, G, C),
+            stop_reason=fdaf.StopReason.GIVEN,
+            iterations=result.solver_steps or 0,
+            seconds=0.0,
+            started_from=result.started_from,
+            trains_equalizer=bool(result.trains_equalizer),
+            scaled=result.scaled,
+        )
+
+
+def _built_in(settings: DesignSettings) -> Designer:
+    """Return a designer that knows none of the methods that a folder names."""
+    return Designer(settings.model_copy(update={"custom": {}}))
+
+
 def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) -> Iterator[table.Row]:
-    redesigned: dict[str, float] = {}
-
-    def as_recorded(problem: fdaf.Problem, method: str) -> fdaf.Design:
-        """Design anew, but hand on the recorded matrices: the captures were made with those."""
-        design = designer(bench.settings)(problem, method)
-        F, G, C = map(read_arrays(trial_path(folder, recorded.number, method)).__getitem__, "FGC")
-        evaluate = partial(fdaf.evaluate, problem, half_duplex=design.half_duplex)
-        # F and G are unique only up to a rotation, so the two designs are compared by what they achieve.
-        redesigned[method] = evaluate(design.F, design.G).mse / evaluate(F, G).mse
-        return replace(design, F=F, G=G, C=C, evaluation=evaluate(F, G, C))
-
-    again, _ = run_trial(bench, recorded.number, info.calibration, as_recorded)
-    users = len(bench.destinations)
+    designs = _AsRecorded(folder, info, recorded, bench.settings.design)
+    methods = [result.method for result in recorded.results]
+    again, _ = run_trial(bench, recorded.number, info.calibration, designs, methods)
+    users = len(bench.layout.destinations)
     for old, new in zip(table.rows(recorded, users), table.rows(again, users), strict=True):
-        ratio = redesigned.get(new["method"])
+        ratio = designs.ratios.get(new["method"])
         differing = [key for key in new if _is_compared(key) and not _same(old[key], new[key])]
         differing += ["design"] * (ratio is not None and not _same(ratio, 1.0))
         yield new | {
@@ -75,6 +119,11 @@ def _same(first: object, second: object) -> bool:
 def predict_methods(folder: Path, methods: Sequence[str]) -> list[table.Row]:
     """Return what these methods promise on each trial's estimated problem. Nothing here was measured."""
     settings = settings_from(read_info(folder).settings, {"design.methods": list(dict.fromkeys(methods))})
+    if own := list(settings.design.custom_in_use):
+        raise InputError(
+            f"--method {own[0]}: replay runs no code that a folder names. To try your method on a trial's problem, "
+            f"give its .npz file to `testbed design --method {own[0]} --config FILE`"
+        )
     rows = []
     for trial in read_trials(folder):
         path = trial_path(folder, trial.number, trial.results[0].method)
@@ -82,7 +131,9 @@ def predict_methods(folder: Path, methods: Sequence[str]) -> list[table.Row]:
             continue
         try:
             problem = fdaf.Problem.from_arrays(read_arrays(path))
-            designs = [designer(settings)(problem, method) for method in settings.design.methods]
+            designs = [
+                _built_in(settings.design).design(problem, method) for method in settings.design.methods
+            ]
         except fdaf.ProblemError as error:
             raise InputError(f"--method, on {path}: {error}") from None
         rows += [

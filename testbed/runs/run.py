@@ -3,21 +3,23 @@
 import logging
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
 from testbed.backend.channel_files import digest_of_channels
+from testbed.backend.consent import check_consent
 from testbed.backend.lab import open_bench
 from testbed.backend.run_info import new_run_info
-from testbed.controller.bench import Bench
-from testbed.controller.calibrate import conditions, load_calibration
 from testbed.controller.trial import Outcome, run_trial
+from testbed.custom.code import read_codes
+from testbed.custom.designer import Designer
 from testbed.errors import InputError, TestbedError
-from testbed.records.folder import RunFolder, check_unused, read_trials
-from testbed.records.info import digest_of_settings, read_info
+from testbed.records.folder import RunFolder, read_trials
+from testbed.records.info import RunInfo, digest_of_settings, read_info
 from testbed.records.trial import Trial
+from testbed.runs.session import Session, new_session
 from testbed.runs.tracker import Tracker
 from testbed.settings import Settings, settings_from
 from testbed.settings.load import differences
@@ -28,40 +30,23 @@ FAILURES_IN_A_ROW = 5
 Watcher = Callable[[Trial], None]
 
 
-@contextmanager
-def new_run(settings: Settings, out: Path | None, kind: str = "run") -> Iterator[tuple[Bench, RunFolder]]:
-    """Check all that can be checked, and only then make the folder. Leaving mutes, and writes the status."""
-    if out is not None:
-        check_unused(out)
-    calibration = load_calibration(settings)
-    with open_bench(settings) as bench:
-        if calibration:
-            calibration.check(conditions(bench), settings.calibration.file)
-        info = new_run_info(kind, settings, bench.nodes, calibration)
-        with RunFolder.create(out, info) as folder:
-            try:
-                yield bench, folder
-            finally:
-                bench.client.release()  # before the disk, which may be slow or full
-                folder.add_logs(bench.client.take_logs())
-
-
 def start(settings: Settings, out: Path | None, watch: Watcher) -> Path:
     """Run all trials, and return the folder."""
-    with new_run(settings, out) as (bench, folder):
-        _finish(bench, folder, watch)
-    return folder.path
+    with new_session(settings, out, "run") as session:
+        _finish(session, watch)
+    return session.folder.path
 
 
-def resume(path: Path, watch: Watcher) -> Path:
-    """Run the trials that are missing, with the settings and the radios that the run began with."""
+def resume(path: Path, watch: Watcher, allow_code: bool = False) -> Path:
+    """Run the trials that are missing, with the settings, the code and the radios that the run began with."""
     info = read_info(path)
     if info.kind == "sweep":
         raise InputError(
             f"{path} is a point of a sweep; go on with `testbed sweep --resume {path.parent.parent}`"
         )
     if info.kind != "run":
-        raise InputError(f"{path} comes from `testbed {info.kind}`, which cannot be resumed; start it again")
+        maker = "a script" if info.kind == "script" else f"`testbed {info.kind}`"
+        raise InputError(f"{path} comes from {maker}, which cannot be resumed; start it again")
     if digest_of_settings(info.settings) != info.settings_sha256:
         raise InputError(
             f"the settings in {path / 'run.json'} have been edited; restore them, or start a new run"
@@ -76,44 +61,53 @@ def resume(path: Path, watch: Watcher) -> Path:
             folder.begin()
             _check_recent(deque(read_trials(path), FAILURES_IN_A_ROW), settings.trials)
             return path
-        with open_bench(settings) as bench:
-            now = new_run_info("run", settings, bench.nodes)
-            if changed := differences(info.identities(), now.identities()):
-                raise InputError(f"the radios have changed: {'; '.join(changed)}. Start a new run")
-            if changed := differences(info.versions, now.versions):
-                log.warning("the software has changed since the run began: %s", "; ".join(changed))
-            folder.begin()
-            try:
-                _finish(bench, folder, watch)
-            finally:
-                folder.add_logs(bench.client.take_logs())
+        check_consent(path, [settings], allow_code)
+        codes = read_codes(settings.design)
+        if edited := [name for name, code in codes.items() if code.sha256 != info.code_sha256.get(name)]:
+            raise InputError(
+                f"the code of {edited[0]} has changed since the run began; restore it, or start a new run"
+            )
+        with Designer(settings.design, codes) as designer:
+            designer.check()
+            with open_bench(settings) as bench:
+                _check_same_lab(info, new_run_info("run", settings, bench.layout.nodes))
+                folder.begin()
+                with closing(Session(bench, designer, folder)) as session:
+                    _finish(session, watch)
     return path
 
 
 def track(settings: Settings, out: Path | None, steps: int | None, watch: Watcher) -> Path:
     """Follow the channel for this many steps, or until interrupted; and return the folder."""
-    with new_run(settings, out, "track") as (bench, folder):
+    with new_session(settings, out, "track") as session:
+        tracker = Tracker(session.bench, session.folder.info.calibration, session.designer)
         try:
-            _keep(bench, folder, Tracker(bench, folder.info.calibration).step, steps or sys.maxsize, watch)
+            _keep(session, tracker.step, steps or sys.maxsize, watch)
         except KeyboardInterrupt:
             if steps:
                 raise
-    return folder.path
+    return session.folder.path
 
 
-def _finish(bench: Bench, folder: RunFolder, watch: Watcher) -> None:
-    step = partial(run_trial, bench, calibration=folder.info.calibration)
-    _keep(bench, folder, step, bench.settings.trials, watch)
+def _check_same_lab(before: RunInfo, now: RunInfo) -> None:
+    if changed := differences(before.identities(), now.identities()):
+        raise InputError(f"the radios have changed: {'; '.join(changed)}. Start a new run")
+    if changed := differences(before.versions, now.versions):
+        log.warning("the software has changed since the run began: %s", "; ".join(changed))
 
 
-def _keep(
-    bench: Bench, folder: RunFolder, step: Callable[[int], Outcome], total: int, watch: Watcher
-) -> None:
+def _finish(session: Session, watch: Watcher) -> None:
+    step = partial(
+        run_trial, session.bench, calibration=session.folder.info.calibration, designs=session.designer
+    )
+    _keep(session, step, session.bench.settings.trials, watch)
+
+
+def _keep(session: Session, step: Callable[[int], Outcome], total: int, watch: Watcher) -> None:
     recent: deque[Trial] = deque(maxlen=FAILURES_IN_A_ROW)
-    for number in range(folder.count, total):
-        trial, arrays = bench.despite_losses(partial(step, number))
-        folder.add(trial, arrays, bench.tapes())
-        folder.add_logs(bench.client.take_logs())
+    for number in range(session.folder.count, total):
+        trial, arrays = session.bench.despite_losses(partial(step, number))
+        session.keep(trial, arrays)
         watch(trial)
         recent.append(trial)
         _check_recent(recent, total)

@@ -3,23 +3,23 @@
 from dataclasses import dataclass, replace
 
 import fdaf
-from testbed.controller.bench import Bench, Flagged
-from testbed.controller.problem import build_problem
-from testbed.controller.relaying import Relaying
+from testbed.controller.bench import Bench
+from testbed.controller.problem import problem_of
+from testbed.controller.relaying import Relaying, push
 from testbed.controller.scoring import predict, score, trial_file, unmeasured
 from testbed.controller.sounding import sound
 from testbed.controller.survey import Survey, survey
-from testbed.controller.trial import Outcome, designer, push
+from testbed.controller.trial import Outcome
+from testbed.custom.designer import Designer
 from testbed.net.client import NodeLost
 from testbed.net.messages import Renew
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Result, Trial
+from testbed.records.trial import Flag, Flagged, Result, Trial
 
 
 @dataclass(frozen=True)
 class _InUse:
     problem: fdaf.Problem
-    design: fdaf.Design
     relaying: Relaying
     prediction: Result
 
@@ -31,8 +31,8 @@ class Tracker:
     gains or the carriers may no longer fit.
     """
 
-    def __init__(self, bench: Bench, calibration: Calibration | None) -> None:
-        self._bench, self._calibration = bench, calibration
+    def __init__(self, bench: Bench, calibration: Calibration | None, designer: Designer) -> None:
+        self._bench, self._calibration, self._designer = bench, calibration, designer
         self._method = bench.settings.design.methods[0]
         self._survey: Survey | None = None
         self._in_use: _InUse | None = None
@@ -41,19 +41,21 @@ class Tracker:
     def step(self, number: int) -> Outcome:
         """Measure once. The arrays are returned only by the first step of each design."""
         self._bench.client.tapes.clear()
-        self._bench.retries = 0
         try:
-            return self._measure(number)
-        except (Flagged, fdaf.ProblemError) as failure:
+            trial, arrays = self._measure(number)
+        except (Flagged, fdaf.ProblemError) as error:
             self._survey = None
             self._bench.mute()
-            return Trial(number, results=(unmeasured(Result(self._method), failure),)), {}
+            failure = error if isinstance(error, Flagged) else Flagged(Flag.INFEASIBLE, str(error))
+            trial, arrays = Trial(number, results=(unmeasured(Result(self._method), failure),)), {}
         except NodeLost:
             self._survey = None
             raise
+        digest = self._designer.digests().get(self._method, "")
+        return replace(trial, results=(replace(trial.results[0], code_sha256=digest),)), arrays
 
     def _measure(self, number: int) -> Outcome:
-        bench, redesign = self._bench, self._stale or self._survey is None
+        bench, redesign, retries = self._bench, self._stale or self._survey is None, self._bench.retries
         if self._survey is None:
             (bench.prepare if number else bench.begin_trial)(number)
             self._survey, self._in_use = survey(bench, self._calibration), None
@@ -64,21 +66,29 @@ class Tracker:
         if redesign or self._in_use is None:
             self._in_use = self._redesign(self._survey, number)
 
-        used = self._in_use
-        frames = used.relaying.collect(bench.settings.measurement.frames)
-        bench.ask(dict.fromkeys(bench.nodes, Renew()))  # a sender lost during the last capture voids it
-        result = replace(score(used.prediction, frames, used.design, used.relaying), retries=bench.retries)
+        problem, relaying = self._in_use.problem, self._in_use.relaying
+        frames = relaying.collect(bench.settings.measurement.frames)
+        bench.ask(
+            dict.fromkeys(bench.layout.nodes, Renew())
+        )  # a sender lost during the last capture voids it
+        result = relaying.sign(
+            score(self._in_use.prediction, bench.settings, problem, relaying.design, frames)
+        )
         self._stale = self._gap_is_open(result)
-        arrays = {self._method: trial_file(used.problem, used.design, frames)} if redesign else {}
+        arrays = {self._method: trial_file(problem, relaying.design, frames)} if redesign else {}
+        result = replace(result, retries=bench.retries - retries)
         return replace(self._survey.record(number), results=(result,)), arrays
 
     def _redesign(self, found: Survey, number: int) -> _InUse:
-        bench, fit = self._bench, found.hardware.fit
-        problem = build_problem(bench, found.channels, fit)
-        last = self._in_use.design if self._in_use else None
-        design = designer(bench.settings, last)(problem, self._method)
-        design, relaying = push(bench, problem, design)
-        return _InUse(problem, design, relaying, predict(bench, problem, design, fit, number))
+        settings = self._bench.settings
+        problem = problem_of(found, settings)
+        last = self._in_use.relaying.design if self._in_use else None
+        design = self._designer.design(problem, self._method, start=last)
+        found.check_links(design.scheme)
+        relaying = push(self._bench, problem, design)
+        return _InUse(
+            problem, relaying, predict(settings, problem, relaying.design, found.hardware.fit, number)
+        )
 
     def _gap_is_open(self, result: Result) -> bool:
         threshold = self._bench.settings.tracking.threshold_db

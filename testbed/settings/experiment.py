@@ -1,12 +1,13 @@
 """Settings of the experiment itself. config.yaml explains each one."""
 
+import shlex
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from fdaf.methods import METHODS
+from fdaf.methods import METHODS, check_own_name
 from testbed.settings.section import Section
 
 MAX_SYMBOLS = 65_536
@@ -59,13 +60,70 @@ class SaturationSettings(Section):
     rx_papr_db: float = Field(default=9, ge=0, le=30)
 
 
+class CustomMethod(Section):
+    python: str | None = Field(
+        default=None,
+        description="FILE.py:FUNCTION or PACKAGE.MODULE:FUNCTION, which returns (F, G) or (F, G, C).",
+    )
+    command: tuple[Annotated[str, Field(coerce_numbers_to_str=True, pattern=r"^[^\x00]*$")], ...] | None = (
+        Field(
+            default=None,
+            min_length=1,
+            description="A program and its arguments. It gets two .mat paths more.",
+        )
+    )
+    files: tuple[str, ...] = Field(default=(), description="Further files that the method reads.")
+    folder: Path = Field(
+        default=Path(), description="Where it runs. Default: the folder of the settings file."
+    )
+    timeout_s: float = Field(default=60, gt=0, le=1e6, description="The time that one design may take.")
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _listed(cls, command: Any) -> Any:
+        if isinstance(command, str):
+            raise ValueError("no shell splits it, so write a list, as in [octave-cli, design.m]")
+        return command
+
+    @field_validator("python")
+    @classmethod
+    def _names_a_function(cls, python: str | None) -> str | None:
+        home, _, function = (python or "").rpartition(":")
+        named = home.endswith(".py") or all(part.isidentifier() for part in home.split("."))
+        if python is not None and not (named and function.isidentifier()):
+            raise ValueError("write FILE.py:FUNCTION or PACKAGE.MODULE:FUNCTION, as in mine.py:design")
+        return python
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.python is None) == (self.command is None):
+            raise ValueError("give either python or command")
+        return self
+
+    def __str__(self) -> str:
+        return self.python or shlex.join(self.command or ())
+
+
 class DesignSettings(Section):
+    custom: dict[str, CustomMethod] = Field(default_factory=dict)
     streams: Annotated[int, Field(ge=1)] | Literal["auto"] = "auto"
     methods: tuple[str, ...] = Field(default=("pdd", "unaware"), min_length=1)
     users: int = Field(default=1, ge=1, le=8)
     objective: Literal["mse", "rate"] = "mse"
     cold: bool = False
     saturation: SaturationSettings = SaturationSettings()
+
+    @property
+    def custom_in_use(self) -> dict[str, CustomMethod]:
+        """The user's own methods among `methods`."""
+        return {name: self.custom[name] for name in self.methods if name in self.custom}
+
+    @field_validator("custom", mode="before")
+    @classmethod
+    def _named(cls, custom: Any) -> Any:
+        for name in custom if isinstance(custom, dict) else ():
+            check_own_name(name)
+        return {} if custom is None else custom
 
     @field_validator("methods", mode="before")
     @classmethod
@@ -74,11 +132,16 @@ class DesignSettings(Section):
 
     @field_validator("methods")
     @classmethod
-    def _known_and_distinct(cls, methods: tuple[str, ...]) -> tuple[str, ...]:
+    def _known_and_distinct(cls, methods: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        if "custom" not in info.data:  # it has its own error
+            return methods
+        known = (*METHODS, *info.data["custom"])
         for method in methods:
-            if method not in METHODS:
-                hint = "".join(f"did you mean {name}? " for name in get_close_matches(method, METHODS, n=1))
-                raise ValueError(f"there is no method {method!r}; {hint}choose from {', '.join(METHODS)}")
+            if method not in known:
+                hint = "".join(f"did you mean {name}? " for name in get_close_matches(method, known, n=1))
+                raise ValueError(
+                    f"there is no method {method!r}; {hint}choose from {', '.join(known)}, or add it to design.custom"
+                )
             if methods.count(method) > 1:
                 raise ValueError(f"{method} is listed twice")
         return methods

@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from testbed.settings.experiment import CustomMethod
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import NODE_NAMES, Settings
 
@@ -33,6 +34,9 @@ def known_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[
 def explain(error: ValidationError) -> str:
     """Return the message for all findings."""
     known = list(known_keys())
+    for place in (finding["loc"] for finding in error.errors()):
+        if place[:2] == ("design", "custom") and len(place) > 2 and f"design.custom.{place[2]}" not in known:
+            known += [f"design.custom.{place[2]}", *known_keys(CustomMethod, f"design.custom.{place[2]}.")]
     findings: dict[str, list[ErrorDetails]] = defaultdict(list)
     for finding in error.errors():
         parts = [str(part) for part in finding["loc"]]

@@ -108,11 +108,18 @@ def _put(tree: dict[str, Any], path: list[str], value: Any) -> None:
         tree[path[-1]] = value
 
 
+def _get(tree: Any, key: str) -> Any:
+    for part in key.split("."):
+        tree = tree.get(part) if isinstance(tree, dict) else None
+    return tree
+
+
 def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
-    for key in _PATH_KEYS:
-        value: Any = tree
-        for part in key.split("."):
-            value = value.get(part) if isinstance(value, dict) else None
+    custom = _get(tree, "design.custom")
+    homes = [f"design.custom.{name}.folder" for name in custom] if isinstance(custom, dict) else []
+    homes = [key for key in homes if isinstance(_get(tree, key.removesuffix(".folder")), dict)]
+    for key in (*_PATH_KEYS, *homes):
+        value = _get(tree, key) or (key in homes and ".")
         if value and isinstance(value, str | Path):
             try:
                 _put(tree, key.split("."), str((folder / Path(value).expanduser()).resolve()))

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from fdaf.errors import ProblemError
-from fdaf.methods import check
+from fdaf.methods import REGISTRY, Method, check
 from testbed.errors import InputError
 from testbed.settings import experiment
 from testbed.settings.drivers import check_uri
@@ -117,7 +117,7 @@ class Settings(Section):
         try:
             for method in design.methods:
                 check(
-                    method,
+                    REGISTRY.get(method, Method(method, solver="")),
                     antennas=(source, relay, relay),
                     user_antennas=users,
                     user_streams=[streams] * len(users),

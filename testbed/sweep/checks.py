@@ -13,9 +13,11 @@ from testbed.backend.lab import open_bench
 from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
 from testbed.controller.calibrate import conditions, load_calibration
+from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.records.info import RunInfo, now, versions
 from testbed.settings import Settings
+from testbed.settings.experiment import CustomMethod
 from testbed.sweep.info import FORMAT, SweepInfo
 from testbed.sweep.plan import Plan, Point
 
@@ -26,11 +28,17 @@ def check_plan(plan: Plan) -> SweepInfo:
     """Return the record of a sweep that starts now, or raise InputError. Nothing transmits."""
     inputs: dict[str, Any] = {}
     streams = set()
+    tried: set[tuple[str, CustomMethod]] = set()
     for point in plan.points():
         settings = point.settings
         with _blaming(point):
             if settings.sim.channels and str(settings.sim.channels) not in inputs:
                 inputs[str(settings.sim.channels)] = digest_of_channels(settings)
+            if not tried.issuperset(own := settings.design.custom_in_use.items()):
+                with Designer(settings.design) as designer:
+                    designer.check()
+                    inputs |= {f"code of {name} ({method})": designer.digests()[name] for name, method in own}
+                tried.update(own)
             if plan.model_only:
                 streams.add(next(draws(settings, [0])).problem(settings).streams // settings.design.users)
             elif (file := settings.calibration.file) and load_calibration(settings):
@@ -70,12 +78,14 @@ def _check_labs(plan: Plan) -> dict[str, RunInfo]:
                 if opened_for != (opened_for := _lab(settings)):
                     stack.close()
                     bench = stack.enter_context(open_bench(settings))
-                    labs[f"radios of point {point.number}"] = new_run_info("sweep", settings, bench.nodes)
+                    labs[f"radios of point {point.number}"] = new_run_info(
+                        "sweep", settings, bench.layout.nodes
+                    )
                 else:
                     bench = Bench(bench.client, settings, bench.surroundings)
-                settings.streams_for(bench.antennas)
+                settings.streams_for(bench.layout.antennas)
                 if calibration := load_calibration(settings):
-                    calibration.check(conditions(bench), settings.calibration.file)
+                    calibration.check(conditions(settings, bench.layout), settings.calibration.file)
     return labs
 
 

@@ -15,7 +15,7 @@ from testbed.settings.load import default_file, differences, read_tree
 from testbed.sweep.axes import MAX_POINTS, Axis, as_text, from_flag, make_axis
 
 _IN_THE_MODEL = re.compile(
-    r"seed|notes|design\..*|sounding\..*|waveform\.backoff_db|nodes\.relay\.rx_gain_db"
+    r"seed|notes|design\..*|sounding\..*|waveform\.(backoff_db|payload)|nodes\.relay\.rx_gain_db"
     r"|sim\.(antennas|noise_dbm|rician_k|channels|\w+_db)|nodes\.\w+\.(antennas|(max_)?tx_gain_db)"
 )
 

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from testbed.backend.consent import check_consent
 from testbed.errors import InputError
 from testbed.records.folder import check_unused, make_folder
 from testbed.records.lock import locked
@@ -44,7 +45,7 @@ def start(plan: Plan, out: Path | None, where: Where, progress: Progress) -> Swe
         return _finish(SweepFolder(path, info), pool, progress)
 
 
-def resume(path: Path, request: Request, where: Where, progress: Progress) -> Sweep:
+def resume(path: Path, request: Request, where: Where, progress: Progress, allow_code: bool = False) -> Sweep:
     """Do the trials that are missing, with the settings, files and radios that the sweep began with."""
     info = read_sweep_info(path)
     plan = info.plan()
@@ -53,6 +54,7 @@ def resume(path: Path, request: Request, where: Where, progress: Progress) -> Sw
     with locked(path):
         folder = SweepFolder(path, info)
         if left := plan.size * plan.trials - folder.count:
+            check_consent(path, (point.settings for point in plan.points()), allow_code)
             today = check_plan(plan)
             if changed := differences(info.inputs, today.inputs):
                 raise InputError(

@@ -22,6 +22,7 @@ BUDGET_PARTS = (
     "equalizer_bias",
 )  # fmt: skip
 BUDGET_COLUMNS = [f"budget_{part}" for part in BUDGET_PARTS]
+MAKING_COLUMNS = ("solver_start", "solver_steps", "scaled", "code_sha256", "flag", "reason")
 
 
 def _most_users(plan: Plan) -> int:
@@ -46,7 +47,7 @@ class Journal(contextlib.nullcontext):
             "loop_gain",
             "stop_reason",
         ]
-        self.columns = ["trial", "method", *figures, *BUDGET_COLUMNS]
+        self.columns = ["trial", "method", *figures, *BUDGET_COLUMNS, "ber_predicted", *MAKING_COLUMNS]
 
     def read(self) -> Iterator[tuple[int, list[Row]]]:
         """Yield each finished trial's point and rows."""
@@ -117,7 +118,9 @@ class PointFolders(contextlib.ExitStack):
                 self._open = self.enter_context(RunFolder.reopen(path))
                 self._open.begin()
             else:
-                info = new_run_info("sweep", point.settings, entry.nodes, entry.calibration)
+                info = new_run_info(
+                    "sweep", point.settings, entry.nodes, entry.calibration, entry.code_sha256
+                )
                 self._open = self.enter_context(RunFolder.create(path, info))
         self._open.add(entry.trial, entry.arrays, entry.tapes)
         self._open.add_logs(entry.logs)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fdaf
-from fdaf.methods import SIMPLIFIED
+from fdaf.methods import SIMPLIFIED, WITH_RXOPT
 from fdaf.paper import draw_problem
 
 KAPPAS_DB = (-60, -50, -40, -30, -20, -10)
@@ -33,13 +33,15 @@ class Sample(NamedTuple):
 def _methods(quantity: str, values: tuple[int, ...], draw: Draw) -> Iterator[Sample]:
     for x in values:
         problem = draw(**{quantity: x})
-        for method in ("pdd", "half-duplex", *SIMPLIFIED):
-            design = fdaf.design(problem, method)
-            yield Sample(f"mse_by_{quantity}", method, x, design.evaluation.mse)
-            if method in SIMPLIFIED:  # RxOpt keeps F and G, and takes the best C
-                yield Sample(
-                    f"mse_by_{quantity}", f"{method}+rxopt", x, fdaf.evaluate(problem, design.F, design.G).mse
-                )
+        for method in ("pdd", "half-duplex"):
+            yield Sample(f"mse_by_{quantity}", method, x, fdaf.design(problem, method).evaluation.mse)
+        for plain, trained in zip(SIMPLIFIED, WITH_RXOPT, strict=True):
+            design = fdaf.design(problem, plain.name)
+            yield Sample(f"mse_by_{quantity}", plain.name, x, design.evaluation.mse)
+            # RxOpt keeps F and G, and takes the best C.
+            yield Sample(
+                f"mse_by_{quantity}", trained.name, x, fdaf.evaluate(problem, design.F, design.G).mse
+            )
 
 
 def _levels(quantity: str, values: tuple[int, ...], draw: Draw) -> Iterator[Sample]:

@@ -7,9 +7,11 @@ from itertools import groupby
 
 from scipy.special import stdtrit
 
-from testbed.records.table import Row
+from testbed.records.table import Row, bit_error_cells
 from testbed.sweep.plan import Plan
 from testbed.sweep.stores import BUDGET_COLUMNS
+
+_MEANS_OF_BITS = ("ber_predicted", "goodput_bps")
 
 
 class Mean:
@@ -44,13 +46,19 @@ def _figures(plan: Plan) -> list[str]:
 
 
 def _counts(plan: Plan) -> list[str]:
-    return ["trials"] if plan.model_only else ["trials", "flagged", "in_interval"]
+    return ["trials", "flagged"] if plan.model_only else ["trials", "flagged", "in_interval"]
+
+
+def _bit_columns(plan: Plan) -> list[str]:
+    return (
+        ["ber_predicted"] if plan.model_only else ["ber_predicted", "ber_measured", "ber_kind", "goodput_bps"]
+    )
 
 
 def summary_columns(plan: Plan) -> list[str]:
     """Return the names of the summary's columns."""
     figures = [name + suffix for name in _figures(plan) for suffix in ("", "_margin")]
-    return ["point", *plan.keys, "method", *_counts(plan), *figures, *BUDGET_COLUMNS]
+    return ["point", *plan.keys, "method", *_counts(plan), *figures, *BUDGET_COLUMNS, *_bit_columns(plan)]
 
 
 def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
@@ -66,11 +74,18 @@ def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
             )
             for name in () if flagged else (*figures, *BUDGET_COLUMNS):
                 means[method, name].add(row[name])
+            counts[method].update({name: row.get(name) or 0 for name in ("bits", "bit_errors")})
+            for name in _MEANS_OF_BITS:
+                if row.get(name) is not None:
+                    means[method, name].add(row[name])
         for method, own in counts.items():
             row = {"point": point, **grid[point], "method": method} | {
                 name: own[name] for name in _counts(plan)
             }
             for name in figures:
                 row |= {name: means[method, name].value, f"{name}_margin": means[method, name].margin}
-            summary.append(row | {name: means[method, name].value for name in BUDGET_COLUMNS})
+            row |= {name: means[method, name].value for name in BUDGET_COLUMNS}
+            bits = {name: means[method, name].value for name in _MEANS_OF_BITS}
+            bits |= bit_error_cells(own["bit_errors"], own["bits"])
+            summary.append(row | {name: bits[name] for name in _bit_columns(plan)})
     return summary

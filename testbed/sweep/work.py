@@ -2,23 +2,28 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import fdaf
+from fdaf.bit_errors import predicted_ber
+from fdaf.dsp.symbols import QAM_SIDE
+from fdaf.methods import REGISTRY
 from fdaf.prediction import budget
 from testbed.backend.draws import Draw, draws
 from testbed.backend.lab import open_bench
 from testbed.controller.bench import Bench
 from testbed.controller.calibrate import load_calibration
 from testbed.controller.trial import run_trial
+from testbed.custom.code import Code, read_code
+from testbed.custom.designer import Designer
 from testbed.errors import TestbedError
 from testbed.net.client import NodeLost
 from testbed.net.messages import Description
 from testbed.records.calibration import Calibration
 from testbed.records.captures import Event
 from testbed.records.table import Row
-from testbed.records.trial import Arrays, Result, Trial
+from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 from testbed.settings import Settings
 from testbed.sweep.plan import Plan, Point
 
@@ -43,73 +48,98 @@ class Measured:
     nodes: dict[str, Description]
     calibration: Calibration | None
     trial: Trial
-    arrays: dict[str, Arrays]
-    tapes: dict[str, list[Event]]
+    arrays: dict[str, Arrays] = field(default_factory=dict)
+    tapes: dict[str, list[Event]] = field(default_factory=dict)
     logs: dict[str, str] = field(default_factory=dict)
+    code_sha256: dict[str, str] = field(default_factory=dict)
 
 
 def on_the_lab(plan: Plan, done: Sequence[int]) -> Generator[list]:
     """Yield the trials that are left, one after the other. done: how many each point has already."""
-    for point in plan.points():
+    for point, codes in _with_code(plan):
         if trials := range(done[point.number], plan.trials):
             calibration = load_calibration(point.settings)
-            with open_bench(point.settings) as bench:
+            with Designer(point.settings.design, codes) as designer, open_bench(point.settings) as bench:
                 for number in trials:
-                    yield [_measure(bench, point, calibration, number)]
+                    yield [_measure(bench, designer, point, calibration, number)]
 
 
 def jobs(plan: Plan, done: Sequence[int]) -> Iterator[Job]:
     """Yield the simulated trials that are left, as jobs that can run anywhere and in any order."""
-    for point in plan.points():
+    for point, codes in _with_code(plan):
         settings = point.settings
         left = draws(settings, range(done[point.number], plan.trials))
         if plan.model_only:
             methods = settings.design.methods
-            size = 1 if "pdd-paper" in methods else max(1, BATCH // len(methods))
-            while batch := list(islice(left, size)):
-                yield partial(_predict, point, batch)
+            slow = any(REGISTRY[name].slow for name in methods if name in REGISTRY)
+            while batch := list(islice(left, 1 if slow else max(1, BATCH // len(methods)))):
+                yield partial(_predict, point, codes, batch)
         else:
             calibration = load_calibration(settings)
-            yield from (partial(_simulate, point, calibration, draw) for draw in left)
+            yield from (partial(_simulate, point, codes, calibration, draw) for draw in left)
 
 
-def _measure(bench: Bench, point: Point, calibration: Calibration | None, number: int) -> Measured:
-    trial, arrays = bench.despite_losses(partial(run_trial, bench, number, calibration))
-    return Measured(point, bench.nodes, calibration, trial, arrays, bench.tapes(), bench.client.take_logs())
+def _with_code(plan: Plan) -> Iterator[tuple[Point, dict[str, Code]]]:
+    """Each of the user's methods is read once, so that an edit cannot change it halfway through the grid."""
+    read = cache(read_code)
+    for point in plan.points():
+        yield (
+            point,
+            {name: read(name, method) for name, method in point.settings.design.custom_in_use.items()},
+        )
 
 
-def _simulate(point: Point, calibration: Calibration | None, draw: Draw) -> list[Measured]:
+def _measure(
+    bench: Bench, designer: Designer, point: Point, calibration: Calibration | None, number: int
+) -> Measured:
+    trial, arrays = bench.despite_losses(partial(run_trial, bench, number, calibration, designer))
+    logs = bench.client.take_logs() | designer.take_logs()
+    return Measured(
+        point, bench.layout.nodes, calibration, trial, arrays, bench.tapes(), logs, designer.digests()
+    )
+
+
+def _simulate(
+    point: Point, codes: dict[str, Code], calibration: Calibration | None, draw: Draw
+) -> list[Measured]:
     settings = point.settings
     nodes = {name: settings.node(name) for name in settings.node_names}
-    with open_bench(settings.model_copy(update={"nodes": nodes}), draw.air()) as bench:
+    with (
+        Designer(settings.design, codes) as designer,
+        open_bench(settings.model_copy(update={"nodes": nodes}), draw.air()) as bench,
+    ):
         try:
-            return [_measure(bench, point, calibration, draw.trial)]
+            return [_measure(bench, designer, point, calibration, draw.trial)]
         except NodeLost:
             raise
         except TestbedError as error:
             # Such as an overloaded receiver. Nothing is at risk here, and a second try would end the same way.
-            results = tuple(Result(method, "failed", str(error)) for method in settings.design.methods)
-            return [Measured(point, bench.nodes, calibration, Trial(draw.trial, results=results), {}, {})]
+            results = tuple(Result(method, Flag.FAILED, str(error)) for method in settings.design.methods)
+            trial = Trial(draw.trial, results=results)
+            return [Measured(point, bench.layout.nodes, calibration, trial, code_sha256=designer.digests())]
 
 
-def _predict(point: Point, batch: list[Draw]) -> list[Predicted]:
+def _predict(point: Point, codes: dict[str, Code], batch: list[Draw]) -> list[Predicted]:
     settings, predictions = point.settings, []
-    for draw in batch:
-        problem = draw.problem(settings)
-        rows = [
-            {"trial": draw.trial, **_prediction(problem, method, settings)}
-            for method in settings.design.methods
-        ]
-        predictions.append(Predicted(point.number, draw.trial, rows))
+    with Designer(settings.design, codes) as designer:
+        for draw in batch:
+            problem = draw.problem(settings)
+            rows = [
+                {"trial": draw.trial, "method": method, **_prediction(problem, method, designer, settings)}
+                for method in settings.design.methods
+            ]
+            predictions.append(Predicted(point.number, draw.trial, rows))
     return predictions
 
 
-def _prediction(problem: fdaf.Problem, method: str, settings: Settings) -> Row:
-    cold = settings.design.cold and method.startswith("pdd")
-    design = fdaf.design(problem, method, objective=settings.design.objective, cold=cold)
-    evaluation = design.evaluation
+def _prediction(problem: fdaf.Problem, method: str, designer: Designer, settings: Settings) -> Row:
+    own = {"code_sha256": designer.digests().get(method, "")}
+    try:
+        design = designer.design(problem, method, trace=False)
+    except Flagged as failure:
+        return own | {"flag": failure.flag.value, "reason": str(failure)}
+    evaluation, payload = design.evaluation, settings.waveform.payload
     return {
-        "method": method,
         "streams": problem.streams,
         "mse_predicted": float(evaluation.mse),
         "rate_predicted": float(evaluation.rate),
@@ -117,6 +147,11 @@ def _prediction(problem: fdaf.Problem, method: str, settings: Settings) -> Row:
         **{key: float(getattr(evaluation, key)) for key in ("power_s", "power_r", "loop_gain")},
         "stop_reason": design.stop_reason.value,
         **budget_cells(budget(problem, design)),
+        "ber_predicted": predicted_ber(problem, design, payload) if payload in QAM_SIDE else None,
+        "solver_start": design.started_from,
+        "solver_steps": design.iterations if design.started_from else None,
+        "scaled": design.scaled,
+        **own,
     }
 
 

@@ -69,7 +69,7 @@ def test_config_file_and_flags_combine(tmp_path):
         (["seed=1,2"], {"changes": {"seed": 5}}, "second time"),
         (["sim={rician_k: 1}"], {}, "a group"),
         (["trials=1,2"], {}, "all points share it"),
-        (["waveform.payload=qpsk,16qam"], {"model_only": True}, "does not depend on it"),
+        (["waveform.frame_symbols=1024,2048"], {"model_only": True}, "does not depend on it"),
         (["sim.noise_dbm=-50,-60"], {"changes": {"backend": "pluto"}}, "no effect on radios"),
         ([], {"model_only": True, "changes": {"backend": "pluto"}}, "--backend sim"),
     ],

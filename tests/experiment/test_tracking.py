@@ -1,6 +1,7 @@
 import numpy as np
 
 from testbed.backend.lab import open_bench
+from testbed.custom.designer import Designer
 from testbed.runs.tracker import Tracker
 from tests.lab import SMALL, settings
 
@@ -15,7 +16,7 @@ DRIFT = (
 
 def follow(steps, *changes):
     with open_bench(settings(*SMALL, *changes)) as bench:
-        tracker = Tracker(bench, None)
+        tracker = Tracker(bench, None, Designer(bench.settings.design))
         outcomes = [tracker.step(number) for number in range(steps)]
     return [trial.results[0] for trial, _ in outcomes], [bool(arrays) for _, arrays in outcomes]
 

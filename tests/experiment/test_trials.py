@@ -1,15 +1,13 @@
 """Whole trials through the nodes, on the paper's model."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from msgspec import structs
 
 import fdaf
 from fdaf.estimation.channel import received_covariance
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
-from testbed.controller import trial as trial_module
 from testbed.controller.relaying import Relaying
 from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
@@ -50,9 +48,13 @@ def test_awareness_halves_the_measured_error():
 
 def test_a_wrong_g_leaves_the_interval(monkeypatch):
     assert results(1, *SMALL)[0].inside
-    monkeypatch.setattr(
-        trial_module, "Relaying", lambda bench, right: Relaying(bench, replace(right, G=0.7 * right.G))
-    )
+    stages = Relaying._stages
+
+    def with_a_weaker_g(self):
+        right = stages(self)
+        return right | {"relay": structs.replace(right["relay"], matrix=0.7 * self.design.G)}
+
+    monkeypatch.setattr(Relaying, "_stages", with_a_weaker_g)
     (result,) = results(1, *SMALL)
     assert result.measured.mse > result.high
     assert result.diagnosis.cause == "unexplained"
@@ -124,7 +126,7 @@ def test_rxopt_costs_nothing_where_the_simple_design_is_right():
 
 def test_a_nodes_own_antennas_win():
     with open_bench(settings(*SMALL, "nodes.relay.antennas=3")) as bench:
-        assert list(bench.antennas.values()) == [2, 3, 2]
+        assert list(bench.layout.antennas.values()) == [2, 3, 2]
         assert run_trial(bench, 0)[0].results[0].ratio == pytest.approx(1, abs=0.05)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import fdaf
 from benchmarks.design_reference import saturating
-from fdaf.links import two_slots
+from fdaf.equivalents import two_slots
 from fdaf.methods import SIMPLIFIED
 from fdaf.problem import LINKS
 from tests.maths.problems import assert_feasible, paper, seeds, uneven
@@ -26,7 +26,7 @@ def perfect(problem):
 
 
 @settings(max_examples=12)
-@given(seeds, st.sampled_from(SIMPLIFIED))
+@given(seeds, st.sampled_from([method.name for method in SIMPLIFIED]))
 def test_awareness_beats_rxopt_which_beats_the_plain_baseline(seed, name):
     problem = uneven(seed)
     plain, rxopt = (fdaf.design(problem, method) for method in (name, f"{name}+rxopt"))

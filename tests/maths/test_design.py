@@ -118,7 +118,7 @@ def test_a_dead_link_carries_nothing(method, link):
     ],
 )
 def test_refuses_before_any_work(problem, options, message, monkeypatch):
-    monkeypatch.delattr("fdaf.designer.Stacked")
+    monkeypatch.delattr("fdaf.solvers.stacked.Stacked.__init__")
     with pytest.raises(fdaf.ProblemError, match=message):
         fdaf.design(problem, **options)
 

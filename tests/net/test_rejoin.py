@@ -5,6 +5,7 @@ import pytest
 from testbed.controller.bench import REJOINS
 from testbed.controller.relaying import Relaying
 from testbed.controller.trial import run_trial
+from testbed.custom.designer import Designer
 from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.net.client import NodeLost
@@ -49,7 +50,7 @@ def test_tracking_keeps_no_step_whose_sender_was_lost_at_its_very_end(make_rig, 
     collect = Relaying.collect
     monkeypatch.setattr(Relaying, "collect", lambda *arguments: (collect(*arguments), rig.stop("source"))[0])
     with pytest.raises(NodeLost, match="the source at"):
-        Tracker(rig.bench(), None).step(0)
+        Tracker(rig.bench(), None, Designer(rig.settings.design)).step(0)
     rig.start("source")
 
 

@@ -1,0 +1,72 @@
+"""The bit error rate that the model predicts for a QAM payload.
+
+Other streams and the direct link carry QAM too. They are bounded, and a Gaussian in their place would overstate
+the rate many times, so their true distribution is used. Noise, distortion and channel error are Gaussian.
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+from fdaf.arrays import Array, dagger, diagonal, identity
+from fdaf.dsp import bits, symbols
+from fdaf.equivalents import equivalent
+from fdaf.model import effective_channel
+from fdaf.problem import Problem
+from fdaf.result import Design
+
+_GRID = 2048  # steps from no interference to the most that there can be
+_SILENT = 1e-100
+
+
+def decision_gains(problem: Problem, design: Design) -> Array:
+    """Return the gain (d,) that the model gives each symbol in Cᴴy. Dividing by it removes the equaliser's bias."""
+    gains = _transfers(problem, design)[0].diagonal()
+    return np.where(np.abs(gains) > _SILENT, gains, 1)
+
+
+def predicted_ber(problem: Problem, design: Design, modulation: str) -> float:
+    """Return the mean over the streams."""
+    wanted, direct = _transfers(problem, design)
+    discrete = np.hstack([wanted - identity(len(wanted)), direct])
+    gaussian = diagonal(design.evaluation.error_covariance) - np.vecdot(discrete, discrete).real
+    rates = []
+    for stream, gain in enumerate(wanted.diagonal()):
+        if abs(gain) > _SILENT:
+            deviation = np.sqrt(max(gaussian[stream], _SILENT) / 2) / abs(gain)
+            rates.append(_stream_ber(np.delete(discrete[stream], stream) / gain, deviation, modulation))
+        else:
+            rates.append(0.5)
+    return float(np.mean(rates))
+
+
+def _transfers(problem: Problem, design: Design) -> tuple[Array, Array]:
+    """Return the matrices (d, d) from the wanted symbols, and from the next ones over the direct link, to Cᴴy."""
+    problem, G = equivalent(problem, design.scheme, design.G)
+    Ch = dagger(design.C)
+    return Ch @ effective_channel(problem, design.F, G), Ch @ problem.H_sd @ design.F
+
+
+def _stream_ber(interferers: Array, deviation: float, modulation: str) -> float:
+    """interferers: the other symbols' complex gains. deviation: of the Gaussian rest on one axis.
+
+    A square constellation is the same after a quarter turn, so one axis stands for both.
+    """
+    levels, edges = symbols.levels(modulation), bits.thresholds(modulation)
+    offsets, chances = _interference(np.concatenate([interferers.real, interferers.imag]), levels)
+    # Only tails are computed, and never one less a tail, so that a rate of 1e-30 keeps its digits.
+    distance = np.abs(edges - levels[:, None])
+    beyond = ndtr((offsets - distance[..., None]) / deviation) @ chances
+    places = np.arange(len(levels))
+    wrong = bits.wrong_bits(places[:, None], places).astype(int)
+    added = np.diff(wrong) * np.sign(edges - levels[:, None])  # by crossing each edge, away from the level
+    return float(np.sum(beyond * added)) / len(levels) / (bits.bits_per_symbol(modulation) / 2)
+
+
+def _interference(gains: Array, levels: Array) -> tuple[Array, Array]:
+    """Return the values of Σ gain·level on a grid, and their probabilities, for independent levels."""
+    step = max(np.abs(gains).sum() * levels[-1], _SILENT) / _GRID
+    chances = np.ones(1)
+    for gain in gains:
+        shifts = np.rint(abs(gain) * levels / step).astype(int)
+        chances = np.convolve(chances, np.bincount(shifts - shifts[0]) / len(levels))
+    return step * (np.arange(len(chances)) - len(chances) // 2), chances

@@ -1,0 +1,58 @@
+"""Half duplex and the direct link alone, each written as a full-duplex problem, so that one model serves all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fdaf.arrays import Array, identity
+from fdaf.problem import Problem
+from fdaf.scheme import Scheme
+
+NO_NOISE = 1e-30  # of the signal's power; a Problem needs some
+
+
+def equivalent(problem: Problem, scheme: Scheme, G: Array) -> tuple[Problem, Array]:
+    """Return the full-duplex problem and the G that give the destination the same signal."""
+    if scheme is Scheme.NO_RELAY:
+        return one_hop(problem), identity(problem.antennas[0])
+    return two_slots(problem) if scheme is Scheme.HALF_DUPLEX else problem, G
+
+
+def two_slots(problem: Problem) -> Problem:
+    """Return the half-duplex equivalent: twice the streams, no loop and no direct link."""
+    return replace(
+        problem,
+        H_rr=np.zeros_like(problem.H_rr),
+        H_sd=np.zeros_like(problem.H_sd),
+        Crx_rr=np.zeros_like(problem.Crx_rr),
+        Crx_sd=np.zeros_like(problem.Crx_sd),
+        streams=2 * problem.streams,
+        user_streams=tuple(2 * streams for streams in problem.streams_per_user),
+    )
+
+
+def one_hop(problem: Problem, noise_share: float = NO_NOISE) -> Problem:
+    """Return the equivalent without a relay: the source stands in the relay's place, behind a perfect first hop.
+
+    noise_share: the first hop's noise, over the source's power.
+    """
+    antennas = problem.antennas[0]
+    return Problem(
+        H_sr=identity(antennas),
+        H_rr=np.zeros((antennas, antennas)),
+        H_rd=problem.H_sd,
+        H_sd=np.zeros_like(problem.H_sd),
+        Crx_rd=problem.Crx_sd,
+        Ctx_rd=problem.Ctx_sd,
+        kappa_s=0.0,
+        kappa_r=problem.kappa_s,
+        beta_r=0.0,
+        beta_d=problem.beta_d,
+        noise_r=noise_share * problem.power_s,
+        noise_d=problem.noise_d,
+        power_s=problem.power_s / (1 + problem.kappa_s),
+        power_r=problem.power_s,
+        streams=problem.streams,
+        user_antennas=problem.user_antennas,
+        user_streams=problem.user_streams,
+    )

@@ -1,0 +1,25 @@
+"""The ways in which symbols can reach the destination."""
+
+from enum import StrEnum
+
+from fdaf.errors import ProblemError
+
+
+class Scheme(StrEnum):
+    """Through the relay in the same time slot, through it in the next slot, or over the direct link alone."""
+
+    FULL_DUPLEX = "full_duplex"
+    HALF_DUPLEX = "half_duplex"
+    NO_RELAY = "no_relay"
+
+    @staticmethod
+    def of(*, half_duplex: bool, no_relay: bool) -> "Scheme":
+        """Return the scheme that the public interface's two switches stand for."""
+        if half_duplex and no_relay:
+            raise ProblemError("half_duplex: needs the relay, so leave it or no_relay out")
+        return Scheme.NO_RELAY if no_relay else Scheme.HALF_DUPLEX if half_duplex else Scheme.FULL_DUPLEX
+
+    @property
+    def slots(self) -> int:
+        """The time slots that one symbol takes."""
+        return 2 if self is Scheme.HALF_DUPLEX else 1

@@ -1,0 +1,74 @@
+"""The steps of a run, one call at a time, for a user's own script."""
+
+import itertools
+from dataclasses import replace
+from functools import partial
+
+import fdaf
+from fdaf.admission import admit
+from fdaf.methods import METHODS, REGISTRY, check_own_name
+from fdaf.scheme import Scheme
+from testbed.controller import trial as steps
+from testbed.errors import InputError, TestbedError
+from testbed.net.client import NodeLost
+from testbed.records import table
+from testbed.records.trial import Result
+from testbed.runs.session import Session
+
+
+class Script:
+    """Each sounding begins a trial. Each measurement adds a result to it, and is saved at once."""
+
+    def __init__(self, session: Session) -> None:
+        self._session, self._numbers = session, itertools.count()
+        self._sounding: steps.Sounding | None = None
+        self._results: tuple[Result, ...] = ()
+
+    def sound(self) -> fdaf.Problem:
+        bench, self._sounding, self._results = self._session.bench, None, ()
+        sound = partial(steps.sound_lab, bench, next(self._numbers), self._session.folder.info.calibration)
+        self._sounding = bench.despite_losses(sound)
+        return self._sounding.problem
+
+    def measure(self, design: fdaf.Design | str) -> table.Row:
+        bench, sounding = self._session.bench, self._sounding
+        if sounding is None:
+            raise InputError("there are no channel estimates to measure with; call lab.sound() first")
+        try:
+            if isinstance(design, str):
+                bench.layout.check_scheme(
+                    REGISTRY[design].scheme if design in REGISTRY else Scheme.FULL_DUPLEX
+                )
+                result, arrays = steps.measure_method(bench, sounding, self._session.designer, design)
+            else:
+                design = _admitted(sounding.problem, design)
+                bench.layout.check_scheme(design.scheme)
+                result, arrays = steps.measure(bench, sounding, design)
+        except NodeLost as loss:
+            self._sounding = None
+            raise TestbedError(f"{loss}. The estimates are void; call lab.sound() again") from None
+        result = replace(result, method=self._unused_name(result.method))
+        trial = sounding.record((*self._results, result))
+        self._session.keep(trial, {result.method: arrays})
+        self._results = trial.results
+        return table.rows(trial, len(bench.layout.destinations))[-1]
+
+    def _unused_name(self, method: str) -> str:
+        """A trial's files go by the method's name, on file systems that ignore case too."""
+        taken = {result.method.lower() for result in self._results}
+        names = (f"{method}-{count}" if count > 1 else method for count in itertools.count(1))
+        return next(name for name in names if name.lower() not in taken)
+
+
+def _admitted(problem: fdaf.Problem, design: fdaf.Design) -> fdaf.Design:
+    """The design may have been made for another problem, so it is checked and predicted for this one."""
+    if not isinstance(design, fdaf.Design):
+        raise InputError(
+            f"lab.measure takes a Design or a method's name, not {type(design).__name__}; "
+            "make one with fdaf.Design.of(problem, F, G)"
+        )
+    if design.method not in METHODS:
+        check_own_name(design.method)
+    F, G, evaluation, scaled = admit(problem, design.scheme, design.F, design.G, design.C)
+    scaled = ", then ".join(filter(None, (design.scaled, scaled)))
+    return replace(design, F=F, G=G, C=evaluation.C, evaluation=evaluation, scaled=scaled)
