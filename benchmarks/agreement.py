@@ -1,4 +1,4 @@
-"""Measured against predicted MSE, and fitted against true distortion, on the simulator. About 15 minutes.
+"""Measured against predicted MSE, and fitted against true distortion, on the simulator. About 25 minutes.
 
 Name parts to run only those: python benchmarks/agreement.py profiles
 """
@@ -69,8 +69,50 @@ def profiles(targets: Targets) -> None:
         )
 
 
+def no_relay(targets: Targets) -> None:
+    for db in (-60, -40, -20):
+        with run(100, "design.methods=pdd,no-relay", *all_at(db)) as done:
+            summary = summarise(done.results)
+        relayed, alone = ([row["mse_measured"] for row in done.results[first::2]] for first in (0, 1))
+        worst = max(abs(row["gap_db"]) for row in done.results[1::2])
+        targets.check(
+            worst <= 0.3,
+            f"{db} dB: measured MSE {np.mean(relayed):.3f} for pdd and {np.mean(alone):.3f} for no-relay "
+            f"({min(alone):.3f} to {max(alone):.3f}), which wins {np.less(alone, relayed).sum()} of 100; its largest "
+            f"gap is {worst:.2f} dB, inside {summary['no-relay']['in_interval']}",
+        )
+    for db in (-35, -40, -45):
+        with run(30, "design.methods=pdd,no-relay", f"sim.gain_sd_db={db}") as done:
+            means = {method: own["mse_measured"] for method, own in summarise(done.results).items()}
+        print(
+            f"     direct link at {db} dB: {means['pdd']:.3f} for pdd, {means['no-relay']:.3f} for no-relay"
+        )
+
+
+def bits(targets: Targets) -> None:
+    methods = "design.methods=pdd,unaware,half-duplex,no-relay"
+    for payload, noises_dbm in (
+        ("qpsk", (-30, -35, -40)),
+        ("16qam", (-40, -45, -50)),
+        ("64qam", (-45, -50, -55)),
+    ):
+        rows = []
+        for noise_dbm in noises_dbm:
+            with run(10, methods, f"waveform.payload={payload}", f"sim.noise_dbm={noise_dbm}") as done:
+                rows += [row for row in done.results if (row["bit_errors"] or 0) >= 100]
+        misses = np.abs([row["ber_predicted"] / row["ber_measured"] - 1 for row in rows])
+        targets.check(
+            misses.max() <= 0.3,
+            f"{payload}: in {len(rows)} results with 100 errors or more, the predicted BER is off by "
+            f"{np.median(misses):.1%} (median) and {misses.max():.1%} (worst); {np.sum(misses > 0.3)} over 30 %",
+        )
+
+
 if __name__ == "__main__":
-    parts, targets = {part.__name__: part for part in (interval, fit, awareness, profiles)}, Targets()
+    parts, targets = (
+        {part.__name__: part for part in (interval, fit, awareness, profiles, no_relay, bits)},
+        Targets(),
+    )
     for name in sys.argv[1:] or parts:
         parts[name](targets)
     sys.exit(targets.missed > 0)

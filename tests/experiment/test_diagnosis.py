@@ -1,6 +1,8 @@
 import pytest
 
 from sim_backend.faults import FAULTS
+from testbed.controller.diagnosis import _weigh
+from testbed.records.trial import Diagnosis
 from tests.lab import SMALL, results
 
 
@@ -16,3 +18,25 @@ def test_an_injected_fault_is_named(fault):
 def test_the_diagnosis_can_be_turned_off():
     (result,) = results(1, *SMALL, "sim.fault=interferer", "measurement.diagnose=false")
     assert (result.inside, result.diagnosis) == (False, None)
+
+
+@pytest.mark.parametrize(
+    ("weights", "cause", "evidence"),
+    [
+        (
+            {"drift": [1.0], "interferer": [0.55]},
+            "unexplained",
+            "does not decide between drift and interferer",
+        ),
+        ({"drift": [0.55], "interferer": [0.6, 0.4]}, "unexplained", "between interferer and drift"),
+        ({"drift": [0.45], "interferer": [0.4, 0.6]}, "interferer", "0.6"),
+        ({"drift": [0.09]}, "unexplained", "nothing has changed"),
+        ({"drift": [0.11]}, "drift", "0.11"),
+        ({}, "unexplained", "nothing has changed"),
+    ],
+)
+def test_a_cause_is_named_only_if_it_is_material_and_leads_the_next_twofold(weights, cause, evidence):
+    suspects = [(weight, Diagnosis(name, str(weight))) for name, own in weights.items() for weight in own]
+    found = _weigh(suspects, least=0.1)
+    assert found.cause == cause
+    assert evidence in found.evidence

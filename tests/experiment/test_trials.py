@@ -11,6 +11,9 @@ from testbed.backend.lab import open_bench
 from testbed.controller.relaying import Relaying
 from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
+from testbed.nodes.destination import Destination
+from testbed.nodes.relay import Relay
+from testbed.nodes.source import Source
 from testbed.records.table import rows
 from tests.lab import SMALL, results, settings, trials
 
@@ -84,6 +87,27 @@ def test_several_users_rate_and_saturation_together():
         )
     peaks = [row[f"{chain}_chain_dbfs_predicted"] + 9 for chain in ("tx", "rx")]
     assert max(peaks) == pytest.approx(-14, abs=0.01)
+
+
+@pytest.mark.parametrize("objective", ["mse", "rate"])
+def test_a_run_designs_for_the_objective_of_its_settings(objective):
+    with open_bench(settings("design.methods=direct", f"design.objective={objective}")) as bench:
+        trial, arrays = run_trial(bench, 0)
+    problem = fdaf.Problem.from_arrays(arrays["direct"])
+    rates = {goal: fdaf.design(problem, "direct", objective=goal).evaluation.rate for goal in ("mse", "rate")}
+    assert rates["rate"] > 1.001 * rates["mse"]
+    assert trial.results[0].predicted.rate == pytest.approx(rates[objective], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("role", "call"),
+    [(Source, "send_block"), (Relay, "send_block"), (Relay, "receive_block"), (Destination, "receive_block")],
+)
+def test_a_reply_under_another_design_is_not_scored(monkeypatch, role, call):
+    answer = getattr(role, call)
+    monkeypatch.setattr(role, call, lambda *arguments: structs.replace(answer(*arguments), design_id="stale"))
+    with pytest.raises(TestbedError, match=f"the {role.__name__.lower()} used design stale in place of"):
+        trials(1, *SMALL)
 
 
 def test_half_duplex_never_has_both_senders_on(monkeypatch):

@@ -1,0 +1,62 @@
+"""Bit errors through the nodes: recounted from the trial's file, and set beside their prediction."""
+
+import numpy as np
+import pytest
+
+import testbed
+from fdaf.dsp.waveform import Frame
+from testbed.records.run import summarise
+from testbed.report import write_report
+from testbed.runs import run
+from tests.lab import SMALL, settings
+from tests.maths.test_bit_errors import recount
+
+
+def measured(folder, *changes):
+    return testbed.load_run(run.start(settings(*changes), folder, lambda _: None))
+
+
+@pytest.mark.parametrize(
+    ("payload", "noise_dbm", "bits"), [("qpsk", -30, 2), ("16qam", -38, 4), ("64qam", -44, 6)]
+)
+def test_the_rates_equal_a_recount_and_are_near_the_prediction(tmp_path, payload, noise_dbm, bits):
+    changes = (f"waveform.payload={payload}", f"sim.noise_dbm={noise_dbm}", "trials=2")
+    done = measured(tmp_path, *changes, "design.methods=direct,unaware+rxopt,half-duplex,no-relay")
+    for row in done.results:
+        kept = done.arrays(row["trial"], row["method"])
+        F, G, C, used = kept["F"], kept["G"], kept["C"], kept["s"].any(axis=0)
+        channel = kept["H_sd"] if row["method"] == "no-relay" else kept["H_rd"] @ G @ kept["H_sr"]
+        gain = np.diag(C.conj().T @ channel @ F)
+        np.testing.assert_allclose(kept["decision_gain"], gain)
+        s = kept["s"][:, used]
+        wrong_bits, wrong_symbols = recount(s, C.conj().T @ kept["y"][:, used] / gain[:, None], payload)
+        assert wrong_bits >= 100
+        assert (row["bits"], row["bit_errors"], row["ber_kind"]) == (bits * s.size, wrong_bits, "estimate")
+        assert (row["ber_measured"], row["ser_measured"]) == (
+            wrong_bits / (bits * s.size),
+            wrong_symbols / s.size,
+        )
+        assert row["ber_predicted"] == pytest.approx(row["ber_measured"], rel=0.3)
+        seconds = len(used) / len(Frame(4096).payload) * Frame(4096).samples / 2.5e6
+        assert row["goodput_bps"] == pytest.approx(bits * (s.size - wrong_symbols) / seconds)
+    pooled = [row for row in done.results if row["method"] == "direct"]
+    assert summarise(done.results)["direct"]["ber_measured"] == pytest.approx(
+        np.mean([r["ber_measured"] for r in pooled])
+    )
+
+
+def test_no_errors_at_all_is_a_bound(tmp_path):
+    done = measured(tmp_path, *SMALL, "waveform.payload=qpsk", "sim.noise_dbm=-70", "trials=2")
+    row, pooled = done.results[0], summarise(done.results)["direct"]
+    assert (row["bit_errors"], row["ber_kind"], pooled["ber_kind"]) == (0, "upper_bound", "upper_bound")
+    assert row["ber_measured"] == pytest.approx(3 / row["bits"], rel=0.01)
+    assert row["ser_measured"] == pytest.approx(6 / row["bits"], rel=0.01)
+    assert pooled["ber_measured"] == pytest.approx(row["ber_measured"] / 2, rel=0.001)
+    assert f"&lt; {pooled['ber_measured']:.3g}" in write_report(tmp_path).read_text()
+
+
+def test_a_gaussian_payload_has_no_bits(tmp_path):
+    (row,) = measured(tmp_path, *SMALL, "trials=1").results
+    assert [row[key] for key in ("ber_measured", "ber_predicted", "ser_measured", "goodput_bps")] == [
+        None
+    ] * 4
