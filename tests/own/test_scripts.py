@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import gc
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,7 @@ from testbed.runs import replay, run
 from testbed.settings import settings_from
 from tests.net.rig import TINY
 from tests.own.methods import good, loud
+from tests.support import ROOT
 
 SMALL = TINY | {"design.streams": 1}
 
@@ -175,6 +177,13 @@ def test_a_wrong_call_is_named_and_loses_nothing(home):
     with pytest.raises(testbed.InputError, match="comes from a script"):
         run.resume(lab.folder, lambda _: None)
     assert testbed.load_run("first").results == [row]
+
+
+def test_the_manuals_script_runs(home):
+    (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-methods.md").read_text(), re.DOTALL)
+    exec(script, names := {})
+    assert testbed.load_run("first").results == [names["mine"], names["best"]]
+    assert names["best"]["mse_measured"] < names["mine"]["mse_measured"]
 
 
 def test_the_example_compares_its_method_with_pdd(home):
