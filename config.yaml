@@ -16,6 +16,7 @@ waveform:
   frame_symbols: 4096       # a multiple of 64, from 1,024; of 4,096, 2,880 are payload and the rest pilots
   backoff_db: 15            # the power limit of a sender, all antennas together, below one antenna's full scale
   payload: gaussian         # gaussian, qpsk, 16qam or 64qam
+  subbands: 1               # K, a power of two: F, G and C for each of K parts of the band; auto chooses from the sounding
 
 sync:
   max_offset_ppm: 60        # between any two radios
@@ -103,9 +104,12 @@ sim:                        # the simulator's hidden truth; no node or controlle
   gain_sd_db: -30           # source to destination,
   gain_rr_db: 0             # and the relay to itself
   rician_k: 10              # of the relay's path to itself
-  channels:                 # a problem file or a run folder, whose matrices replace the random ones
+  channels:                 # a problem file or a run folder, whose matrices or responses replace the random ones
   fault: none               # after sounding: clipping, compression, drift, lost_lock, multipath or interferer
   air_address:              # of a running `testbed air`, for nodes in processes of their own
+  room:                     # empty leaves the paths flat and Rayleigh
+    delay_spread_ns:        # rms, on every path: about 15 at home, 30 in a small office, 50 in a large one
+    rician_k_db:            # a line of sight between the nodes, over the scattered power
   impairments:              # empty leaves the profile's value; off removes a level. See docs/simulator.md
     carrier_ppm:
     clock_ppm:

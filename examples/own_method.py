@@ -16,12 +16,12 @@ import testbed
 
 def eigenbeams(problem):
     """Send each stream along a strong singular direction of each hop, at the relay gain that the model likes best."""
-    d = problem.streams
+    d = problem.streams  # With sub-bands every matrix is a stack, so count axes from the end.
     arrivals, _, from_source = np.linalg.svd(problem.H_sr)
     _, _, from_relay = np.linalg.svd(problem.H_rd)
-    F = from_source[:d].conj().T * np.sqrt(problem.power_s / (1 + problem.kappa_s) / d)
-    G = from_relay[:d].conj().T @ arrivals[:, :d].conj().T
-    G *= np.sqrt(problem.power_r) / np.linalg.norm(G @ problem.H_sr @ F)
+    F = from_source[..., :d, :].conj().mT * np.sqrt(problem.power_s / (1 + problem.kappa_s) / d)
+    G = from_relay[..., :d, :].conj().mT @ arrivals[..., :d].conj().mT
+    G *= np.sqrt(problem.power_r) / np.linalg.norm(G @ problem.H_sr @ F, axis=(-2, -1), keepdims=True)
     # The distortion loop adds to the relay's power, so Design.of scales a candidate down where it must.
     candidates = [fdaf.Design.of(problem, F, share * G) for share in np.geomspace(0.1, 1, 10)]
     best = min(candidates, key=lambda design: design.evaluation.mse)

@@ -16,6 +16,11 @@ def dagger(matrix: Array) -> Array:
     return matrix.conj().mT
 
 
+def product(left: Array, right: Array) -> Array:
+    """Return left @ right. On two small matrices `dot` is about twice as fast."""
+    return left.dot(right) if left.ndim == 2 == right.ndim else left @ right
+
+
 def diagonal(matrix: Array) -> Array:
     """Return the real diagonal of a Hermitian matrix."""
     return matrix.diagonal(0, -2, -1).real
@@ -27,6 +32,16 @@ def identity(size: int) -> Array:
     matrix = np.eye(size)
     matrix.flags.writeable = False
     return matrix
+
+
+def each_antenna(count: int) -> Array:
+    """Return the matrices (count, count, count) that each pick one antenna's power out of a covariance."""
+    return identity(count)[:, :, None] * identity(count).astype(complex)
+
+
+def band_mean(values: Array, axes: int) -> Array:
+    """Return the mean over a leading axis of sub-bands. Values with no more than `axes` axes are flat already."""
+    return values.mean(0) if values.ndim > axes else values
 
 
 def blocks(sizes: Sequence[int]) -> list[slice]:
@@ -58,5 +73,5 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
 
 def real_matrix(matrix: Array) -> Array:
     """Return the same linear map as a matrix on interleaved real and imaginary parts."""
-    rows = np.stack([matrix.conj(), 1j * matrix.conj()], axis=1)
-    return np.ascontiguousarray(rows).view(float).reshape(2 * len(matrix), -1)
+    rows = np.stack([matrix.conj(), 1j * matrix.conj()], axis=-2)
+    return np.ascontiguousarray(rows).view(float).reshape(*matrix.shape[:-2], 2 * matrix.shape[-2], -1)

@@ -15,25 +15,27 @@ from fdaf.problem import Problem
 from fdaf.result import Design
 
 _GRID = 2048  # steps from no interference to the most that there can be
+_COARSE_GRID = 256  # for each of many sub-bands
 _SILENT = 1e-100
 
 
 def decision_gains(problem: Problem, design: Design) -> Array:
-    """Return the gain (d,) that the model gives each symbol in Cᴴy. Dividing by it removes the equaliser's bias."""
-    gains = _transfers(problem, design)[0].diagonal()
+    """Return the gain (..., d) that the model gives each symbol in Cᴴy. Dividing by it removes the equaliser's bias."""
+    gains = _transfers(problem, design)[0].diagonal(0, -2, -1)
     return np.where(np.abs(gains) > _SILENT, gains, 1)
 
 
 def predicted_ber(problem: Problem, design: Design, modulation: str) -> float:
-    """Return the mean over the streams."""
+    """Return the mean over the streams and the sub-bands."""
     wanted, direct = _transfers(problem, design)
-    discrete = np.hstack([wanted - identity(len(wanted)), direct])
-    gaussian = diagonal(design.evaluation.error_covariance) - np.vecdot(discrete, discrete).real
-    rates = []
-    for stream, gain in enumerate(wanted.diagonal()):
+    d = wanted.shape[-1]
+    discrete = np.concatenate([wanted - identity(d), direct], axis=-1).reshape(-1, 2 * d)
+    gaussian = diagonal(design.evaluation.error_covariance).ravel() - np.vecdot(discrete, discrete).real
+    rates, grid = [], _GRID if problem.subbands == 1 else _COARSE_GRID
+    for row, gain in enumerate(wanted.diagonal(0, -2, -1).ravel()):
         if abs(gain) > _SILENT:
-            deviation = np.sqrt(max(gaussian[stream], _SILENT) / 2) / abs(gain)
-            rates.append(_stream_ber(np.delete(discrete[stream], stream) / gain, deviation, modulation))
+            deviation = np.sqrt(max(gaussian[row], _SILENT) / 2) / abs(gain)
+            rates.append(_stream_ber(np.delete(discrete[row], row % d) / gain, deviation, modulation, grid))
         else:
             rates.append(0.5)
     return float(np.mean(rates))
@@ -46,13 +48,13 @@ def _transfers(problem: Problem, design: Design) -> tuple[Array, Array]:
     return Ch @ effective_channel(problem, design.F, G), Ch @ problem.H_sd @ design.F
 
 
-def _stream_ber(interferers: Array, deviation: float, modulation: str) -> float:
+def _stream_ber(interferers: Array, deviation: float, modulation: str, grid: int) -> float:
     """interferers: the other symbols' complex gains. deviation: of the Gaussian rest on one axis.
 
     A square constellation is the same after a quarter turn, so one axis stands for both.
     """
     levels, edges = symbols.levels(modulation), bits.thresholds(modulation)
-    offsets, chances = _interference(np.concatenate([interferers.real, interferers.imag]), levels)
+    offsets, chances = _interference(np.concatenate([interferers.real, interferers.imag]), levels, grid)
     # Only tails are computed, and never one less a tail, so that a rate of 1e-30 keeps its digits.
     distance = np.abs(edges - levels[:, None])
     beyond = ndtr((offsets - distance[..., None]) / deviation) @ chances
@@ -62,9 +64,9 @@ def _stream_ber(interferers: Array, deviation: float, modulation: str) -> float:
     return float(np.sum(beyond * added)) / len(levels) / (bits.bits_per_symbol(modulation) / 2)
 
 
-def _interference(gains: Array, levels: Array) -> tuple[Array, Array]:
+def _interference(gains: Array, levels: Array, grid: int) -> tuple[Array, Array]:
     """Return the values of Σ gain·level on a grid, and their probabilities, for independent levels."""
-    step = max(np.abs(gains).sum() * levels[-1], _SILENT) / _GRID
+    step = max(np.abs(gains).sum() * levels[-1], _SILENT) / grid
     chances = np.ones(1)
     for gain in gains:
         shifts = np.rint(abs(gain) * levels / step).astype(int)

@@ -41,6 +41,7 @@ def design(
         user_antennas=problem.antennas_per_user,
         user_streams=problem.streams_per_user,
         objective=objective,
+        subbands=problem.subbands,
     )
     solver = import_module(f"fdaf.solvers.{chosen.solver}")
 
@@ -79,10 +80,11 @@ def design(
 def _earlier(problem: Problem, start: Design) -> Solution:
     if not isinstance(start, Design):
         raise ProblemError(f"start: must be a Design that design() returned, not {type(start).__name__}")
-    Ns, Mr, Nr = problem.antennas
-    if start.F.shape != (Ns, problem.streams) or start.G.shape != (Nr, Mr):
+    (Ns, Mr, Nr), bands = problem.antennas, problem.H_sr.shape[:-2]
+    needed = (*bands, Ns, problem.streams), (*bands, Nr, Mr)
+    if (start.F.shape, start.G.shape) != needed:
         raise ProblemError(
             f"start: has F {start.F.shape} and G {start.G.shape}, but this design needs "
-            f"{(Ns, problem.streams)} and {(Nr, Mr)}; leave start out"
+            f"{needed[0]} and {needed[1]}; leave start out"
         )
     return Solution(start.F, start.G, start.evaluation, start.stop_reason, 0)

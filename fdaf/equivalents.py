@@ -14,7 +14,7 @@ NO_NOISE = 1e-30  # of the signal's power; a Problem needs some
 def equivalent(problem: Problem, scheme: Scheme, G: Array) -> tuple[Problem, Array]:
     """Return the full-duplex problem and the G that give the destination the same signal."""
     if scheme is Scheme.NO_RELAY:
-        return one_hop(problem), identity(problem.antennas[0])
+        return one_hop(problem), _unit(problem)
     return two_slots(problem) if scheme is Scheme.HALF_DUPLEX else problem, G
 
 
@@ -36,10 +36,9 @@ def one_hop(problem: Problem, noise_share: float = NO_NOISE) -> Problem:
 
     noise_share: the first hop's noise, over the source's power.
     """
-    antennas = problem.antennas[0]
     return Problem(
-        H_sr=identity(antennas),
-        H_rr=np.zeros((antennas, antennas)),
+        H_sr=_unit(problem),
+        H_rr=0 * _unit(problem),
         H_rd=problem.H_sd,
         H_sd=np.zeros_like(problem.H_sd),
         Crx_rd=problem.Crx_sd,
@@ -56,3 +55,8 @@ def one_hop(problem: Problem, noise_share: float = NO_NOISE) -> Problem:
         user_antennas=problem.user_antennas,
         user_streams=problem.user_streams,
     )
+
+
+def _unit(problem: Problem) -> Array:
+    """Return the identity on the source's antennas, in each sub-band."""
+    return np.broadcast_to(identity(problem.antennas[0]), problem.Ctx_sd.shape)

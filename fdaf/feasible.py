@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger, diagonal
+from fdaf.arrays import Array, band_mean, dagger, diagonal
 from fdaf.errors import UnstableDesign
 from fdaf.links import Network
 from fdaf.loop import Loop
@@ -55,22 +55,22 @@ def make_feasible(
 
 def _scale_down(problem: Problem, F: Array, G: Array, share: float) -> tuple[Array, Array]:
     """Scale F for the source's limit, G for the relay's transmit limits, and both for its receive chains."""
-    allowed, used = share * problem.power_s / (1 + problem.kappa_s), np.vdot(F, F).real
+    allowed, used = share * problem.power_s / (1 + problem.kappa_s), np.vdot(F, F).real / problem.subbands
     if used > allowed:
         F = F * np.sqrt(allowed / used)
     network = Network.of(problem)
     signal = network.sr(F @ dagger(F))
-    loop = Loop(network.rr, G, np.array([signal, np.diag(network.floor_r)]))
+    loop = Loop(network.rr, G, np.array(np.broadcast_arrays(signal, np.diag(network.floor_r))))
     from_signal, from_noise = loop.first
     tx_limit, rx_limit = chain_limits(problem)
 
     def transmit_load(relay: float) -> float:
-        chains = (1 + problem.kappa_r) * loop.split(loop.settle(from_signal + from_noise, relay))[0]
+        chains = (1 + problem.kappa_r) * loop.chains(loop.settle(from_signal + from_noise, relay))[0]
         return max(chains.sum() / problem.power_r, chains.max() / tx_limit) / share
 
     def receive_load(both: float) -> float:
-        looped = loop.split(loop.settle(both * from_signal + from_noise, both * relay))[1]
-        chains = both * diagonal(signal) + (1 + problem.beta_r) * looped
+        looped = loop.chains(loop.settle(both * from_signal + from_noise, both * relay))[1]
+        chains = both * band_mean(diagonal(signal), 1) + (1 + problem.beta_r) * looped
         return (chains / (rx_limit - network.floor_r)).max() / share
 
     relay = _largest(transmit_load, min(1.0, share / max(loop.gain, 0.5)))

@@ -5,6 +5,9 @@ With Q the covariance of what a transmitter means to send (FFᴴ at the source, 
     R = sr(FFᴴ) + rr(M) + (1 + βr) σr² I      the relay's input, after it has cancelled its own signal
     Y = sd(FFᴴ) + rd(M) + (1 + βd) σd² I      the destination's input
     M = G R Gᴴ                                the distortion loop
+
+With several sub-bands each matrix is a stack (K, rows, columns). A chain's distortion is white, and follows the
+chain's power over the whole band, so dg(X) then stands for the mean over k of dg(X_k). Nothing else changes.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger, diagonal, identity
+from fdaf.arrays import Array, dagger, diagonal, each_antenna, identity, product
 from fdaf.problem import Problem
 
 
@@ -24,7 +27,7 @@ class Link:
         Q′ = Q + κ dg(Q),    P = H Q′ Hᴴ + Crx tr(Ctx Q′),    link(Q) = P + β dg(P)
 
     A cancelled link lacks the known part H Q Hᴴ. That part is left out and never subtracted, because it can
-    lie 100 dB above the rest. `beta` holds one value for each receive antenna. Q may be a stack.
+    lie 100 dB above the rest. `beta` holds one value for each receive antenna. Q may have further leading axes.
     """
 
     H: Array
@@ -42,50 +45,81 @@ class Link:
             return self.impairments(*self.drives(Q))
         sent, error = self._sent(Q)
         P = self.H @ sent @ dagger(self.H) + self.Crx * error[..., None]
-        return P + P * (self.beta * identity(len(self.Crx)))
+        return P + self._dg(P, self.beta)
+
+    def _dg(self, X: Array, ratio: Array | float) -> Array:
+        """Return the distortion of chains that carry X."""
+        return self._whole_band(X, -3) * (ratio * identity(X.shape[-1]))
+
+    def _whole_band(self, values: Array, axis: int) -> Array:
+        return values if self.H.ndim == 2 else values.mean(axis, keepdims=True)
 
     def _sent(self, Q: Array) -> tuple[Array, Array]:
-        sent = Q + Q * (self.kappa * identity(len(self.Ctx)))
-        return sent, np.vecdot(self.Ctx.reshape(-1), sent.reshape(*Q.shape[:-2], 1, -1)).real
+        sent = Q + self._dg(Q, self.kappa)
+        return sent, np.vecdot(_as_row(self.Ctx), _as_row(sent)).real
 
     def drives(self, Q: Array) -> tuple[Array, Array, Array]:
         """Return all that the impairments depend on: dg(Q), dg(P), and tr(Ctx Q′) on an axis of length 1."""
         sent, error = self._sent(Q)
-        return diagonal(Q), np.vecdot(self.H, self.H @ sent).real + error * diagonal(self.Crx), error
+        arriving = np.vecdot(self.H, self.H @ sent).real + error * diagonal(self.Crx)
+        return self._whole_band(diagonal(Q), -2), self._whole_band(arriving, -2), error
 
     def impairments(self, intended: Array, arriving: Array, error: Array) -> Array:
         """Return the covariance of transmit distortion, receive distortion and channel error together."""
         return (
             (self.H * (self.kappa * intended)[..., None, :]) @ dagger(self.H)
-            + identity(len(self.Crx)) * (self.beta * arriving)[..., None, :]
+            + identity(len(self.beta)) * (self.beta * arriving)[..., None, :]
             + self.Crx * error[..., None]
         )
 
     def adjoint(self, W: Array) -> Array:
-        """Return the N for which tr(N Q) = tr(W link(Q)) for every Q."""
-        distortion = W * (self.beta * identity(len(self.Crx)))
+        """Return the N for which tr(N Q) = tr(W link(Q)) for every Q, both summed over the sub-bands."""
+        distortion = self._dg(W, self.beta)
         signal = dagger(self.H) @ W @ self.H
         rest = dagger(self.H) @ distortion @ self.H
-        rest += self.Ctx * ((W + distortion) * self.Crx.T).sum((-2, -1)).real[..., None, None]
-        rest += (signal + rest) * (self.kappa * identity(len(self.Ctx)))
+        rest += self.Ctx * ((W + distortion) * self.Crx.mT).sum((-2, -1)).real[..., None, None]
+        rest += self._dg(signal + rest, self.kappa)
         return rest if self.cancelled else rest + signal
 
     def tensor(self) -> Array:
-        """Return the map as K (N, N, M, M), with link(Q)[a, b] = Σ Q[i, j] K[i, j, a, b]."""
+        """Return what each sub-band does by itself as T (..., N, N, M, M), with Σ Q[i, j] T[i, j] its share of link(Q).
+
+        That is all of the map if there is one sub-band. Otherwise the distortion is in `coupling`.
+        """
         if self._tensor is None:
-            (M, N), columns = self.H.shape, self.H.T.reshape(-1, 1)
-            signal = columns.dot(dagger(columns)).reshape(N, M, N, M).swapaxes(1, 2).reshape(N * N, M * M)
-            error = self.Ctx.T.reshape(-1, 1).dot(self.Crx.reshape(1, -1))
-            whole = signal + error
-            distortion = whole * _distortion(N, self.kappa, tuple(self.beta.tolist()))
-            self._tensor = (distortion + (error if self.cancelled else whole)).reshape(N, N, M, M)
+            *bands, M, N = self.H.shape
+            columns = self.H.mT.reshape(*bands, -1, 1)
+            signal = product(columns, dagger(columns)).reshape(*bands, N, M, N, M).swapaxes(-3, -2)
+            error = product(self.Ctx.mT.reshape(*bands, -1, 1), _as_row(self.Crx))
+            whole = signal.reshape(error.shape) + error
+            distortion = 0 if bands else whole * _distortion(N, self.kappa, tuple(self.beta.tolist()))
+            self._tensor = (distortion + (error if self.cancelled else whole)).reshape(*bands, N, N, M, M)
         return self._tensor
+
+    def coupling(self) -> tuple[Array, Array]:
+        """Return how several sub-bands disturb each other, through the powers of the N + M chains.
+
+        Chain i carries the mean over k of tr(forms[i, k] Q_k), and each unit of that adds responses[i] to link(Q).
+        """
+        K, M, N = self.H.shape
+        to_receivers = replace(self, beta=0 * self.beta, cancelled=False)
+        forms = np.empty((N + M, K, N, N), complex)
+        forms[:N] = each_antenna(N)[:, None]
+        forms[N:] = to_receivers.adjoint(np.broadcast_to(each_antenna(M)[:, None], (M, K, M, M)))
+        intended, arriving = np.split(identity(N + M)[:, None], [N], axis=-1)
+        error = self.kappa * np.vecdot(intended, diagonal(self.Ctx))[..., None]
+        return forms, self.impairments(intended, arriving, error)
 
     def rows(self, antennas: slice) -> Self:
         """Return the link to some of the receive antennas."""
-        if antennas.stop - antennas.start == len(self.H):
+        if antennas.stop - antennas.start == len(self.beta):
             return self
-        return replace(self, H=self.H[antennas], Crx=self.Crx[antennas, antennas], beta=self.beta[antennas])
+        H, Crx = self.H[..., antennas, :], self.Crx[..., antennas, antennas]
+        return replace(self, H=H, Crx=Crx, beta=self.beta[antennas])
+
+
+def _as_row(matrix: Array) -> Array:
+    return matrix.reshape(*matrix.shape[:-2], 1, -1)
 
 
 @lru_cache(maxsize=8)
@@ -109,7 +143,7 @@ class Network:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         p = problem
-        beta_r, beta_d = np.array([p.beta_r] * len(p.H_sr)), per_antenna(p, p.beta_d)
+        beta_r, beta_d = np.array([p.beta_r] * p.H_sr.shape[-2]), per_antenna(p, p.beta_d)
         return cls(
             sr=Link(p.H_sr, p.Crx_sr, p.Ctx_sr, p.kappa_s, beta_r),
             rr=Link(p.H_rr, p.Crx_rr, p.Ctx_rr, p.kappa_r, beta_r, cancelled=True),
@@ -132,4 +166,4 @@ def per_antenna(problem: Problem, value: float | tuple[float, ...]) -> Array:
     """Spread one value, or one for each user, over the destination's antennas."""
     if isinstance(value, tuple):
         return np.repeat(value, problem.antennas_per_user)
-    return np.array([value] * len(problem.H_rd))
+    return np.array([value] * problem.H_rd.shape[-2])

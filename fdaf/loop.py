@@ -11,29 +11,70 @@ class Loop:
     """One trip round the loop, as a non-negative matrix on the Nr + Mr + 1 powers that drive it.
 
     rr(M) depends on M only through those powers, so this small matrix has the same non-zero eigenvalues as
-    the relay's transfer function on all Nr² entries of M.
+    the relay's transfer function on all Nr² entries of M. Several sub-bands share the chains' powers. Each has its
+    own last power, which drives its channel error, and is eliminated: so the work is linear in K.
     """
 
     def __init__(self, link: Link, G: Array, inputs: Array) -> None:
         """inputs: a stack of covariances R₀, whose powers after being forwarded once become `first`."""
-        self._transmitters, size = len(G), sum(G.shape) + 1
-        self._unit = identity(size)
-        self._residuals = link.impairments(*self.split(self._unit))
+        self._transmitters, size = G.shape[-2], sum(G.shape[-2:]) + 1
+        self._unit, self._flat = identity(size), G.ndim == 2
+        if self._flat:
+            self._residuals = link.impairments(*self.split(self._unit))
+        else:
+            forms, responses = link.coupling()
+            self._residuals = np.concatenate([responses, link.Crx[None]])
         forwarded = G @ np.concatenate([self._residuals, inputs]) @ dagger(G)
-        powers = np.concatenate(link.drives(forwarded), axis=-1)
+        if self._flat:
+            powers = np.concatenate(link.drives(forwarded), axis=-1)
+        else:
+            powers = np.einsum("pkij,nkji->nkp", np.concatenate([forms, link.Ctx[None]]), forwarded).real
         self._trip, self.first = powers[:size].T, powers[size:]
-        real, imaginary, *_ = dgeev(self._trip, compute_vl=0, compute_vr=0)
-        self.gain: float = max(np.hypot(real, imaginary).tolist())
+        self.gain: float = _radius(self._trip) if self._flat else self._pooled_gain()
 
     def split(self, drives: Array) -> tuple[Array, Array, Array]:
         """Separate the powers as `Link.drives` does."""
         transmitters = self._transmitters
         return drives[..., :transmitters], drives[..., transmitters:-1], drives[..., -1:]
 
+    def chains(self, drives: Array) -> tuple[Array, Array]:
+        """Return the settled power of each transmit chain before its distortion, and of each receive chain."""
+        return self.split(drives if self._flat else drives[0])[:2]
+
     def settle(self, first: Array, scale: float = 1.0) -> Array:
         """Sum all trips, given the powers of the first, with √scale·G for G. Needs scale·gain < 1."""
-        return dgesv(self._unit - scale * self._trip, scale * first)[2]
+        if self._flat:
+            return dgesv(self._unit - scale * self._trip, scale * first)[2]
+        own = 1 / (1 / scale - self._trip[-1, :, -1]) if scale else np.zeros(len(first))
+        shared = first[:, :-1].mean(0) + self._trip[:-1, :, -1].dot(own * first[:, -1]) / len(first)
+        shared = dgesv(self._unit[1:, 1:] - scale * self._shared_trip(own), scale * shared)[2]
+        errors = own * (first[:, -1] + self._trip[-1, :, :-1].dot(shared))
+        return np.column_stack([np.tile(shared, (len(first), 1)), errors])
 
     def residual(self, drives: Array) -> Array:
         """Return rr(M), the self-interference that is left after cancellation."""
-        return drives.dot(self._residuals.reshape(len(drives), -1)).reshape(self._residuals.shape[1:])
+        if self._flat:
+            return drives.dot(self._residuals.reshape(len(drives), -1)).reshape(self._residuals.shape[1:])
+        return np.einsum("kp,pkij->kij", drives, self._residuals)
+
+    def _shared_trip(self, own: Array) -> Array:
+        """Return the trip among the chains' powers. own: the sum of the trips that each sub-band's error makes."""
+        trip = self._trip
+        return trip[:-1, :, :-1].mean(1) + (trip[:-1, :, -1] * own).dot(trip[-1, :, :-1]) / len(own)
+
+    def _pooled_gain(self) -> float:
+        """The gain g is the radius of the shared trip at G/√g. That falls as g rises, so each try bounds g twice."""
+        alone = self._trip[-1, :, -1]
+        low = max(float(alone.max()), 0.0)
+        # No eigenvalue of a non-negative matrix exceeds its largest column sum.
+        high = max(self._trip.sum((0, 1)).max(), 0.0)
+        while high > low * (1 + 1e-13) + 1e-200:
+            middle = (low + high) / 2
+            radius = _radius(self._shared_trip(1 / (middle - alone)))
+            low, high = (middle, min(high, radius)) if radius > middle else (max(low, radius), middle)
+        return float(high)
+
+
+def _radius(matrix: Array) -> float:
+    real, imaginary, *_ = dgeev(matrix, compute_vl=0, compute_vr=0)
+    return max(np.hypot(real, imaginary).tolist())

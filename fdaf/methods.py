@@ -8,7 +8,7 @@ from typing import Any
 
 from fdaf.errors import ProblemError
 from fdaf.scheme import Scheme
-from fdaf.streams import check_streams
+from fdaf.streams import MOST_SUBBANDS, check_streams
 
 OBJECTIVES = ("mse", "rate")
 MOST_ANTENNAS = 128
@@ -24,6 +24,7 @@ class Method:
         imported on first use.
     trains_equalizer: on radios, C comes from the covariance that the destinations measure (RxOpt).
     most_antennas: on one node, and on all users together.
+    size_limit, size_power: the sub-bands times this power of the antennas must stay within the limit, for memory.
     penalty: it is a PDD method, which can start cold and record its course. slow: one design may take minutes.
     """
 
@@ -33,8 +34,14 @@ class Method:
     scheme: Scheme = Scheme.FULL_DUPLEX
     trains_equalizer: bool = False
     most_antennas: int = MOST_ANTENNAS
+    size_limit: int = 1 << 22
+    size_power: int = 3
     penalty: bool = False
     slow: bool = False
+
+    def most_subbands(self, antennas: int) -> int:
+        """Return how many sub-bands it takes with this many antennas on the largest node."""
+        return max(1, min(MOST_SUBBANDS, self.size_limit // antennas**self.size_power))
 
 
 SIMPLIFIED = (
@@ -45,9 +52,9 @@ SIMPLIFIED = (
 )
 WITH_RXOPT = tuple(replace(plain, name=f"{plain.name}+rxopt", trains_equalizer=True) for plain in SIMPLIFIED)
 _BUILT_IN = (
-    Method("pdd", "pdd.fast", most_antennas=16, penalty=True),
+    Method("pdd", "pdd.fast", most_antennas=16, size_limit=1 << 18, size_power=4, penalty=True),
     Method("direct", "direct"),
-    Method("pdd-paper", "pdd.paper", most_antennas=8, penalty=True, slow=True),
+    Method("pdd-paper", "pdd.paper", most_antennas=8, size_limit=1, penalty=True, slow=True),
     *SIMPLIFIED,
     *WITH_RXOPT,
     Method("half-duplex", "direct", {"thorough": True}, Scheme.HALF_DUPLEX),
@@ -83,6 +90,7 @@ def check(
     user_antennas: Sequence[int],
     user_streams: Sequence[int],
     objective: str = "mse",
+    subbands: int = 1,
 ) -> None:
     """Raise ProblemError unless the method can design for these sizes.
 
@@ -106,4 +114,11 @@ def check(
         raise ProblemError(
             f"method: {method.name} takes up to {method.most_antennas} antennas on a node (all users count as one), "
             f"and this problem has {largest}; {remedy}"
+        )
+    if subbands > (most := method.most_subbands(largest)):
+        able = [name for name in ("pdd", "direct") if subbands <= REGISTRY[name].most_subbands(largest)]
+        takes = f"up to {most:,} sub-bands with {largest} antennas" if most > 1 else "flat channels only"
+        remedy = f"use {' or '.join(able)}, or fewer sub-bands" if able else "use fewer"
+        raise ProblemError(
+            f"method: {method.name} takes {takes}, and there are {subbands:,} sub-bands; {remedy}"
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fdaf import validation
-from fdaf.arrays import Array, blocks, dagger, diagonal, identity
+from fdaf.arrays import Array, band_mean, blocks, dagger, diagonal, identity, product
 from fdaf.equivalents import equivalent
 from fdaf.errors import ProblemError, UnstableDesign
 from fdaf.links import Network
@@ -19,6 +19,8 @@ from fdaf.scheme import Scheme
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Evaluation:
     """A design's steady state. For half duplex the MSEs and the rate are halved, as two slots are used.
+
+    With several sub-bands each matrix has their leading axis, and each MSE, rate and power is the mean over them.
 
     mse, mse_per_user: tr E, summed over streams.
     rate: −log₂ det of each user's block of E, summed over users [bit per symbol].
@@ -56,7 +58,7 @@ def evaluate(
 
     The symbols are estimated as Cᴴy. With `half_duplex`, F and C have 2d columns. With `no_relay`, the symbols
     arrive over H_sd, and G is zero. Power limits are reported on, not enforced. Raises UnstableDesign at a loop
-    gain of 1 or more.
+    gain of 1 or more. With several sub-bands each matrix has their leading axis.
     """
     scheme = Scheme.of(half_duplex=half_duplex, no_relay=no_relay)
     return in_scheme(problem, scheme, *checked(problem, scheme, F, G, C))
@@ -66,17 +68,17 @@ def checked(
     problem: Problem, scheme: Scheme, F: Array, G: Array, C: Array | None
 ) -> tuple[Array, Array, Array | None]:
     """Return read-only complex copies of a design's matrices, or raise ProblemError."""
-    Ns, Mr, Nr = problem.antennas
+    (Ns, Mr, Nr), (*bands, Md, _) = problem.antennas, problem.H_rd.shape
     columns = [scheme.slots * streams for streams in problem.streams_per_user]
     streams = "twice the streams" if scheme.slots == 2 else "streams"
-    F = validation.matrix("F", F, (Ns, sum(columns)), f"source antennas by {streams}")
-    G = validation.matrix("G", G, (Nr, Mr), "the relay's transmit by receive antennas")
+    F = validation.matrix("F", F, (*bands, Ns, sum(columns)), f"source antennas by {streams}")
+    G = validation.matrix("G", G, (*bands, Nr, Mr), "the relay's transmit by receive antennas")
     if scheme is Scheme.NO_RELAY and G.any():
         raise ProblemError("G: must be zero with no_relay, since the relay is silent")
     if C is not None:
-        C = validation.matrix("C", C, (len(problem.H_rd), sum(columns)), f"destination antennas by {streams}")
+        C = validation.matrix("C", C, (*bands, Md, sum(columns)), f"destination antennas by {streams}")
         own = _users(problem.antennas_per_user, columns)
-        if np.count_nonzero(C) > sum(np.count_nonzero(C[block]) for block in own):
+        if np.count_nonzero(C) > sum(np.count_nonzero(C[..., *block]) for block in own):
             raise ProblemError("C: must be block diagonal, because a user sees only its own antennas")
     return F, G, C
 
@@ -91,8 +93,8 @@ def in_scheme(problem: Problem, scheme: Scheme, F: Array, G: Array, C: Array | N
             power_s=evaluation.power_r,
             power_r=0.0,
             relay_covariance=G @ dagger(G),
-            tx_chain_power=np.zeros(len(G)),
-            rx_chain_power=diagonal(Network.of(problem).silent_relay_input(F @ dagger(F))),
+            tx_chain_power=np.zeros(G.shape[-2]),
+            rx_chain_power=band_mean(diagonal(Network.of(problem).silent_relay_input(F @ dagger(F))), 1),
         )
     return per_slot(evaluation) if scheme is Scheme.HALF_DUPLEX else evaluation
 
@@ -102,26 +104,26 @@ def steady_state(
 ) -> Evaluation:
     """Evaluate full-duplex arrays that are known to fit the problem."""
     network = network or Network.of(problem)
-    Q = F.dot(dagger(F))
+    Q = product(F, dagger(F))
     silent = network.silent_relay_input(Q)
     loop = Loop(network.rr, G, silent[None])
     if not loop.gain < 1:
         raise UnstableDesign(loop.gain)
     drives = loop.settle(loop.first[0])
-    M = G.dot(silent + loop.residual(drives)).dot(dagger(G))
+    M = product(product(G, silent + loop.residual(drives)), dagger(G))
     Y = network.destination_input(Q, M)
     if C is None:
         C = equalizer(problem, F, G, Y)
     Ch = dagger(C)
-    gain = Ch.dot(effective_channel(problem, F, G))
-    E = Ch.dot(Y).dot(C) - gain - dagger(gain) + identity(problem.streams)
-    errors = diagonal(E).tolist()
-    tx_chain_power = (1 + problem.kappa_r) * diagonal(M)
+    gain = product(Ch, effective_channel(problem, F, G))
+    E = product(product(Ch, Y), C) - gain - dagger(gain) + identity(problem.streams)
+    errors = band_mean(diagonal(E), 1).tolist()
+    tx_chain_power = (1 + problem.kappa_r) * band_mean(diagonal(M), 1)
     return Evaluation(
         mse=sum(errors),
         mse_per_user=tuple(sum(errors[own]) for own in blocks(problem.streams_per_user)),
         rate=rate(E, problem.streams_per_user),
-        power_s=(1 + problem.kappa_s) * float(np.vdot(F, F).real),
+        power_s=(1 + problem.kappa_s) * float(np.vdot(F, F).real) / problem.subbands,
         power_r=sum(tx_chain_power.tolist()),
         loop_gain=loop.gain,
         C=C,
@@ -129,7 +131,7 @@ def steady_state(
         relay_covariance=M,
         received_covariance=Y,
         tx_chain_power=tx_chain_power,
-        rx_chain_power=diagonal(silent) + (1 + problem.beta_r) * loop.split(drives)[1],
+        rx_chain_power=band_mean(diagonal(silent), 1) + (1 + problem.beta_r) * loop.chains(drives)[1],
     )
 
 
@@ -150,27 +152,29 @@ def equalizer(problem: Problem, F: Array, G: Array, received_covariance: Array) 
     A half-duplex F is recognised by its 2d columns.
     """
     B = effective_channel(problem, F, G)
-    slots = F.shape[1] // problem.streams
+    slots = F.shape[-1] // problem.streams
     C = np.zeros(B.shape, complex)
     for rows, columns in _users(problem.antennas_per_user, [slots * d for d in problem.streams_per_user]):
-        C[rows, columns] = np.linalg.solve(received_covariance[rows, rows], B[rows, columns])
+        C[..., rows, columns] = np.linalg.solve(received_covariance[..., rows, rows], B[..., rows, columns])
     return C
 
 
 def rate(error_covariance: Array, user_streams: Sequence[int] | None = None) -> float:
     """Return −log₂ det of each user's block of E, summed [bit per symbol]. None stands for one user."""
-    streams = len(error_covariance)
+    streams = error_covariance.shape[-1]
     sizes = (streams,) if user_streams is None else user_streams
     if sum(sizes) != streams:
         raise ProblemError(f"user_streams: sums to {sum(sizes)}, but the error covariance has {streams} rows")
     # A mismatched C can do worse than silence, and no rate is below zero.
-    nats = sum(min(np.linalg.slogdet(error_covariance[own, own])[1], 0.0) for own in blocks(sizes))
-    return 0.0 - float(nats) / math.log(2)
+    nats = sum(
+        np.minimum(np.linalg.slogdet(error_covariance[..., own, own])[1], 0.0) for own in blocks(sizes)
+    )
+    return 0.0 - float(band_mean(np.asarray(nats), 0)) / math.log(2)
 
 
 def effective_channel(problem: Problem, F: Array, G: Array) -> Array:
     """Return B = E[y sᴴ]."""
-    return problem.H_rd.dot(G.dot(problem.H_sr.dot(F)))
+    return product(problem.H_rd, product(G, product(problem.H_sr, F)))
 
 
 def _users(antennas: Sequence[int], streams: Sequence[int]) -> list[tuple[slice, slice]]:

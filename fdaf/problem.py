@@ -9,7 +9,7 @@ import numpy as np
 from fdaf import validation
 from fdaf.arrays import Array
 from fdaf.errors import ProblemError
-from fdaf.streams import check_streams
+from fdaf.streams import MOST_SUBBANDS, check_streams
 
 LINKS = ("sr", "rr", "rd", "sd")
 _ABSENT: Any = None
@@ -18,6 +18,8 @@ _ABSENT: Any = None
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
     """Everything that a design depends on, in linear units that may differ from node to node.
+
+    With K > 1 sub-bands every matrix has a leading axis of length K, from the lowest frequency to the highest.
 
     H_sr (Mr, Ns), H_rr (Mr, Nr), H_rd (Md, Nr), H_sd (Md, Ns): the estimated channels.
     Crx_*, Ctx_*: a channel's error is Crx^½ W Ctx^½ for white W. Zero and the identity if absent.
@@ -82,12 +84,17 @@ class Problem:
     @property
     def antennas(self) -> tuple[int, int, int]:
         """(Ns, Mr, Nr): the source's array, and the relay's receive and transmit arrays."""
-        return self.H_sr.shape[1], self.H_sr.shape[0], self.H_rr.shape[1]
+        return self.H_sr.shape[-1], self.H_sr.shape[-2], self.H_rr.shape[-1]
+
+    @property
+    def subbands(self) -> int:
+        """K, which is 1 for flat channels."""
+        return len(self.H_sr) if self.H_sr.ndim == 3 else 1
 
     @property
     def antennas_per_user(self) -> tuple[int, ...]:
         """`user_antennas`, with one entry if there is a single destination."""
-        return self.user_antennas or (len(self.H_rd),)
+        return self.user_antennas or (self.H_rd.shape[-2],)
 
     @property
     def streams_per_user(self) -> tuple[int, ...]:
@@ -101,19 +108,26 @@ class Problem:
     def _check_channels(self) -> None:
         for key in ("H_sr", "H_rd"):
             self._set(key, validation.matrix(key, getattr(self, key)))
-        (Mr, Ns), (Md, Nr) = self.H_sr.shape, self.H_rd.shape
-        self._set("H_rr", validation.matrix("H_rr", self.H_rr, (Mr, Nr), "H_sr's rows by H_rd's columns"))
-        self._set("H_sd", validation.matrix("H_sd", self.H_sd, (Md, Ns), "H_rd's rows by H_sr's columns"))
+        if self.subbands > MOST_SUBBANDS:
+            raise ProblemError(
+                f"H_sr: has {self.subbands:,} sub-bands, and the most is {MOST_SUBBANDS:,}; average adjacent ones"
+            )
+        (*bands, Mr, Ns), (Md, Nr) = self.H_sr.shape, self.H_rd.shape[-2:]
+        for key, shape, meaning in (
+            ("H_rd", (Md, Nr), "the destination's by the relay's antennas"),
+            ("H_rr", (Mr, Nr), "H_sr's rows by H_rd's columns"),
+            ("H_sd", (Md, Ns), "H_rd's rows by H_sr's columns"),
+        ):
+            self._set(key, validation.matrix(key, getattr(self, key), (*bands, *shape), meaning))
         for link in LINKS:
-            rows, columns = getattr(self, f"H_{link}").shape
+            rows, columns = getattr(self, f"H_{link}").shape[-2:]
             for key, default, side in (
                 (f"Crx_{link}", np.zeros((rows, rows)), "rows"),
                 (f"Ctx_{link}", np.eye(columns), "columns"),
             ):
-                value = default if getattr(self, key) is None else getattr(self, key)
-                self._set(
-                    key, validation.covariance(key, value, len(default), f"square in H_{link}'s {side}")
-                )
+                shape = (*bands, *default.shape)
+                value = np.broadcast_to(default, shape) if getattr(self, key) is None else getattr(self, key)
+                self._set(key, validation.covariance(key, value, shape, f"square in H_{link}'s {side}"))
 
     def _check_users(self) -> None:
         streams = validation.counts("streams", self.streams)
@@ -125,9 +139,9 @@ class Problem:
         for key in ("user_antennas", "user_streams"):
             if getattr(self, key) is not None:
                 self._set(key, validation.counts(key, getattr(self, key)))
-        if sum(self.antennas_per_user) != len(self.H_rd):
+        if sum(self.antennas_per_user) != (rows := self.H_rd.shape[-2]):
             raise ProblemError(
-                f"user_antennas: sums to {sum(self.antennas_per_user)}, but H_rd has {len(self.H_rd)} rows"
+                f"user_antennas: sums to {sum(self.antennas_per_user)}, but H_rd has {rows} rows"
             )
         if sum(self.streams_per_user) != self.streams:
             raise ProblemError(

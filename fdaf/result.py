@@ -41,6 +41,8 @@ class Trace:
 class Design:
     """F (Ns, d), G (Nr, Mr) and C (Md, d), within every limit under the true model; 2d for half duplex.
 
+    With several sub-bands each matrix has their leading axis.
+
     evaluation: of exactly these three matrices, under the true model.
     iterations: Newton steps over all starts; for the PDD methods, the inner steps of the winning run.
     seconds: the solver alone, without imports.

@@ -24,36 +24,46 @@ def _numbers(key: str, value: Any) -> Array:
     return array
 
 
-def matrix(key: str, value: Any, shape: tuple[int, int] | None = None, meaning: str = "") -> Array:
-    """Return a read-only complex copy. A single number counts as a 1×1 matrix."""
+def matrix(key: str, value: Any, shape: tuple[int, ...] | None = None, meaning: str = "") -> Array:
+    """Return a read-only complex copy: a matrix, or one for each of two or more sub-bands.
+
+    A single number counts as a 1×1 matrix, and a stack of one matrix as that matrix.
+    """
     array = _numbers(key, value)
     if array.size == 1 and array.ndim < 2:
         array = array.reshape(1, 1)
+    elif array.ndim == 3 and len(array) == 1:
+        array = array[0]
     if shape is not None and array.shape != shape:
+        if len(shape) == 3:
+            meaning = f"{meaning}, for each of H_sr's {shape[0]} sub-bands"
+        elif array.ndim == 3:
+            meaning = f"{meaning}, for the one sub-band that H_sr has"
         raise ProblemError(f"{key}: has shape {array.shape}, but must be {shape}, that is {meaning}")
-    if array.ndim != 2 or array.size == 0:
+    if array.ndim not in (2, 3) or array.size == 0:
         raise ProblemError(
-            f"{key}: has shape {array.shape}, but must be a matrix, receive by transmit antennas"
+            f"{key}: has shape {array.shape}, but must be a matrix, receive by transmit antennas, "
+            "or one for each sub-band along the first axis"
         )
     array = np.array(array, dtype=complex, order="C")
     array.flags.writeable = False
     return array
 
 
-def covariance(key: str, value: Any, size: int, meaning: str) -> Array:
-    """Return a read-only Hermitian positive semidefinite matrix, with rounding errors removed."""
-    array = matrix(key, value, (size, size), meaning)
-    scale = np.abs(array).max()
-    if np.abs(array - dagger(array)).max() > _ROUNDING * scale:
+def covariance(key: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array:
+    """Return read-only Hermitian positive semidefinite matrices, with rounding errors removed."""
+    array = matrix(key, value, shape, meaning)
+    scale = np.abs(array).max((-2, -1))
+    if (np.abs(array - dagger(array)).max((-2, -1)) > _ROUNDING * scale).any():
         raise ProblemError(f"{key}: a covariance must be Hermitian")
     array = (array + dagger(array)) / 2
-    lowest = np.linalg.eigvalsh(array)[0]
-    if lowest < -_ROUNDING * scale:
+    lowest = np.linalg.eigvalsh(array)[..., 0]
+    if (lowest < -_ROUNDING * scale).any():
         raise ProblemError(
-            f"{key}: a covariance must be positive semidefinite, but has eigenvalue {lowest:.3g}"
+            f"{key}: a covariance must be positive semidefinite, but has eigenvalue {lowest.min():.3g}"
         )
-    if lowest < -1e-13 * scale:
-        array = array - lowest * np.eye(size)
+    if (negative := lowest < -1e-13 * scale).any():
+        array = array - (lowest * negative)[..., None, None] * np.eye(shape[-1])
     array.flags.writeable = False
     return array
 

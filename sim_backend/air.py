@@ -95,10 +95,18 @@ class Air:
             if self._streams or reception.timed:
                 rate_hz = self.true_rate_hz(reception.receiver)
                 span = reception.time_s, (count + (0 if reception.timed else LONGEST_GAP)) / rate_hz
-                streams = {name: timeline.excerpts(*span) for name, timeline in self._streams.items()}
+                streams = {
+                    name: timeline.excerpts(*span, self._memory(name, reception.receiver))
+                    for name, timeline in self._streams.items()
+                }
                 scene = replace(scene, streams=streams)
                 reception.time_s += count / rate_hz
         return hear(scene, reception, count, rng)
+
+    def _memory(self, sender: str, receiver: str) -> int:
+        """Return for how many samples the room holds on to what was sent."""
+        path = self._paths.get((sender, receiver))
+        return len(path.room.filter(self._tunings[sender].sample_rate_hz)[0]) if path and path.room else 0
 
     def _scene(self) -> Scene:
         return Scene(self.world, self._trial, self._fault, self._paths, {**self._tunings}, {**self._blocks})

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sim_backend.multipath import Multipath, Rays, Table
 from sim_backend.randomness import gaussian, generator
 from sim_backend.world import Ends, World, linear
 
@@ -16,17 +17,29 @@ class Path:
     """One link's channel [√mW per √mW]."""
 
     main: np.ndarray
-    """(receive antennas, transmit antennas)"""
+    """(receive antennas, transmit antennas), at the carrier."""
     echoes: np.ndarray
     """(3, receive, transmit), together as strong as the main path until the profile scales them."""
     delay: float
     """From −1 to 1 of the largest fractional delay."""
+    room: Multipath | None = None
 
-    def taps(self, multipath_db: float | None) -> np.ndarray:
-        """Return the impulse response, (taps, receive, transmit)."""
-        if multipath_db is None:
-            return self.main[None]
-        return np.concatenate([self.main[None], self.echoes * linear(multipath_db) ** 0.5])
+    def taps(self, multipath_db: float | None, rate_hz: float) -> tuple[np.ndarray, tuple[int, int]]:
+        """Return the impulse response (taps, receive, transmit), and how many taps the room adds at each end."""
+        taps = self.main[None]
+        if multipath_db is not None:
+            taps = np.concatenate([taps, self.echoes * linear(multipath_db) ** 0.5])
+        if self.room is None:
+            return taps, (0, 0)
+        others, first = self.room.filter(rate_hz)
+        added = first, len(others) - first - len(taps)
+        return others + np.pad(taps, [added, (0, 0), (0, 0)]), added
+
+    def response(self, offsets_hz: np.ndarray) -> np.ndarray:
+        """Return the channel at these offsets from the carrier, without a profile's own echoes."""
+        return self.main + (
+            self.room.response(offsets_hz) if self.room else np.zeros((len(offsets_hz), 1, 1))
+        )
 
     def drifted(self, rng: np.random.Generator, change: float) -> "Path":
         """Return the path moved by `change` of its rms value, at the same mean power."""
@@ -36,21 +49,31 @@ class Path:
 
 
 def draw_paths(world: World, trial: int) -> dict[Ends, Path]:
-    """Draw Rayleigh paths and a Rician loop. A draw depends on the seed, the trial and the array sizes."""
-    paths = {}
-    for link in world.links:
-        rng = generator(world.seed, trial, "path", *link)
-        shape = world.antennas[link[1]], world.antennas[link[0]]
-        main, power = gaussian(rng, *shape), world.path_gain(link)
-        if link == LOOP:
-            main = (np.sqrt(world.rician_k) + main) / np.sqrt(1 + world.rician_k)
-        main = main * np.sqrt(power)
-        if world.channels:
-            main = world.channels[trial % len(world.channels)][link]
-            power = float(np.mean(np.abs(main) ** 2))
-        echoes = gaussian(rng, len(ECHO_SHARES), *shape)
-        echoes = (
-            echoes * np.sqrt(power * ECHO_SHARES / np.mean(np.abs(echoes) ** 2, axis=(1, 2)))[:, None, None]
-        )
-        paths[link] = Path(main.astype(np.complex64), echoes.astype(np.complex64), rng.uniform(-1, 1))
-    return paths
+    """Draw Rayleigh or Rician paths and a Rician loop. A draw depends on the seed, the trial and the array sizes."""
+    return {link: _draw_path(world, trial, link) for link in world.links}
+
+
+def _draw_path(world: World, trial: int, link: Ends) -> Path:
+    rng, surroundings = (generator(world.seed, trial, purpose, *link) for purpose in ("path", "room"))
+    shape = world.antennas[link[1]], world.antennas[link[0]]
+    scattered, power = gaussian(rng, *shape), world.path_gain(link)
+    factor = world.rician_k if link == LOOP else linear(world.room.rician_k_db)
+    arrival, departure = (np.exp(2j * np.pi * surroundings.random(count)) for count in shape)
+    main = scattered
+    if link == LOOP or factor:
+        sight = 1 if link == LOOP else np.outer(arrival, departure)
+        main = (np.sqrt(factor) * sight + scattered) / np.sqrt(1 + factor)
+    main, scattered = main * np.sqrt(power), scattered * np.sqrt(power / (1 + factor))
+    room: Multipath | None = None
+    if world.channels:
+        main = world.channels[trial % len(world.channels)][link]
+        power = float(np.mean(np.abs(main) ** 2))
+        if world.frequencies_hz:
+            room = table = Table(np.array(world.frequencies_hz), main)
+            main = table.at_carrier
+        scattered = main / (1 + factor)
+    if world.room.delay_spread_ns and room is None:
+        room = Rays(surroundings, 1e-9 * world.room.delay_spread_ns, scattered, power / (1 + factor))
+    echoes = gaussian(rng, len(ECHO_SHARES), *shape)
+    echoes = echoes * np.sqrt(power * ECHO_SHARES / np.mean(np.abs(echoes) ** 2, axis=(1, 2)))[:, None, None]
+    return Path(main.astype(np.complex64), echoes.astype(np.complex64), rng.uniform(-1, 1), room)

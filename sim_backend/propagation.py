@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
 from sim_backend import chains
 from sim_backend.channels import Path
@@ -20,6 +21,7 @@ from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Ends, Impair
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
 LONGEST_GAP = 2000  # samples
+FEW_TAPS = 8  # a longer filter is applied by FFT
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,10 @@ class Reception:
 def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return the samples through an impulse response, from where it is full."""
     last = len(taps) - 1
+    if len(taps) > FEW_TAPS:
+        size = fft.next_fast_len(samples.shape[1])
+        spectrum = (fft.fft(taps.transpose(1, 2, 0), size) * fft.fft(samples, size)).sum(axis=1)
+        return fft.ifft(spectrum, overwrite_x=True)[:, last : samples.shape[1]]
     output = taps[0] @ samples[:, last:]
     for delay in range(1, len(taps)):
         output += taps[delay] @ samples[:, last - delay : -delay]
@@ -104,7 +110,9 @@ def _transmitted(
     path, tx, own = scene.paths[sender, receiver], scene.tunings[sender], sender == receiver
     samples = signal.samples if isinstance(signal, Excerpt) else signal
     block = chains.transmit_chain(samples, effects, scene.mixer_turns(sender, "tx"))
-    taps = path.taps(effects.loop_multipath_db if own else effects.multipath_db)
+    taps, (early, late) = path.taps(
+        effects.loop_multipath_db if own else effects.multipath_db, tx.sample_rate_hz
+    )
     taps = taps * scene.gain(sender, "tx", TX_FULL_SCALE_DBM + tx.tx_gain_db)
     taps *= complex(np.exp(1j * tx.tx_phase))
     power = np.mean(block.real**2 + block.imag**2, axis=1)
@@ -126,12 +134,17 @@ def _transmitted(
         if before is not signal:
             start = int(rng.integers(block.shape[1])) - fraction
         reception.places[sender] = signal, (start + count * rate) % block.shape[1]
+        start -= late * rate
     sent = chains.replay(block, start, rate, count + len(taps) - 1)
 
     distortion = world.kappa(sender) * power
     arrived = _filtered(taps, sent)
     in_band = np.mean(np.abs(arrived) ** 2, axis=1) + (np.abs(taps) ** 2).sum(axis=0) @ distortion
-    noise = gaussian(rng, *sent.shape) * np.sqrt(distortion / world.occupancy).astype(np.float32)[:, None]
+    # A room takes no random numbers of its own here, so the same seed gives the same noise with it and without.
+    noise = np.pad(
+        gaussian(rng, len(sent), sent.shape[1] - early - late), [(0, 0), (late, early)], mode="wrap"
+    )
+    noise *= np.sqrt(distortion / world.occupancy).astype(np.float32)[:, None]
     return arrived + _filtered(taps, noise), in_band
 
 

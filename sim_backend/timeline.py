@@ -74,17 +74,17 @@ class Timeline:
         self.bursts.append(Burst(antenna, start_s, rate_hz))
         return self.bursts[-1]
 
-    def excerpts(self, start_s: float, duration_s: float) -> list[Excerpt]:
-        """Return what was sent in this time. Antennas that began together share an excerpt."""
+    def excerpts(self, start_s: float, duration_s: float, memory: int = 0) -> list[Excerpt]:
+        """Return what was sent in this time, and `memory` samples before. Antennas that began together share one."""
         found: dict[tuple[float, float], Excerpt] = {}
         for burst in self.bursts:
             if (
                 burst.antenna < len(self.gains)
-                and start_s - burst.end_s < 0 < start_s + duration_s - burst.start_s
+                and start_s - burst.end_s - memory / burst.rate_hz < 0 < start_s + duration_s - burst.start_s
             ):
                 position = (start_s - burst.start_s) * burst.rate_hz
-                first = math.floor(position) - MARGIN
-                count = round(duration_s * burst.rate_hz) + 2 * MARGIN
+                first = math.floor(position) - MARGIN - memory
+                count = round(duration_s * burst.rate_hz) + 2 * MARGIN + memory
                 silence = np.zeros((len(self.gains), count), np.complex64)
                 excerpt = found.setdefault(
                     (burst.start_s, burst.rate_hz),

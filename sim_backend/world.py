@@ -79,6 +79,14 @@ PROFILES = {
 
 
 @dataclass(frozen=True)
+class Room:
+    """What the surroundings do to the paths. The defaults are the paper's flat Rayleigh channels."""
+
+    delay_spread_ns: float = 0.0
+    rician_k_db: float | None = None
+
+
+@dataclass(frozen=True)
 class World:
     """One simulated lab. The defaults are the paper's setting."""
 
@@ -100,6 +108,9 @@ class World:
     impairments: Impairments = Impairments()
     channels: Sequence[Mapping[Ends, np.ndarray]] = ()
     """Matrices to use in turn, a set for each trial, in place of random ones."""
+    frequencies_hz: tuple[float, ...] = ()
+    """If there are any, each of `channels` is a response: a matrix at each of these offsets from the carrier."""
+    room: Room = Room()
     oscillators: Mapping[str, float] = field(default_factory=dict)
     """A node's frequency error, from −1 to 1 of the tolerance. Random for nodes that are not named."""
 

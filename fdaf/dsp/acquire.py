@@ -7,7 +7,7 @@ import numpy as np
 from fdaf.dsp.detect import Detection, offset_grid, search
 from fdaf.dsp.faults import NoFrame
 from fdaf.dsp.symbols import Pilots
-from fdaf.dsp.waveform import OVERSAMPLING, PREAMBLE
+from fdaf.dsp.waveform import OVERSAMPLING
 
 WEAK_STREAMS = 4  # the strongest streams, which the search for a weak frame combines
 WEAK_BINS = 4  # how far, in bins of the frame, that search looks from the expected carrier
@@ -28,27 +28,34 @@ class SyncOptions:
     dc: bool = True
 
 
-def acquire(capture: np.ndarray, pilots: Pilots, options: SyncOptions, expected: float | None) -> Detection:
+def acquire(
+    capture: np.ndarray,
+    pilots: Pilots,
+    options: SyncOptions,
+    expected: float | None,
+    template: np.ndarray | None = None,
+) -> Detection:
     """Find the frame to a sample, and its carrier to a fraction of the slot rate; or raise NoFrame.
 
     expected: the carrier offset of the last frame [cycles per sample], or None to search the whole range.
+    template: (M, known positions), the known symbols as they should arrive, if no matrix gives that.
 
     The preamble of the strongest stream is tried first, because that is cheap. A frame too weak for it is
     sought with all the known symbols, near the expected carrier. Each gets half the false-alarm rate.
     """
-    frame = pilots.frame
+    frame, streams = pilots.frame, pilots.symbols if template is None else _uncorrelated(template)
     rate = options.false_alarm_rate / 2
     centre = expected or 0.0
     widest = options.widest_offset if expected is None and options.carrier else 0.0
 
-    length = PREAMBLE * OVERSAMPLING
-    preamble = frame.modulate(frame.assemble(pilots.symbols[:1], 0))[:, :length]
+    length = frame.preamble * OVERSAMPLING
+    preamble = frame.modulate(frame.assemble(streams[:1], 0))[:, :length]
     offsets = centre + offset_grid(length, widest)
     coarse = search(capture, preamble, offsets, false_alarm_rate=rate, lags=frame.samples)
     if coarse.found:
         return coarse if widest else Detection(coarse.lag, centre, coarse.score, coarse.threshold)
 
-    references = frame.modulate(frame.assemble(pilots.symbols[:WEAK_STREAMS], 0))
+    references = frame.modulate(frame.assemble(streams[:WEAK_STREAMS], 0))
     period = capture[:, : frame.samples]
     turn = np.arange(frame.samples) * (-2j * np.pi)
     best = Detection(0, centre, 0.0, np.inf)
@@ -62,3 +69,9 @@ def acquire(capture: np.ndarray, pilots: Pilots, options: SyncOptions, expected:
             f"no frame from the {pilots.sender}: best score {best.score:.0f}, threshold {best.threshold:.0f}"
         )
     return best
+
+
+def _uncorrelated(template: np.ndarray) -> np.ndarray:
+    """Return the template's strong principal components, the strongest first."""
+    _, gains, rows = np.linalg.svd(template, full_matrices=False)
+    return rows[: max(1, np.count_nonzero(gains > 0.1 * gains[0]))]

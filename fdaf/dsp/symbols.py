@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from fdaf.dsp.waveform import PREAMBLE, Frame
+from fdaf.dsp.waveform import Frame
 
 Sender = Literal["source", "relay"]
 Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
@@ -57,9 +57,10 @@ def pilot_precoder(covariance: np.ndarray) -> np.ndarray:
     """
     values, vectors = np.linalg.eigh(covariance)
     # An eigenvector's phase is arbitrary. Fixing it lets another machine replay the same frames.
-    vectors = vectors * np.exp(-1j * np.angle(vectors[np.abs(vectors).argmax(axis=0), range(len(vectors))]))
-    kept = max(1, int(np.sum(values > 1e-4 * values[-1])))
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :kept]
+    largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-2, keepdims=True), axis=-2)
+    vectors = vectors * np.exp(-1j * np.angle(largest))
+    kept = max(1, int(np.sum(values > 1e-4 * values.max(), axis=-1).max()))
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])[..., ::-1][..., :kept]
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,12 @@ class Pilots:
     def symbols(self) -> np.ndarray:
         """(streams, known positions), QPSK."""
         fixed = np.random.default_rng([SENDER_SEED[self.sender]])
-        preamble = random_symbols(fixed, "qpsk", self.streams, PREAMBLE)
-        tracking = random_symbols(self.rng(1), "qpsk", self.streams, len(self.frame.known) - PREAMBLE)
+        preamble = random_symbols(fixed, "qpsk", self.streams, self.frame.preamble)
+        tracking = random_symbols(
+            self.rng(1), "qpsk", self.streams, len(self.frame.known) - self.frame.preamble
+        )
         return np.hstack([preamble, tracking])
 
     def block(self, precoder: np.ndarray, payload: np.ndarray) -> np.ndarray:
         """Return the samples of this frame, with pilots through `precoder` and a payload for each antenna."""
-        return self.frame.modulate(self.frame.assemble(precoder @ self.symbols, payload))
+        return self.frame.modulate(self.frame.assemble(self.frame.precoded(precoder, self.symbols), payload))

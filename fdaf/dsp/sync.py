@@ -12,9 +12,9 @@ from scipy import fft
 from fdaf.dsp.acquire import SyncOptions, acquire
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Gap, NoFrame
-from fdaf.dsp.phase import phasor, track_phase
+from fdaf.dsp.phase import track_phase
 from fdaf.dsp.symbols import Pilots
-from fdaf.dsp.waveform import BURST, OVERSAMPLING, PREAMBLE, SLOT
+from fdaf.dsp.waveform import BURST, OVERSAMPLING, SLOT
 
 SLOT_SAMPLES = SLOT * OVERSAMPLING
 PASSES = 8
@@ -56,7 +56,22 @@ class _PilotFit:
 
 def _fit(received: np.ndarray, sent: np.ndarray) -> _PilotFit:
     received, sent = received.astype(np.complex128), sent.astype(np.complex128)
-    channel = np.linalg.solve(sent @ sent.conj().T, sent @ received.conj().T).conj().T
+    return _judged(received, sent, np.linalg.solve(sent @ sent.conj().T, sent @ received.conj().T).conj().T)
+
+
+def _fit_gain(received: np.ndarray, template: np.ndarray) -> _PilotFit:
+    """Fit one complex gain alone. A free matrix could mimic a delay with the template's own echoes."""
+    received, template = received.astype(np.complex128), template.astype(np.complex128)
+    whitening = unit = np.eye(len(template))
+    for _ in range(2):
+        white = whitening @ template
+        gain = np.vdot(white, whitening @ received) / (np.vdot(white, white).real + 1e-300)
+        fit = _judged(received, template, gain * unit)
+        whitening = fit.whitening
+    return fit
+
+
+def _judged(received: np.ndarray, sent: np.ndarray, channel: np.ndarray) -> _PilotFit:
     expected = channel @ sent
     error = received - expected
     whitening = whitener(error @ error.conj().T / error.shape[1])
@@ -80,17 +95,26 @@ def _line(time: np.ndarray, gradient: np.ndarray, weight: np.ndarray) -> tuple[f
 class _Synchroniser:
     """The state of one frame's synchronisation."""
 
-    def __init__(self, capture: np.ndarray, pilots: Pilots, options: SyncOptions, lock: Lock) -> None:
+    def __init__(
+        self,
+        capture: np.ndarray,
+        pilots: Pilots,
+        options: SyncOptions,
+        lock: Lock,
+        template: np.ndarray | None,
+    ) -> None:
         self.capture, self.pilots, self.options = capture, pilots, options
+        self.sent = pilots.symbols if template is None else template
+        self._fit = _fit if template is None else _fit_gain
         self.frame = frame = pilots.frame
         # The period starts on a pilot burst. The cross-fade then spares the payload, and a gap anywhere
         # leaves some pilots out of place.
         self.start = int(lock.lag) % SLOT_SAMPLES
         self.time = (OVERSAMPLING * np.arange(frame.symbols) + int(lock.lag) - self.start) % frame.samples
         self.time += self.start
-        self.known_time = self.time[frame.known]
+        self.known_time = self.time[frame.middles[frame.known]]
         in_burst = np.flatnonzero(frame.known % SLOT < BURST).reshape(-1, BURST)
-        self.bursts = in_burst[np.argsort(self.known_time[in_burst[:, 0]])]
+        self.bursts = in_burst[np.argsort(self.known_time[in_burst[:, 0]], kind="stable")]
         self.freedom = 0.0
         """The parameters that the carrier search and the phase tracking have spent."""
         self.move_to(lock)
@@ -101,14 +125,14 @@ class _Synchroniser:
 
     def take(self, symbols: np.ndarray) -> None:
         self.symbols = symbols
-        self.fit = _fit(symbols[:, self.frame.known], self.pilots.symbols)
+        self.fit = self._fit(symbols[:, self.frame.known], self.sent)
 
     def pull_in_carrier(self) -> None:
         """Find an offset that turns the phase by more than a fraction of a cycle in the frame."""
         received = self.symbols[:, self.frame.known]
         received = whitener(received @ received.conj().T) @ received
         bursts = self.bursts[1:]
-        channels = received[:, bursts].transpose(1, 0, 2) @ self.pilots.symbols.conj().T[bursts]
+        channels = received[:, bursts].transpose(1, 0, 2) @ self.sent.conj().T[bursts]
         length = 8 * len(self.bursts)
         power = (np.abs(fft.fft(channels, length, axis=0)) ** 2).sum(axis=(1, 2))
         peak = int(np.argmax(power))
@@ -121,7 +145,7 @@ class _Synchroniser:
     def refine(self) -> None:
         """Take Gauss-Newton steps in lag, drift and carrier offset until none is significant."""
         frame, options = self.frame, self.options
-        slope = frame.delay_slope(frame.assemble(self.pilots.symbols, 0))[:, frame.known]
+        slope = frame.delay_slope(frame.assemble(self.sent, 0))[:, frame.known]
         for number in range(PASSES):
             fit, lock = self.fit, self.lock
             if not fit.energy.any():
@@ -154,9 +178,8 @@ class _Synchroniser:
             if not np.ptp(phase):
                 return
             self.freedom = max(self.freedom, len(bursts))
-            self.take(
-                self.symbols * phasor(-np.interp(self.time, self.known_time[bursts].mean(axis=1), phase))
-            )
+            wander = np.interp(self.time, self.known_time[bursts].mean(axis=1), phase)
+            self.take(self.frame.turned(self.symbols, -wander))
 
     def check(self) -> None:
         """Raise unless the pilots are this frame's, from one end of the period to the other."""
@@ -164,8 +187,10 @@ class _Synchroniser:
         # Whatever was fitted also explains noise, as much as it has parameters. An earlier block has the right
         # preamble, but its other pilots are such noise.
         parameters = fit.channel.size + self.freedom
-        found = fit.correlation[PREAMBLE:].real.sum()
-        if found < 0.5 * fit.energy[PREAMBLE:].sum() or found < parameters + 5 * np.sqrt(parameters):
+        found = fit.correlation[self.frame.preamble :].real.sum()
+        if found < 0.5 * fit.energy[self.frame.preamble :].sum() or found < parameters + 5 * np.sqrt(
+            parameters
+        ):
             raise NoFrame(f"the {sender}'s pilots are not those of this step: a stale or broken capture")
         energy = fit.energy[self.bursts].sum(axis=1)
         missing = energy - fit.correlation[self.bursts].real.sum(axis=1)
@@ -181,17 +206,31 @@ def receive(
     options: SyncOptions,
     previous: Lock | None = None,
     signature: np.ndarray | None = None,
+    template: np.ndarray | None = None,
 ) -> Reception:
     """Synchronise to one sender's frame, or raise NoFrame or Gap.
 
     capture: (M, frame.capture_length), free of DC.
     previous: the lock of this sender's last frame, whose offset and drift are the starting point.
     signature: (M, streams), the pilots' channel as sounded. The symbols are turned to its phase.
+    template: (M, known positions), in place of a signature where there are echoes or sub-bands: the known
+        symbols as they should arrive. The symbols then also keep the timing of the sounding.
     """
-    found = acquire(capture, pilots, options, previous.offset if previous else None)
-    state = _Synchroniser(
-        capture, pilots, options, Lock(found.lag, found.offset, previous.drift if previous else 0)
-    )
+    found = acquire(capture, pilots, options, previous.offset if previous else None, template)
+    lock = Lock(found.lag, found.offset, previous.drift if previous else 0)
+    return follow(capture, pilots, options, lock, signature, template)
+
+
+def follow(
+    capture: np.ndarray,
+    pilots: Pilots,
+    options: SyncOptions,
+    lock: Lock,
+    signature: np.ndarray | None = None,
+    template: np.ndarray | None = None,
+) -> Reception:
+    """Like `receive`, for a frame whose place is known to within a sample."""
+    state = _Synchroniser(capture, pilots, options, lock, template)
     if options.carrier:
         state.pull_in_carrier()
     state.refine()
@@ -199,6 +238,8 @@ def receive(
         state.follow_phase()
     state.check()
     symbols = state.symbols
+    if template is not None:
+        signature = np.eye(len(template))
     if signature is not None and options.phase:
         turn = np.vdot(state.fit.whitening @ signature, state.fit.whitening @ state.fit.channel)
         symbols = symbols * np.complex64(np.exp(-1j * np.angle(turn)))

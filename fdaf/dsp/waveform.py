@@ -5,6 +5,10 @@ symbols of a frame are spread by a DFT over n of the block's 2n frequency bins, 
 at DC. The map is unitary, exactly band-limited, and keeps each symbol at its place in time.
 
 A frame is a row of 64-symbol slots. The first four are the preamble; each other one starts with 16 pilots.
+
+With K sub-bands, each of K groups of adjacent bins has a DFT of its own, over n/K symbols that last K times as long.
+The frame's positions are dealt out among the groups, so that all get the same number of pilots, and the pilots
+keep their places in time. The bins of a repeated block stay orthogonal at any delay between two transmitters.
 """
 
 from collections.abc import Callable
@@ -15,26 +19,32 @@ import numpy as np
 from scipy import fft
 
 from fdaf.dsp.phase import phasor
+from fdaf.streams import check_subbands
 
 OVERSAMPLING = 2
 SLOT = 64
 BURST = 16
 PREAMBLE = 256
 SEAM = BURST * OVERSAMPLING  # samples over which the two ends of a period are cross-faded
+EDGE = 33 / 128  # the highest frequency in use [cycles per sample]
 SPARE = 1024  # samples captured beyond one period, so that every capture holds a whole preamble
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The layout of a frame of `symbols` symbols, a multiple of 64."""
+    """The layout of a frame of `symbols` symbols, a multiple of 64, on `subbands` sub-bands."""
 
     symbols: int
+    subbands: int = 1
+
+    def __post_init__(self) -> None:
+        check_subbands(self.subbands, self.symbols)
 
     @classmethod
     def holding(cls, payload: int, at_least: int) -> "Frame":
         """Return the shortest frame of `at_least` symbols or more with room for `payload` symbols."""
         slots = PREAMBLE // SLOT + -(-payload // (SLOT - BURST))
-        return _frame(at_least if slots * SLOT <= at_least else fft.next_fast_len(slots, real=True) * SLOT)
+        return frame_of(at_least if slots * SLOT <= at_least else fft.next_fast_len(slots, real=True) * SLOT)
 
     @property
     def samples(self) -> int:
@@ -44,16 +54,46 @@ class Frame:
     def capture_length(self) -> int:
         return self.samples + SPARE
 
+    @property
+    def preamble(self) -> int:
+        """Its length in symbols: four in each sub-band at least."""
+        return max(PREAMBLE, 4 * self.subbands)
+
     @cached_property
     def known(self) -> np.ndarray:
         """Positions of the preamble and the pilots."""
         position = np.arange(self.symbols)
-        return np.flatnonzero((position < PREAMBLE) | (position % SLOT < BURST))
+        return np.flatnonzero((position < self.preamble) | (position % SLOT < BURST))
 
     @cached_property
     def payload(self) -> np.ndarray:
-        """Positions of the payload."""
-        return np.setdiff1d(np.arange(self.symbols), self.known)
+        """Positions of the payload; with several sub-bands a row for each."""
+        return self._by_subband(np.setdiff1d(np.arange(self.symbols), self.known))
+
+    @cached_property
+    def subband(self) -> np.ndarray:
+        """The sub-band of each position. Where a burst of pilots cannot reach all, they take turns."""
+        position, K = np.arange(self.symbols), self.subbands
+        turns, column = max(1, min(K, SLOT) // BURST), position % K
+        rank = column // SLOT * BURST + column % BURST
+        return turns * rank + (position % SLOT // BURST + position // max(K, SLOT)) % turns
+
+    @cached_property
+    def middles(self) -> np.ndarray:
+        """For each position, the middle of its symbol in time [symbols of the whole band]."""
+        return np.arange(self.symbols) // self.subbands * self.subbands + self.subbands // 2
+
+    def _by_subband(self, positions: np.ndarray) -> np.ndarray:
+        if self.subbands == 1:
+            return positions
+        return positions[np.argsort(self.subband[positions], kind="stable")].reshape(self.subbands, -1)
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each sub-band's positions, and the weights that centre its symbols on theirs and share the power."""
+        count = self.symbols // self.subbands
+        weights = np.exp(-1j * np.pi * np.arange(count) / count) / np.sqrt(self.subbands)
+        return self._by_subband(np.arange(self.symbols)), weights.astype(np.complex64)
 
     @cached_property
     def bins(self) -> np.ndarray:
@@ -61,17 +101,55 @@ class Frame:
         upper = self.symbols // 64 + 1 + np.arange(self.symbols // 2)
         return np.concatenate([upper, -upper[::-1]])
 
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The frequencies in use, rising [cycles per sample]. Equal runs of them are the sub-bands."""
+        return np.sort(self.bins) / self.samples
+
+    def spread(self, symbols: np.ndarray) -> np.ndarray:
+        """Return what each of `bins` carries, (rows, n), for symbols (rows, n)."""
+        if self.subbands == 1:
+            return fft.fft(symbols, norm="forward")
+        cells, weights = self._cells
+        rising = (fft.fft(symbols[:, cells], norm="forward") * weights).reshape(symbols.shape)
+        return np.roll(rising, self.symbols // 2, axis=1)
+
+    def despread(self, spectrum: np.ndarray) -> np.ndarray:
+        """Undo `spread`."""
+        if self.subbands == 1:
+            return fft.ifft(spectrum, norm="forward")
+        (cells, weights), symbols = self._cells, np.empty_like(spectrum)
+        rising = np.roll(spectrum, self.symbols // 2, axis=1).reshape(len(spectrum), *cells.shape)
+        symbols[:, cells] = fft.ifft(rising / weights, norm="forward")
+        return symbols
+
+    def turned(self, symbols: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """Return the symbols after the signal is turned by this phase at each of n even steps in time."""
+        if self.subbands == 1:
+            return symbols * phasor(phase)
+        return self.despread(fft.fft(fft.ifft(self.spread(symbols)) * phasor(phase)))
+
+    def precoded(self, precoder: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return the known symbols (streams, positions) after each one's sub-band's precoder."""
+        if self.subbands == 1:
+            return precoder @ known
+        return np.einsum("pij,jp->ip", precoder[self.subband[self.known]], known)
+
+    def payload_of(self, symbols: np.ndarray) -> np.ndarray:
+        """Return the payload (..., rows, count) of a frame's symbols, with the sub-bands in front."""
+        return symbols[:, self.payload].swapaxes(0, -2)
+
     def assemble(self, known: np.ndarray, payload: np.ndarray | float) -> np.ndarray:
         """Interleave the known and the payload symbols, row by row."""
         symbols = np.empty((len(known), self.symbols), np.complex64)
         symbols[:, self.known] = known
-        symbols[:, self.payload] = payload
+        symbols[:, self.payload] = payload.swapaxes(0, -2) if isinstance(payload, np.ndarray) else payload
         return symbols
 
     def modulate(self, symbols: np.ndarray) -> np.ndarray:
         """Return the block (rows, samples) for symbols (rows, n), at the same mean power."""
         spectrum = np.zeros((len(symbols), self.samples), np.complex64)
-        spectrum[:, self.bins] = fft.fft(symbols.astype(np.complex64, copy=False), norm="forward")
+        spectrum[:, self.bins] = self.spread(symbols.astype(np.complex64, copy=False))
         return fft.ifft(spectrum, norm="forward", overwrite_x=True)
 
     def power(self, capture: np.ndarray) -> np.ndarray:
@@ -82,7 +160,7 @@ class Frame:
     def delay_slope(self, symbols: np.ndarray) -> np.ndarray:
         """Return the change of the demodulated symbols per sample of delay."""
         turn = (-2j * np.pi * self.bins / self.samples).astype(np.complex64)
-        return fft.ifft(fft.fft(symbols) * turn)
+        return self.despread(self.spread(symbols) * turn)
 
     def demodulate(
         self, capture: np.ndarray, lag: float = 0.0, offset: float = 0.0, drift: float = 0.0, start: int = 0
@@ -105,10 +183,11 @@ class Frame:
             piece[:, :SEAM] += piece[:, self.samples :]
             spectrum = fft.fft(piece[:, : self.samples])[:, self.bins]
         spectrum *= phasor(2 * np.pi * self.bins * ((lag - start) / period)) / np.float32(period)
-        return fft.ifft(spectrum.astype(np.complex64, copy=False), norm="forward", overwrite_x=True)
+        return self.despread(spectrum.astype(np.complex64, copy=False))
 
 
-_frame = lru_cache(maxsize=8)(Frame)
+frame_of = lru_cache(maxsize=8)(Frame)
+"""Returns a shared frame, whose tables are worked out once."""
 
 
 @lru_cache(maxsize=8)

@@ -7,6 +7,7 @@ import numpy as np
 from fdaf.arrays import Array
 from fdaf.dsp.probe import Probe
 from fdaf.estimation.channel import least_squares
+from fdaf.estimation.response import Response
 
 ECHO_LAGS = (-2, -1, 1, 2, 3)  # symbols
 CLEAR = 5.0  # standard deviations
@@ -27,8 +28,8 @@ class Changes:
     phase_noise: float
 
 
-def find_changes(unexplained: Array, probe: Probe, H: Array, pilots: float) -> Changes:
-    """unexplained: (M, n), a probe's received symbols less what was expected from H, sounded with L `pilots`."""
+def find_changes(unexplained: Array, probe: Probe, response: Response, pilots: float) -> Changes:
+    """unexplained: (M, n), a probe's received symbols less what was expected of a response from L `pilots`."""
     sent, frame = probe.symbols / probe.amplitude, probe.frame
     block = frame.modulate(sent)
     cubic = np.tile(block * np.abs(block) ** 2, 2)[:, : frame.capture_length]
@@ -42,15 +43,16 @@ def find_changes(unexplained: Array, probe: Probe, H: Array, pilots: float) -> C
     rest, count = _power(left), sent.shape[1]
     chance = [len(group) * rest / count for group in groups]
     chance[0] *= 1 + count / pilots  # the sounding had an error of its own
+    chance[2] *= 1 + count / pilots * (not response.flat)
     flat, compression, echoes = (
         power - mean if power > mean * (1 + CLEAR / np.sqrt(len(group))) else 0.0
         for power, mean, group in zip(found, chance, groups, strict=True)
     )
 
-    expected = H @ probe.symbols
+    expected = response.applied(frame, probe.symbols)
     along = np.vecdot(expected.T, left.T) / (np.linalg.norm(expected, axis=0) + 1e-30)
     across, inline = np.mean(along.imag**2), np.mean(along.real**2)
-    jitter = (across - inline) / len(H) if across > inline * (1 + CLEAR * np.sqrt(4 / count)) else 0.0
+    jitter = (across - inline) / len(expected) if across > inline * (1 + CLEAR * np.sqrt(4 / count)) else 0.0
     return Changes(_power(expected), float(flat), float(echoes), float(compression), float(jitter))
 
 

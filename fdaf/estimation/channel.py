@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger
+from fdaf.arrays import Array, band_mean, dagger, diagonal
 
 
 def least_squares(received: Array, sent: Array) -> Array:
@@ -27,10 +27,18 @@ def received_covariance(received: Array, sent: Array, B: Array) -> Array:
 
 
 def disturbance(signal: Array, kappa: float, beta: float, noise: float) -> Array:
-    """Return the covariance of the error vectors when independent antennas arrive with covariance `signal`."""
-    return kappa * signal + np.diag(noise + beta * ((1 + kappa) * signal.diagonal().real + noise))
+    """Return the covariance of the error vectors when independent antennas arrive with covariance `signal`.
+
+    signal: (M, M), or one for each sub-band.
+    """
+    arriving = band_mean(diagonal(signal), 1)
+    return kappa * signal + np.diag(noise + beta * ((1 + kappa) * arriving + noise))
 
 
-def error_covariance(H: Array, power: float, pilots: float, kappa: float, beta: float, noise: float) -> Array:
-    """Return Crx (M, M) for L orthogonal `pilots` at this `power` on each antenna. Ctx is the identity."""
-    return disturbance(power * H @ dagger(H), kappa, beta, noise) / (pilots * power)
+def error_covariance(
+    H: Array, power: float, pilots: float | Array, kappa: float, beta: float, noise: float
+) -> Array:
+    """Return Crx (..., M, M) for L orthogonal `pilots` at this `power` on each antenna. Ctx is the identity."""
+    return (
+        disturbance(power * H @ dagger(H), kappa, beta, noise) / (np.asarray(pilots) * power)[..., None, None]
+    )

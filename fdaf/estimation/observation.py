@@ -25,13 +25,19 @@ class Observation:
 
     @classmethod
     def of_frame(cls, received: Array, sent: Array, cancelled: Array | None = None) -> "Observation":
-        """received: (M, n). sent: (N, n). cancelled: what a canceller left of `received`, if one is in use."""
+        """received: (M, n), over a flat link. sent: (N, n). cancelled: what a canceller left, if one is in use."""
         H = least_squares(received, sent)
         # The flat part of what a canceller leaves is estimation error, which the model counts by itself.
         left = received if cancelled is None else cancelled
         error = left - least_squares(left, sent) @ sent
         count = sent.shape[1] - len(sent)
         return cls(H @ covariance(sent) @ dagger(H), covariance(error) * sent.shape[1] / count, count)
+
+    @classmethod
+    def of_fit(cls, received: Array, fitted: Array, unknowns: int) -> "Observation":
+        """fitted: what a model with this many `unknowns` for each antenna makes of `received`, echoes included."""
+        count = received.shape[1] - unknowns
+        return cls(covariance(fitted), covariance(received - fitted) * received.shape[1] / count, count)
 
 
 @dataclass(frozen=True, eq=False)

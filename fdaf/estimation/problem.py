@@ -1,63 +1,123 @@
 """Joins channel estimates and the hardware's coefficients into the problem that a design solves."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from fdaf.arrays import Array
-from fdaf.estimation.channel import error_covariance
+from fdaf.arrays import Array, blocks, dagger, identity
+from fdaf.dsp.waveform import Frame
+from fdaf.estimation.channel import disturbance, error_covariance
+from fdaf.estimation.response import Response, leverage
 from fdaf.problem import Problem
+
+Ends = tuple[str, str]
+LOOP = ("relay", "relay")
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A channel H (M, N), estimated from this many orthogonal pilots at the transmitter's power limit."""
+    """A channel H (..., M, N), estimated from this many orthogonal pilots at the transmitter's power limit.
+
+    With several sub-bands H has their axis, and `pilots` may: it is then the number that would leave the same error.
+    variation: (..., frequencies, M, N), by how much the response differs from H inside each sub-band.
+    terms: of the series that was fitted.
+    """
 
     H: Array
-    pilots: float
+    pilots: float | Array
+    variation: Array | None = None
+    terms: int = 1
+
+    @classmethod
+    def in_subbands(cls, response: Response, pilots: float, frame: Frame, *, cancelled: bool = False) -> Self:
+        """Return the response's mean in each of the frame's sub-bands.
+
+        cancelled: the error that matters is a canceller's, and `pilots` stands for that already.
+        """
+        bands, (count, M, N) = (frame.subbands,) * (frame.subbands > 1), response.terms.shape
+        if response.flat:
+            return cls(np.broadcast_to(response.terms[0], (*bands, M, N)), pilots)
+        samples = response.at(frame.frequencies).reshape(*bands, -1, M, N)
+        H = samples.mean(-3)
+        worth = pilots if cancelled else (pilots - count * N) / leverage(frame, count).reshape(bands)
+        return cls(H, worth, samples - H[..., None, :, :], count)
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """A problem, and what its channel errors consist of.
+
+    multipath: for links such as "sr", the share of the error in each sub-band that is variation inside it.
+    independent_errors: how many there are across the band, as `fdaf.prediction.interval` takes it.
+    """
+
+    problem: Problem
+    multipath: dict[str, Array] = field(default_factory=dict)
+    independent_errors: int = 1
 
 
 def build_problem(
-    estimates: Mapping[tuple[str, str], Estimate],
+    estimates: Mapping[Ends, Estimate],
     hardware: Mapping[str, float],
     power_limits: Mapping[str, float],
     users: Sequence[str],
     streams_per_user: int,
     chain_limits: Mapping[str, float],
-) -> Problem:
+) -> Estimated:
     """Return the problem, with the users' rows stacked.
 
     estimates: by (transmitter, receiver). hardware: by the fit's names, such as "kappa.relay".
     chain_limits: the problem's fields for the saturation of the relay.
     """
     arrays: dict[str, Any] = {}
+    multipath = {}
     for sender in ("source", "relay"):
         for letter, receivers in (("r", ["relay"]), ("d", users)):
-            links = {name: estimates[sender, name] for name in receivers}
-            arrays[f"H_{sender[0]}{letter}"] = np.vstack([link.H for link in links.values()])
-            arrays[f"Crx_{sender[0]}{letter}"] = block_diag(
-                *(
-                    error_covariance(
-                        link.H,
-                        power_limits[sender] / link.H.shape[-1],
-                        link.pilots,
-                        *(hardware[key] for key in (f"kappa.{sender}", f"beta.{name}", f"noise.{name}")),
-                    )
-                    for name, link in links.items()
+            link = sender[0] + letter
+            H = np.concatenate([estimates[sender, name].H for name in receivers], axis=-2)
+            estimation, varying = np.zeros((2, *H.shape[:-1], H.shape[-2]), complex)
+            directions = np.zeros((*H.shape[:-2], H.shape[-1], H.shape[-1]), complex)
+            rows = blocks([estimates[sender, name].H.shape[-2] for name in receivers])
+            for name, own in zip(receivers, rows, strict=True):
+                estimate, power = estimates[sender, name], power_limits[sender] / H.shape[-1]
+                kappa, beta, noise = (
+                    hardware[key] for key in (f"kappa.{sender}", f"beta.{name}", f"noise.{name}")
                 )
-            )
+                estimation[..., own, own] = error_covariance(
+                    estimate.H, power, estimate.pilots, kappa, beta, noise
+                )
+                if (variation := estimate.variation) is None:
+                    continue
+                varying[..., own, own] = (variation @ dagger(variation)).mean(-3) / H.shape[-1]
+                if (sender, name) == LOOP:  # the canceller is a filter, so only the distortion gets through
+                    varying = disturbance(varying, kappa, beta, 0.0)
+                else:
+                    directions += (dagger(variation) @ variation).mean(-3)
+            arrays[f"H_{link}"], arrays[f"Crx_{link}"] = H, estimation + varying
+            multipath[link] = _trace(varying) / (whole := _trace(estimation + varying) + 1e-300)
+            if (
+                directions.any()
+            ):  # one Kronecker product with the row and column covariances of the two errors' sum
+                even = _trace(estimation)[..., None, None] * identity(H.shape[-1])
+                arrays[f"Ctx_{link}"] = (even + directions) / whole[..., None, None]
     if len(users) > 1:
         arrays["user_antennas"] = tuple(estimates["relay", name].H.shape[-2] for name in users)
     arrays |= {**chain_limits, **as_fields(hardware, users)}
-    return Problem(
+    problem = Problem(
         **arrays,
         power_s=power_limits["source"],
         power_r=power_limits["relay"],
         streams=len(users) * streams_per_user,
     )
+    return Estimated(
+        problem, multipath, max(estimate.terms for ends, estimate in estimates.items() if ends != LOOP)
+    )
+
+
+def _trace(covariance: Array) -> Array:
+    return covariance.trace(0, -2, -1).real
 
 
 def as_fields(hardware: Mapping[str, Any], users: Sequence[str]) -> dict[str, Any]:

@@ -61,7 +61,12 @@ class Secants:
         self._last: tuple[Array, Array, Array] | None = None
 
     def move(self, point: Point, price: Array, gradient: Array, binding: Array) -> None:
-        ridge = 1e-3 * self._reduced.scale(point) * identity(price.shape[-1])
+        ridge = (
+            1e-3
+            * self._reduced.scale(point)
+            / self._reduced.stacked.problem.subbands
+            * identity(price.shape[-1])
+        )
         self._first = np.linalg.inv(price + ridge)
         if self._last is not None:
             step = (point.X - self._last[0]).reshape(-1).view(float)

@@ -18,6 +18,8 @@ _ATTEMPTS = 40
 _NEWTON_TOLERANCE = 1e-3
 _TOLERANCE = 1e-6
 _SECANT_TOLERANCE = 1e-8
+# On sub-bands a quick descent ends once this many steps together have gained less than this.
+_WINDOW, _WINDOW_TOLERANCE = 6, 2e-4
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,11 @@ class Descent:
 
 
 def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool) -> Descent:
-    """Find the local optimum below a feasible point: to about 1e-4, or if `thorough` to 1e-6."""
+    """Find the local optimum below a feasible point: to about 1e-4 (1e-3 on sub-bands), or if `thorough` to 1e-6."""
     curvature: Curvature = Hessian(reduced) if reduced.small else Secants(reduced)
     tolerance = _TOLERANCE if curvature.exact else _SECANT_TOLERANCE
-    value, damping = float(point.objective.value), 0.3
+    value, damping = float(point.value), 0.3
+    values = [value]
     for iteration in range(1, _STEPS + 1):
         X, scale = point.X, reduced.scale(point)
         x = X.reshape(-1).view(float)
@@ -59,7 +62,7 @@ def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool) -> D
                 bend = limits.normals(step.view(complex).reshape(X.shape)).dot(step) / 2
                 step, _ = program.step(gradient, room - bend, proposed > 0)
             trial = reduced.at(limits.restore((x + step).view(complex).reshape(X.shape)))
-            gain = value - float(trial.objective.value)
+            gain = value - float(trial.value)
             if gain > 0:
                 break
             if predicted < tolerance * scale:
@@ -71,6 +74,10 @@ def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool) -> D
         # An undamped Newton step gains just what it predicts, and leaves about the square of that behind.
         newtonian = curvature.exact and not thorough and abs(gain - predicted) < 0.1 * predicted
         if max(gain, predicted) < (_NEWTON_TOLERANCE if newtonian else tolerance) * scale:
+            return Descent(point, value, iteration, StopReason.CONVERGED)
+        values.append(value)
+        slow = iteration >= _WINDOW and values[-1 - _WINDOW] - value < _WINDOW_TOLERANCE * scale
+        if slow and reduced.stacked.bands and not thorough:
             return Descent(point, value, iteration, StopReason.CONVERGED)
         if gain > 0.7 * predicted:
             damping /= 3

@@ -36,6 +36,9 @@ _THOROUGH = _Effort(starts=24, rounds=24, descents=8, margin=0.5)
 _CAPPED = _Effort(starts=24, rounds=24, descents=2, margin=np.inf)
 _USERS = _Effort(starts=48, rounds=24, descents=8, margin=1.0)
 _LARGE = _Effort(starts=4, rounds=30, descents=2, margin=0.02)
+# Each sub-band has few optima, and their luck averages out, so one good start comes close.
+_SUBBANDS = _Effort(starts=1, rounds=12, descents=1, margin=0.0)
+_SUBBANDS_THOROUGH = _Effort(starts=5, rounds=20, descents=3, margin=0.1)
 # The search herds its points together. With users or chain limits, some descents begin without it.
 _UNSEARCHED = _Effort(starts=10, rounds=0, descents=10, margin=np.inf)
 # The quick search is trusted if its middle point comes this close to the optimum, and it finds no other.
@@ -80,7 +83,7 @@ def solve(
             point = reduced.at(limits.restore(search.resumed(stacked, earlier)))
             runs.append(run := descend(reduced, limits, point, thorough))
             if earlier is start:
-                gain = float(point.objective.value) - run.value
+                gain = float(point.value) - run.value
                 settled = gain < _DRIFT * reduced.scale(run.point) and _all_streams_on(run)
     if not settled:
         runs += _search(reduced, limits, thorough)
@@ -106,6 +109,11 @@ def _search(reduced: Reduced, limits: Limits, thorough: bool) -> list[Descent]:
         for effort in (_THOROUGH, _UNSEARCHED):
             runs += _explore(reduced, limits, effort, thorough)[0]
         return runs
+    if reduced.stacked.bands:
+        if not thorough and len(reduced.stacked.columns) == 1:
+            return _explore(reduced, limits, _SUBBANDS, thorough)[0]
+        runs = _explore(reduced, limits, _SUBBANDS_THOROUGH, thorough=False)[0]
+        return [*runs, descend(reduced, limits, _best(runs).point, thorough)] if thorough else runs
     if not reduced.small:
         return _explore(reduced, limits, _LARGE, thorough)[0]
     if len(reduced.stacked.columns) > 1:
@@ -126,9 +134,8 @@ def _explore(
 ) -> tuple[list[Descent], float]:
     """Return the descents, and the median value that the search reached."""
     stacked = reduced.stacked
-    X = search.scattered(stacked.transmitters, stacked.problem.streams, effort.starts)
-    found = search.improve(reduced, limits, X, effort.rounds)
-    X, values = reduced.aligned(found), found.objective.value.tolist()
+    found = search.improve(reduced, limits, search.starts(reduced, limits, effort.starts), effort.rounds)
+    X, values = reduced.aligned(found), found.value.tolist()
     waiting = sorted(range(len(X)), key=values.__getitem__)
     middle = values[waiting[len(X) // 2]]
     runs: list[Descent] = []
@@ -147,7 +154,7 @@ def _best(runs: list[Descent]) -> Descent:
 
 def _all_streams_on(run: Descent) -> bool:
     """A stream that is switched off has no gradient that would switch it on again, even where that pays."""
-    return float(eigh(run.point.S[0])[0][0]) > _OFF
+    return float(eigh(run.point.S[..., 0, :, :])[0].min()) > _OFF
 
 
 def _agree(reduced: Reduced, runs: list[Descent]) -> bool:
@@ -159,7 +166,8 @@ def _near(stacked: Stacked, points: Array, optimum: Array) -> Array:
     """Return which of the points send nearly the same covariances, to each user, as the optimum."""
     X = np.concatenate([optimum[None], points])
     parts = [X[..., own] for own in stacked.columns] if len(stacked.columns) > 1 else [X]
-    covariances = np.concatenate([part @ dagger(part) for part in parts], axis=-1).reshape(len(X), 2, -1)
+    covariances = np.concatenate([part @ dagger(part) for part in parts], axis=-1)
+    covariances = covariances.swapaxes(1, -3).reshape(len(X), 2, -1)
     covariances[1:] -= covariances[0]
     sizes = np.vecdot(covariances, covariances).real
     return (sizes[1:] <= _SAME_BASIN**2 * sizes[0]).all(-1)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger, identity
+from fdaf.arrays import Array, dagger, each_antenna, identity
 from fdaf.feasible import MARGIN, chain_limits
 from fdaf.solvers.stacked import Stacked
 
@@ -14,31 +14,36 @@ from fdaf.solvers.stacked import Stacked
 class Limits:
     """The two power balls, then the saturation limits and a baseline's cap on self-interference, if any.
 
-    forms: (limits, 2, N, N), acting on X as `Stacked` defines it.
+    forms: (limits, ..., 2, N, N), acting on X as `Stacked` defines it. A load is the sum over the sub-bands.
     """
 
     def __init__(self, stacked: Stacked, interference: float | None = None) -> None:
         problem, network, N = stacked.problem, stacked.network, stacked.N
         Ns, Mr, Nr = problem.antennas
         tx_limit, rx_limit = chain_limits(problem)
-        self.forms = identity(2)[:, :, None, None] * identity(N).astype(complex)
+        self._bands, K = stacked.bands, problem.subbands
+
+        def everywhere(forms: Array) -> Array:
+            return forms[:, None].repeat(K, axis=1) if self._bands else forms
+
+        self.forms = everywhere(identity(2)[:, :, None, None] * identity(N).astype(complex) / K)
 
         def add(source: Array | float, relay: Array, limit: float) -> None:
-            forms = np.zeros((len(relay), 2, N, N), complex)
-            forms[:, 0, :Ns, :Ns], forms[:, 1, :Nr, :Nr] = (
+            forms = np.zeros((len(relay), *self._bands, 2, N, N), complex)
+            forms[..., 0, :Ns, :Ns], forms[..., 1, :Nr, :Nr] = (
                 source * stacked.powers[0],
                 relay * stacked.powers[1],
             )
-            self.forms = np.concatenate([self.forms, forms / ((1 - MARGIN) * limit)])
+            self.forms = np.concatenate([self.forms, forms / ((1 - MARGIN) * limit * K)])
 
         if tx_limit < problem.power_r:
-            add(0.0, (1 + problem.kappa_r) * _each_antenna(Nr), tx_limit)
+            add(0.0, (1 + problem.kappa_r) * everywhere(each_antenna(Nr)), tx_limit)
         if interference is not None:
             add(0.0, (dagger(problem.H_rr) @ problem.H_rr)[None], interference)
         self._separate = len(self.forms)
         if rx_limit < np.inf:
             before_cancellation = replace(network.rr, cancelled=False)
-            chains = _each_antenna(Mr)
+            chains = everywhere(each_antenna(Mr))
             add(
                 network.sr.adjoint(chains), before_cancellation.adjoint(chains), rx_limit - network.floor_r[0]
             )
@@ -57,22 +62,25 @@ class Limits:
         return (self.forms @ X).reshape(len(self.forms), -1).view(float)
 
     def curvature(self, multipliers: Array) -> Array:
-        """Return the forms' weighted sum, (2, N, N)."""
+        """Return the forms' weighted sum, (..., 2, N, N)."""
         return multipliers.dot(self._flat).reshape(self.forms.shape[1:])
+
+    def whole_band(self, values: Array) -> Array:
+        """Return the mean over the sub-bands of one value for each transmitter, (..., 2, 1, 1)."""
+        return values.mean(-4, keepdims=True) if self._bands else values
 
     def restore(self, X: Array) -> Array:
         """Scale F and J, (..., 2, N, columns), down until every limit holds."""
         if self.only_balls:
             rows = X.reshape(*X.shape[:-2], 1, 1, -1).view(float)
-            return X / np.sqrt(np.maximum(np.vecdot(rows, rows), 1.0))
-        loads = np.einsum("lhij,...hji->...lh", self.forms, X @ dagger(X)).real
+            return X / np.sqrt(np.maximum(self.whole_band(np.vecdot(rows, rows)), 1.0))
+        if self._bands:
+            loads = np.einsum("lkhij,...khji->...lh", self.forms, X @ dagger(X)).real[..., None, :, :]
+        else:
+            loads = np.einsum("lhij,...hji->...lh", self.forms, X @ dagger(X)).real
         excess = np.maximum(loads[..., : self._separate, :].max(-2, keepdims=True), 1.0)
         shared = (loads / excess).sum(-1, keepdims=True).max(-2, keepdims=True)
         return X / np.sqrt(excess * np.maximum(shared, 1.0)).mT[..., None]
-
-
-def _each_antenna(count: int) -> Array:
-    return identity(count)[:, :, None] * identity(count).astype(complex)
 
 
 def add_form(hessian: Array, form: Array, columns: int) -> None:

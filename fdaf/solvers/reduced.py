@@ -7,10 +7,11 @@ all covariances are explicit and every point is stable:
 """
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger, identity, skew_basis
+from fdaf.arrays import Array, dagger, identity, product, skew_basis
 from fdaf.solvers.eigen import inverse_root
 from fdaf.solvers.limits import add_form
 from fdaf.solvers.objectives import Objective, objective_for
@@ -26,13 +27,17 @@ _PARTS = np.array([1, 1j])[:, None]
 
 @dataclass(slots=True)
 class Point:
-    """X, or a stack of them, with the covariances Σ, Z = Σ⁻¹A, S = AᴴZ and the objective there."""
+    """X, or a stack of them, with the covariances Σ, Z = Σ⁻¹A, S = AᴴZ and the objective there.
+
+    value: the objective, summed over the sub-bands.
+    """
 
     X: Array
     covariances: Array
     Z: Array
     S: Array
     objective: Objective
+    value: Array
 
 
 class Reduced:
@@ -40,13 +45,13 @@ class Reduced:
 
     def __init__(self, stacked: Stacked, objective: str) -> None:
         self.stacked = stacked
-        self.shape = (2, stacked.N, stacked.problem.streams)
-        self.size = 4 * stacked.N * stacked.problem.streams
+        self.shape = (*stacked.bands, 2, stacked.N, stacked.problem.streams)
+        self.size = 2 * prod(self.shape)
         self._objective = objective_for(objective, stacked.problem.streams_per_user)
         self._Hh = dagger(stacked.H)
-        self._ceiling = stacked.problem.streams if objective == "mse" else 0
-        self._one_user = len(stacked.H) == 2
-        self.small = stacked.entries <= _HESSIAN_ENTRIES and self.size <= _HESSIAN_SIZE
+        self._ceiling = stacked.problem.subbands * stacked.problem.streams if objective == "mse" else 0
+        self._one_user = len(stacked.columns) == 1
+        self.small = not stacked.bands and stacked.entries <= _HESSIAN_ENTRIES and self.size <= _HESSIAN_SIZE
         self._dA: Array | None = None
 
     def at(self, X: Array) -> Point:
@@ -54,7 +59,9 @@ class Reduced:
         A = self.stacked.wanted(X)
         Z = np.linalg.solve(covariances, A)
         S = dagger(A) @ Z
-        return Point(X, covariances, Z, S, self._objective(S))
+        objective = self._objective(S)
+        value = objective.value.sum(-1) if self.stacked.bands else objective.value
+        return Point(X, covariances, Z, S, objective, value)
 
     def forces(self, point: Point) -> tuple[Array, Array]:
         """Return the price N (..., 2, N, N) of transmit power and the pull P; the gradient is N X − P."""
@@ -66,7 +73,7 @@ class Reduced:
 
     def scale(self, point: Point) -> float:
         """Return what a gain is measured against: the distance to a perfect link, or to none."""
-        value = float(point.objective.value)
+        value = float(point.value)
         return min(abs(value), abs(self._ceiling - value)) + _RESOLUTION
 
     def rotations(self, X: Array) -> Array:
@@ -108,4 +115,5 @@ class Reduced:
     def matrices(self, point: Point) -> tuple[Array, Array]:
         """Return F and G in the problem's own units."""
         F, J = self.stacked.unpack(point.X)
-        return F, J.dot(inverse_root(point.S[0])).dot(dagger(point.Z[0, : self.stacked.receivers[0]]))
+        S, Z = point.S[..., 0, :, :], point.Z[..., 0, : self.stacked.receivers[0], :]
+        return F, product(product(J, inverse_root(S)), dagger(Z))

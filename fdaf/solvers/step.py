@@ -1,6 +1,6 @@
 """One step of a second-order method: a convex quadratic program under the linearised limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -41,6 +41,38 @@ class Damped:
         matrix.reshape(-1)[:: len(matrix) + 1] = self._diagonal + damping
         cholesky, failed = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
         return None if failed else lambda columns: dpotrs(cholesky, columns, lower=1)[0]
+
+
+class Coupled:
+    """H = blockdiag(blocks) + W C Wᵀ, inverted by Woodbury's identity at a cost that is linear in the blocks.
+
+    W: (all rows, r). C: (r, r), symmetric but not definite.
+    """
+
+    def __init__(self, blocks: Sequence[Damped], W: Array, C: Array) -> None:
+        sizes = np.linalg.norm(W, axis=0) + 1e-150
+        self._blocks, self._W, self._C = blocks, W / sizes, C * sizes * sizes[:, None]
+
+    def inverse(self, damping: float) -> Solve | None:
+        """As in `Damped`. A block that is indefinite by itself gets more damping than the others."""
+        solves = []
+        for block in self._blocks:
+            own = damping
+            while (solve := block.inverse(own)) is None:
+                own *= 4
+            solves.append(solve)
+
+        def by_blocks(columns: Array) -> Array:
+            parts = columns.reshape(len(solves), -1, *columns.shape[1:])
+            return np.concatenate([solve(part) for solve, part in zip(solves, parts, strict=True)])
+
+        W, C = self._W, self._C
+        responses = by_blocks(W)
+        capacitance = identity(len(C)) + C.dot(W.T.dot(responses))
+        if np.linalg.eigvals(capacitance).real.min() <= 0:
+            return None
+        weights = np.linalg.solve(capacitance, C)
+        return lambda columns: by_blocks(columns) - responses.dot(weights.dot(responses.T.dot(columns)))
 
 
 @cache

@@ -1,92 +1,164 @@
-"""Channel matrices for the simulator, from a user's file or from an earlier run."""
+"""Channel matrices or frequency responses for the simulator, from a user's file or from an earlier run."""
 
 import hashlib
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from fdaf.dsp.waveform import EDGE
+from fdaf.estimation.response import Response
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records.folder import read_trials, trial_path
+from testbed.records.trial import Arrays, Trial
 from testbed.settings import Settings
 from testbed.settings.lab import MAX_ANTENNAS
 
 Links = dict[tuple[str, str], np.ndarray]
 KEYS = ("H_sr", "H_rr", "H_rd", "H_sd")
+_GRID = np.linspace(-EDGE, EDGE, 129)  # on which a run's responses are handed on [cycles per sample]
 
 
-def read_channels(settings: Settings) -> list[Links]:
-    """Return the sets of matrices in sim.channels, by (sender, receiver), in √mW per √mW."""
+@dataclass(frozen=True)
+class Channels:
+    """sets: one for each trial, by (sender, receiver), in √mW per √mW. With frequencies, each has their axis."""
+
+    sets: list[Links]
+    frequencies_hz: tuple[float, ...]
+
+
+def read_channels(settings: Settings) -> Channels:
+    """Return what sim.channels holds."""
     path = settings.sim.channels
     assert path is not None
     try:
-        sets = _from_run(path, settings) if path.is_dir() else _from_file(path)
-        return [_split(matrices, settings) for matrices in sets]
+        sets, frequencies_hz = _from_run(path, settings) if path.is_dir() else _from_file(path)
+        edge_hz = EDGE * settings.radio.sample_rate_hz
+        if frequencies_hz and (covered := min(-frequencies_hz[0], frequencies_hz[-1])) < edge_hz * (1 - 1e-6):
+            lower = f"lower radio.sample_rate_hz to {covered / EDGE:.6g}, or " if covered > 0 else ""
+            raise InputError(
+                f"frequencies_hz in {path} spans {frequencies_hz[0]:g} to {frequencies_hz[-1]:g} Hz, which does not "
+                f"cover the signal's band of ±{edge_hz:g} Hz; {lower}give offsets from the carrier that do"
+            )
+        return Channels([_split(matrices, settings) for matrices in sets], frequencies_hz)
     except InputError as error:
         raise InputError(f"sim.channels: {error}") from None
 
 
-def _from_file(path: Path) -> list[dict[str, np.ndarray]]:
-    """Each key holds one matrix, or a stack (trials, rows, columns)."""
+def _from_file(path: Path) -> tuple[list[Arrays], tuple[float, ...]]:
+    """Each key holds one matrix or response, or a stack of them with one for each trial."""
     arrays, stacks = read_arrays(path), {}
+    frequencies_hz = _frequencies(arrays["frequencies_hz"], path) if "frequencies_hz" in arrays else ()
     for key in KEYS:
         if key not in arrays:
             raise InputError(f"{path} has no {key}; it needs {', '.join(KEYS)}")
-        array = arrays[key]
-        if (
-            array.dtype.kind not in "iufc"
-            or array.ndim not in (2, 3)
-            or not (array.size and np.isfinite(array).all())
-        ):
-            raise InputError(f"{key} in {path} must be a matrix of finite numbers, or a stack of them")
-        if key == "H_rr" and array.ndim == 3 and array.shape[1] != array.shape[2]:
+        array, where = arrays[key], f"{key} in {path}"
+        if array.dtype.kind not in "iufc" or not (array.size and np.isfinite(array).all()):
+            raise InputError(f"{where} must be a matrix of finite numbers, or a stack of them")
+        stacks[key] = (
+            _responses(array, len(frequencies_hz), where) if frequencies_hz else _matrices(array, where)
+        )
+        if key == "H_rr" and array.ndim > 2 and stacks[key].shape[-2] != stacks[key].shape[-1]:
+            order = "[3 1 2]" if array.ndim == 3 else "[4 3 1 2]"
             raise InputError(
-                f"H_rr in {path} has shape {array.shape}. A stack is (trials, rows, columns), and H_rr is "
-                "square; in MATLAB, save permute(H, [3 1 2])"
+                f"{where} has shape {array.shape}. The rows and columns are the last two axes, and H_rr is "
+                f"square; in MATLAB, save permute(H, {order})"
             )
-        stacks[key] = array.reshape(-1, *array.shape[-2:])
     count = max(map(len, stacks.values()))
-    if any(len(stack) not in (1, count) for stack in stacks.values()):
-        raise InputError(f"the stacks in {path} differ in length")
+    for key, stack in stacks.items():
+        if len(stack) not in (1, count):
+            raise InputError(
+                f"the stacks in {path} differ in length: {key} has {len(stack)}, and the longest {count}"
+            )
     sets = [{key: stack[number % len(stack)] for key, stack in stacks.items()} for number in range(count)]
-    return [matrices | {key: arrays[key] for key in ("user_antennas",) if key in arrays} for matrices in sets]
+    users = {key: arrays[key] for key in ("user_antennas",) if key in arrays}
+    return [matrices | users for matrices in sets], frequencies_hz
 
 
-def _from_run(path: Path, settings: Settings) -> list[dict[str, np.ndarray]]:
+def _frequencies(array: np.ndarray, path: Path) -> tuple[float, ...]:
+    numbers = array.dtype.kind in "iuf" and array.size == max(array.shape, default=1) > 1
+    if not (numbers and np.isfinite(array).all() and (np.diff(array.ravel().astype(float)) > 0).all()):
+        raise InputError(
+            f"frequencies_hz in {path} must be a row of two or more offsets from the carrier, rising"
+        )
+    return tuple(array.ravel().astype(float).tolist())
+
+
+def _matrices(array: np.ndarray, where: str) -> np.ndarray:
+    if array.ndim not in (2, 3):
+        raise InputError(
+            f"{where} must be a matrix of finite numbers, or a stack of them; "
+            "for frequency responses the file needs frequencies_hz"
+        )
+    return array.reshape(-1, *array.shape[-2:])
+
+
+def _responses(array: np.ndarray, count: int, where: str) -> np.ndarray:
+    """Return (trials, frequencies, rows, columns). MATLAB drops the last axes where they have length 1."""
+    shapes = [array.shape + (1,) * dropped for dropped in range(3) if array.ndim + dropped in (3, 4)]
+    for shape in shapes:
+        if shape[-3] == count:
+            return array.reshape(-1, *shape[-3:])
+    raise InputError(
+        f"{where} has shape {array.shape}, but frequencies_hz has {count} entries; "
+        f"it must be ({count}, rows, columns) or (trials, {count}, rows, columns)"
+    )
+
+
+def _from_run(path: Path, settings: Settings) -> tuple[list[Arrays], tuple[float, ...]]:
     """Each link is scaled for the simulator's 0 dBm; where the run knew no dBm, so that it keeps its SNR."""
-    sets = []
+    sets, rate_hz = [], 0.0
     for trial in read_trials(path):
         files = [trial_path(path, trial.number, result.method) for result in trial.results]
         if not (files and files[0].exists() and trial.hardware):
             continue
         arrays = read_arrays(files[0])
-        rows = {"r": ["relay"] * len(arrays["H_sr"]), "d": []}
-        users = np.ravel(arrays.get("user_antennas", len(arrays["H_rd"])))
+        rows = {"r": ["relay"] * arrays["H_sr"].shape[-2], "d": []}
+        users = arrays["user_antennas"].ravel() if "user_antennas" in arrays else [arrays["H_rd"].shape[-2]]
         for name, count in zip(list(trial.radios)[2:], users, strict=True):
             rows["d"] += [name] * int(count)
+        if any(len(link.terms) > 1 for link in trial.responses):
+            rate_hz = trial.radios["relay"].tuning.sample_rate_hz
         for key in KEYS:
-            sender = trial.radios["source" if key[2] == "s" else "relay"]
+            name = "source" if key[2] == "s" else "relay"
+            sender = trial.radios[name]
             gains = [
                 sender.power_limit
-                if (sender.tx_unit, trial.radios[name].rx_unit) == ("dBm", "dBm")
+                if (sender.tx_unit, trial.radios[receiver].rx_unit) == ("dBm", "dBm")
                 else sender.power_limit
                 * 10 ** (settings.sim.noise_dbm / 10)
-                / trial.hardware.fit.value(f"noise.{name}")
-                for name in rows[key[3]]
+                / trial.hardware.fit.value(f"noise.{receiver}")
+                for receiver in rows[key[3]]
             ]
-            arrays[key] = np.sqrt(gains)[:, None] * arrays[key]
+            arrays[key] = np.sqrt(gains)[:, None] * _as_sounded(trial, name, rows[key[3]], arrays[key])
         sets.append({key: arrays[key] for key in (*KEYS, "user_antennas") if key in arrays})
     if not sets:
         raise InputError(f"the run in {path} has no trial that was sounded")
-    return sets
+    if not rate_hz:
+        return [arrays | {key: arrays[key][0] for key in KEYS} for arrays in sets], ()
+    whole = [
+        {key: np.resize(arrays[key], (len(_GRID), *arrays[key].shape[1:])) for key in KEYS} for arrays in sets
+    ]
+    return [arrays | own for arrays, own in zip(sets, whole, strict=True)], tuple((_GRID * rate_hz).tolist())
+
+
+def _as_sounded(trial: Trial, sender: str, receivers: list[str], H: np.ndarray) -> np.ndarray:
+    """Return a link's response on the grid, or on one point if it is flat. receivers: of each row of H."""
+    H = H.reshape(-1, *H.shape[-2:])[:1]
+    for link in trial.responses:
+        if link.sender == sender and link.receiver in receivers and len(link.terms) > 1:
+            H = np.resize(H, (len(_GRID), *H.shape[1:]))
+            H[:, np.equal(receivers, link.receiver)] = Response(link.terms).at(_GRID)
+    return H
 
 
 def _split(matrices: dict[str, np.ndarray], settings: Settings) -> Links:
-    (relay, source), rows = matrices["H_sr"].shape, len(matrices["H_rd"])
+    (relay, source), rows = matrices["H_sr"].shape[-2:], matrices["H_rd"].shape[-2]
     for key, shape in (("H_rr", (relay, relay)), ("H_rd", (rows, relay)), ("H_sd", (rows, source))):
-        if matrices[key].shape != shape:
+        if matrices[key].shape[-2:] != shape:
             raise InputError(
-                f"{key} has shape {matrices[key].shape}, and must have {shape} to go with H_sr: "
+                f"{key} has shape {matrices[key].shape[-2:]}, and must have {shape} to go with H_sr: "
                 "a radio has as many transmit antennas as receive antennas"
             )
     destinations = settings.node_names[2:]
@@ -97,7 +169,7 @@ def _split(matrices: dict[str, np.ndarray], settings: Settings) -> Links:
         raise InputError(f"a node may have up to {MAX_ANTENNAS} antennas")
     links = {("source", "relay"): matrices["H_sr"], ("relay", "relay"): matrices["H_rr"]}
     for sender, key in (("source", "H_sd"), ("relay", "H_rd")):
-        parts = np.split(matrices[key], np.cumsum(counts[:-1]).astype(int))
+        parts = np.split(matrices[key], np.cumsum(counts[:-1]).astype(int), axis=-2)
         links |= {(sender, name): part for name, part in zip(destinations, parts, strict=True)}
     return {link: H.astype(np.complex64) for link, H in links.items()}
 
@@ -106,5 +178,6 @@ def digest_of_channels(settings: Settings) -> str | None:
     """Return a fingerprint of the matrices in sim.channels, so that a resumed run can tell if they changed."""
     if settings.sim.channels is None:
         return None
-    matrices = (H for links in read_channels(settings) for H in links.values())
-    return hashlib.sha256(b"".join(H.tobytes() for H in matrices)).hexdigest()
+    given = read_channels(settings)
+    arrays = [*(H for links in given.sets for H in links.values()), np.array(given.frequencies_hz)]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()

@@ -4,15 +4,21 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fdaf.estimation.problem import Estimate, build_problem
-from fdaf.problem import Problem
+import numpy as np
+
+from fdaf.dsp.waveform import EDGE
+from fdaf.estimation.problem import Estimated
+from fdaf.estimation.response import SYMBOLS_PER_UNKNOWN, Response
 from sim_backend.air import Air
-from sim_backend.channels import draw_paths
+from sim_backend.channels import Path, draw_paths
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World, linear
 from testbed.backend.simulated import make_world, simulated_radio
+from testbed.controller.problem import Knowledge
 from testbed.errors import InputError
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
+
+_POINTS = 512  # at which a true response is sampled
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,7 @@ class Draw:
         """Return an air for this trial alone."""
         return Air(self.world)
 
-    def problem(self, settings: Settings) -> Problem:
+    def estimated(self, settings: Settings) -> Estimated:
         """Return the problem for the model alone.
 
         The drawn channels stand for the estimates, with the error that the pilots would leave; κ, β and the
@@ -34,7 +40,7 @@ class Draw:
         """
         world, air, users = self.world, self.air(), settings.node_names[2:]
         paths, hardware, full_scale = draw_paths(world, self.trial), {}, {}
-        for sender in SENDERS:
+        for sender in map(str, SENDERS):
             gain = simulated_radio(air, sender, settings.node(sender))[1].tx_gain_db
             full_scale[sender] = linear(TX_FULL_SCALE_DBM) * linear(gain)
             hardware[f"kappa.{sender}"] = world.kappa(sender)
@@ -43,17 +49,32 @@ class Draw:
                 f"beta.{receiver}": world.beta(receiver),
                 f"noise.{receiver}": linear(world.noise_dbm),
             }
-        return build_problem(
-            {
-                ends: Estimate(path.main.astype(complex), settings.sounding.pilot_symbols)
-                for ends, path in paths.items()
-            },
-            hardware,
-            {sender: power / linear(settings.waveform.backoff_db) for sender, power in full_scale.items()},
-            users,
-            settings.streams_for(world.antennas),
-            _chain_limits(settings, full_scale["relay"]),
-        )
+        power_limits = {
+            sender: power / linear(settings.waveform.backoff_db) for sender, power in full_scale.items()
+        }
+        pilots, responses = {}, {}
+        for (sender, receiver), path in paths.items():
+            floor = linear(world.noise_dbm) / power_limits[sender]
+            share = world.kappa(sender) + world.beta(receiver)
+            responses[sender, receiver], pilots[sender, receiver] = _as_sounded(path, settings, floor, share)
+        limits = _chain_limits(settings, full_scale["relay"])
+        known = Knowledge(world.antennas, responses, pilots, hardware, power_limits, limits)
+        return known.estimated(settings, known.subbands(settings).count)
+
+
+def _as_sounded(path: Path, settings: Settings, floor: float, share: float) -> tuple[Response, int]:
+    """Return the response with the terms that its pilots could resolve, and how many pilots that takes.
+
+    floor: the noise over the transmitter's power. share: the link's κ + β.
+    """
+    pilots, (M, N) = settings.sounding.pilot_symbols, path.main.shape
+    if path.room is None:
+        return Response(path.main[None].astype(complex)), pilots
+    frequencies = np.linspace(-EDGE, EDGE, _POINTS)
+    H = path.response(frequencies * settings.radio.sample_rate_hz)
+    price = M * N**2 * (floor + share * np.mean(np.abs(H) ** 2)) / settings.waveform.frame_symbols
+    response = Response.approximating(frequencies, H, price)
+    return response, max(pilots, SYMBOLS_PER_UNKNOWN * N * len(response.terms))
 
 
 def draws(settings: Settings, trials: Iterable[int]) -> Iterator[Draw]:

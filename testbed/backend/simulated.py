@@ -7,8 +7,8 @@ from typing import Any
 
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
-from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World
-from testbed.backend.channel_files import read_channels
+from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Room, World
+from testbed.backend.channel_files import Channels, read_channels
 from testbed.errors import InputError, TestbedError
 from testbed.radios.base import Radio
 from testbed.settings import Settings
@@ -31,11 +31,18 @@ def make_world(settings: Settings) -> World:
             f"sim.antennas = {shared} has no effect, since every node states its own; change those"
         )
     antennas = {name: count or (4 if sim.profile == "ideal" else 2) for name, count in stated.items()}
-    channels = []
+    room = Room(
+        **{key: value for key, value in sim.room.model_dump(exclude_none=True).items() if value != "off"}
+    )
+    given = Channels([], ())
     if sim.channels:
-        channels = read_channels(settings)
-        for (sender, receiver), H in channels[0].items():
-            antennas[receiver], antennas[sender] = H.shape
+        given = read_channels(settings)
+        if given.frequencies_hz and room.delay_spread_ns:
+            raise InputError(
+                "sim.room.delay_spread_ns: the responses in sim.channels have their own; leave it out"
+            )
+        for (sender, receiver), H in given.sets[0].items():
+            antennas[receiver], antennas[sender] = H.shape[-2:]
         for name, count in stated.items():
             if count not in (None, antennas[name]):
                 raise InputError(
@@ -49,7 +56,9 @@ def make_world(settings: Settings) -> World:
         antennas=antennas,
         seed=settings.seed,
         impairments=replace(PROFILES[sim.profile], **changes),
-        channels=channels,
+        channels=given.sets,
+        frequencies_hz=given.frequencies_hz,
+        room=room,
         **{key: getattr(sim, key) for key in _TRUTH},
     )
 

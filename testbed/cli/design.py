@@ -66,7 +66,14 @@ def command(
         write_arrays(trace, asdict(design.trace))
     if json:
         common.print_json(
-            _summary(design) | {"objective": objective, "out": out, "trace": trace, "code_sha256": digest}
+            _summary(design)
+            | {
+                "subbands": problem.subbands,
+                "objective": objective,
+                "out": out,
+                "trace": trace,
+                "code_sha256": digest,
+            }
         )
     else:
         _show(design, problem, out)
@@ -129,6 +136,11 @@ def _show(design: "Design", problem: "Problem", out: Path | None) -> None:
     rows = {
         "Method": design.method,
         "MSE": f"{result.mse:.6g}, summed over {problem.streams} stream(s)",
+        **(
+            {"Sub-bands": f"{problem.subbands}; each figure is the mean over them"}
+            if problem.subbands > 1
+            else {}
+        ),
         **({"MSE by user": users} if len(result.mse_per_user) > 1 else {}),
         "Rate": f"{result.rate:.4g} bit per symbol",
         "Source power": f"{result.power_s:.4g} (limit {problem.power_s:.4g})",

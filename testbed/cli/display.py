@@ -13,9 +13,10 @@ from rich.table import Table
 
 if TYPE_CHECKING:
     from fdaf.estimation.hardware import Hardware, Level
-    from testbed.records.trial import RadioState, Result
+    from testbed.records.trial import RadioState, Result, Trial
 
 log = logging.getLogger(__name__)
+NOTABLE_MULTIPATH = 0.1  # of the predicted MSE
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -121,6 +122,18 @@ def trouble_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
         + (f". The last: {reasons[method, what]}" if (method, what) in reasons else "")
         for (method, what, cause), count in counts.items()
     ] + [f"{method}: {count} scaled down to the limits" for method, count in scaled.items()]
+
+
+def subbands_line(trial: "Trial") -> str:
+    """Return how the band was cut, and what to do if that was too coarse; nothing for flat links on one sub-band."""
+    budgets = [result.budget for result in trial.results if result.budget]
+    share = max((parts.get("multipath", 0.0) / sum(parts.values()) for parts in budgets), default=0.0)
+    if trial.subbands is None or (trial.subbands.count == 1 and share <= NOTABLE_MULTIPATH):
+        return ""
+    line = f"{trial.subbands.count} sub-band(s): {trial.subbands.reason}."
+    if share > NOTABLE_MULTIPATH:
+        line += f" Multipath inside a sub-band makes {100 * share:.0f} % of the predicted MSE; raise waveform.subbands."
+    return line
 
 
 def _level(level: "Level", unit: str) -> str:

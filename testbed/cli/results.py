@@ -48,6 +48,8 @@ def _show(run: Run, summary: Summary, designs: int, report: Path) -> None:
         assert first.hardware
         out.print(f"\nThe radios in trial {first.number}:\n")
         display.show_hardware(out, first.hardware, first.radios)
+        if advice := display.subbands_line(first):
+            out.print(advice, "", sep="\n")
     kinds = " and ".join(sorted({radio["kind"] for radio in run.info["radios"].values()}))
     count = len({row["trial"] for row in run.results})
     what = f"step(s) with {designs} design(s)" if run.info["kind"] == "track" else "trial(s)"

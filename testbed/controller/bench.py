@@ -40,11 +40,17 @@ class Surroundings(Protocol):
 
 
 class Bench:
-    """Takes the leases, and refuses settings that these nodes cannot follow. tuned: the radios as last set."""
+    """Takes the leases, and refuses settings that these nodes cannot follow.
 
-    def __init__(self, client: Client, settings: Settings, surroundings: Surroundings) -> None:
+    tuned: the radios as last set. flat_only: why every link is taken as flat, if it is; given, or an old node.
+    """
+
+    def __init__(
+        self, client: Client, settings: Settings, surroundings: Surroundings, flat_only: str = ""
+    ) -> None:
         self.client, self.settings, self.surroundings = client, settings, surroundings
         self.layout = check_layout(settings, self._acquire(settings.network.timeout_s))
+        self.flat_only = flat_only or self.layout.flat_only
         self.tuned: dict[str, messages.Tuned] = {}
         self._retries = self._sequence = 0
 
@@ -103,6 +109,7 @@ class Bench:
             modulation=settings.waveform.payload,
             sync=messages.Sync(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
             record=settings.measurement.save_captures,
+            multipath=not self.flat_only,
             **{key: value for key, value in settings.canceller.model_dump().items() if value != "auto"},
         )
         self.ask(dict.fromkeys(self.layout.nodes, prepare))

@@ -51,7 +51,7 @@ def diagnose(
             return Diagnosis(Cause.LOST_LOCK, str(failure))
     if gap < 0:  # of all the causes, only a channel that has moved can make things better
         suspects = [pair for pair in suspects if pair[1].cause == Cause.DRIFT]
-    return _weigh(suspects, MATERIAL * (abs(gap) or design.evaluation.mse) / design.F.shape[1])
+    return _weigh(suspects, MATERIAL * (abs(gap) or design.evaluation.mse) / design.F.shape[-1])
 
 
 def _noise_rises(bench: Bench, fit: Fit) -> dict[str, float]:

@@ -11,7 +11,7 @@ from fdaf.methods import REGISTRY
 from fdaf.scheme import Scheme
 from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
-from testbed.net.messages import DIRECT_LINK, Description
+from testbed.net.messages import DIRECT_LINK, SUBBANDS, Description
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -54,6 +54,17 @@ class Layout:
     def destinations(self) -> tuple[str, ...]:
         return tuple(self.nodes)[2:]
 
+    @property
+    def flat_only(self) -> str:
+        """Which nodes are too old for sub-bands, in words; empty if none is."""
+        old = [f"the {name}" for name, node in self.nodes.items() if SUBBANDS not in node.features]
+        verb = "runs" if len(old) == 1 else "run"
+        return (
+            f"{' and '.join(old)} {verb} a release without sub-bands; upgrade fdaf-testbed there"
+            if old
+            else ""
+        )
+
     def check_scheme(self, scheme: Scheme) -> None:
         """Raise InputError if a node is too old for this scheme."""
         for name in self.destinations if scheme is Scheme.NO_RELAY else ():
@@ -75,6 +86,10 @@ def check_layout(settings: Settings, nodes: Mapping[str, Description]) -> Layout
     layout = Layout(dict(nodes), radios, gains)
     for method in REGISTRY.keys() & settings.design.methods:
         layout.check_scheme(REGISTRY[method].scheme)
+    if layout.flat_only and settings.waveform.subbands == "auto":
+        log.warning("%s. Until then there is one sub-band, and echoes count as distortion", layout.flat_only)
+    elif layout.flat_only and settings.waveform.subbands != 1:
+        raise InputError(f"{layout.flat_only}, or set waveform.subbands to 1")
     return layout
 
 

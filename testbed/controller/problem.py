@@ -1,36 +1,73 @@
 """Makes the design problem of a survey."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 
 import fdaf
+from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.hardware import decibels
-from fdaf.estimation.problem import Estimate, build_problem
+from fdaf.estimation.problem import LOOP, Ends, Estimate, Estimated, build_problem
+from fdaf.estimation.response import Response
+from fdaf.estimation.subbands import choose_subbands
 from testbed.controller.survey import Survey
-from testbed.records.trial import Flag, Flagged
+from testbed.records.trial import Flag, Flagged, Subbands
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 
 
-def problem_of(found: Survey, settings: Settings) -> fdaf.Problem:
-    """Return the problem, or raise Flagged. A link that was too weak to be heard counts as zero."""
-    fit, antennas = found.hardware.fit, found.antennas
-    estimates: dict[tuple[str, str], Estimate] = {
-        (sender, receiver): Estimate(
-            np.zeros((antennas[receiver], antennas[sender]), complex), settings.sounding.pilot_symbols
+@dataclass(frozen=True)
+class Knowledge:
+    """All that a problem is made from. A link without a response was too weak to be heard, and counts as zero.
+
+    pilots: behind each response. The rest is as in `build_problem`.
+    """
+
+    antennas: Mapping[str, int]
+    responses: Mapping[Ends, Response]
+    pilots: Mapping[Ends, float]
+    hardware: Mapping[str, float]
+    power_limits: Mapping[str, float]
+    chain_limits: Mapping[str, float]
+
+    def subbands(self, settings: Settings) -> Subbands:
+        """Return the number that is set, or choose one."""
+        if (count := settings.waveform.subbands) != "auto":
+            return Subbands(count, "set by waveform.subbands")
+        most, why = settings.subband_limit(self.antennas)
+        count, reason, enough = choose_subbands(
+            self.responses, self.hardware, self.power_limits, settings.waveform.frame_symbols, most
         )
-        for sender in SENDERS
-        for receiver in settings.node_names[1:]
-    }
-    estimates |= {ends: Estimate(sounded.H, sounded.pilots) for ends, sounded in found.channels.items()}
+        return Subbands(count, reason if enough else f"{reason}, but {why}")
+
+    def estimated(self, settings: Settings, subbands: int) -> Estimated:
+        frame = frame_of(settings.waveform.frame_symbols, subbands)
+        estimates: dict[Ends, Estimate] = {}
+        for ends in ((sender, receiver) for sender in SENDERS for receiver in settings.node_names[1:]):
+            unheard = Response(np.zeros((1, self.antennas[ends[1]], self.antennas[ends[0]]), complex))
+            pilots = self.pilots.get(ends, settings.sounding.pilot_symbols)
+            estimates[ends] = Estimate.in_subbands(
+                self.responses.get(ends, unheard), pilots, frame, cancelled=ends == LOOP
+            )
+        users, streams = settings.node_names[2:], settings.streams_for(self.antennas)
+        return build_problem(estimates, self.hardware, self.power_limits, users, streams, self.chain_limits)
+
+
+def problem_of(found: Survey, settings: Settings) -> tuple[Estimated, Subbands]:
+    """Return the problem and its sub-bands, or raise Flagged."""
+    fit = found.hardware.fit
+    known = Knowledge(
+        found.antennas,
+        found.responses,
+        {ends: sounded.pilots for ends, sounded in found.channels.items()},
+        dict(zip(fit.names, fit.values, strict=True)),
+        {sender: found.radios[sender].power_limit for sender in SENDERS},
+        _chain_limits(found, settings),
+    )
+    subbands = Subbands(1, found.flat_only) if found.flat_only else known.subbands(settings)
     try:
-        return build_problem(
-            estimates,
-            dict(zip(fit.names, fit.values, strict=True)),
-            {sender: found.radios[sender].power_limit for sender in SENDERS},
-            settings.node_names[2:],
-            settings.streams_for(antennas),
-            _chain_limits(found, settings),
-        )
+        return known.estimated(settings, subbands.count), subbands
     except fdaf.ProblemError as error:
         raise Flagged(Flag.INFEASIBLE, str(error)) from None
 

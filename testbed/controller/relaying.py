@@ -69,9 +69,11 @@ class Relaying:
             stages["relay"] = messages.Stage(self.design_id, design.G, sends=relayed, hears=pilots)
             last, pilots = "relay", relayed
         rows = blocks([layout.antennas[name] for name in layout.destinations])
-        columns = blocks([design.C.shape[1] // len(rows)] * len(rows))
-        for name, *own in zip(layout.destinations, rows, columns, strict=True):
-            stages[name] = messages.Stage(self.design_id, design.C[tuple(own)], hears=pilots, sender=last)
+        columns = blocks([design.C.shape[-1] // len(rows)] * len(rows))
+        for name, antennas, streams in zip(layout.destinations, rows, columns, strict=True):
+            stages[name] = messages.Stage(
+                self.design_id, design.C[..., antennas, streams], hears=pilots, sender=last
+            )
         return stages
 
     def collect(self, count: int) -> Frames:
@@ -95,7 +97,11 @@ class Relaying:
             return tuple(np.mean([replies["relay"].chain_power for replies in steps], axis=0).tolist())
 
         return Frames(
-            np.hstack(s), joined("symbols"), joined("estimates"), relay_chains(sent), relay_chains(received)
+            np.concatenate(s, axis=-1),
+            joined("symbols"),
+            joined("estimates"),
+            relay_chains(sent),
+            relay_chains(received),
         )
 
     def sign(self, result: Result) -> Result:

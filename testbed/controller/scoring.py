@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdaf import prediction
-from fdaf.arrays import blocks
+from fdaf.arrays import band_mean, blocks, diagonal
 from fdaf.bit_errors import decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
-from fdaf.dsp.waveform import Frame
+from fdaf.dsp.waveform import Frame, frame_of
 from fdaf.estimation.channel import covariance
 from fdaf.estimation.distortion import Fit
-from fdaf.estimation.problem import as_fields
+from fdaf.estimation.problem import Estimated, as_fields
 from fdaf.model import rate
 from fdaf.problem import Problem
 from fdaf.result import Design
@@ -26,6 +26,7 @@ HARDWARE_DRAWS = 400
 class Frames:
     """Aligned symbols: s (d, n) sent, y (Md, n) received, and the destinations' estimates Cᴴy (d, n).
 
+    With several sub-bands, each has their axis in front.
     tx_chain_power, rx_chain_power: the mean on each of the relay's chains meanwhile, if it took part.
     """
 
@@ -36,17 +37,19 @@ class Frames:
     rx_chain_power: tuple[float, ...]
 
 
-def predict(settings: Settings, problem: Problem, design: Design, fit: Fit, trial: int) -> Result:
+def predict(settings: Settings, estimated: Estimated, design: Design, fit: Fit, trial: int) -> Result:
     """Return a result that holds the prediction, and no measurement yet."""
-    evaluation, payload = design.evaluation, settings.waveform.payload
+    problem, evaluation, payload = estimated.problem, design.evaluation, settings.waveform.payload
+    frame = frame_of(settings.waveform.frame_symbols, problem.subbands)
     rng = np.random.default_rng([settings.seed, trial, 1])
     low, high = prediction.interval(
         problem,
         design,
-        symbols=settings.measurement.frames * len(Frame(settings.waveform.frame_symbols).payload),
+        symbols=settings.measurement.frames * frame.payload.size,
         rng=rng,
         hardware_draws=as_fields(fit.draws(rng, HARDWARE_DRAWS), settings.node_names[2:]),
         symbol_kurtosis=kurtosis(payload),
+        independent_errors=estimated.independent_errors,
     )
     return Result(
         method=design.method,
@@ -57,10 +60,11 @@ def predict(settings: Settings, problem: Problem, design: Design, fit: Fit, tria
             evaluation.rate,
             () if design.no_relay else tuple(evaluation.tx_chain_power.tolist()),
             () if design.no_relay else tuple(evaluation.rx_chain_power.tolist()),
+            _per_subband(evaluation.error_covariance, design),
         ),
         low=low if np.isfinite(low) else evaluation.mse,
         high=high if np.isfinite(high) else None,
-        budget=prediction.budget(problem, design),
+        budget=prediction.budget(problem, design, estimated.multipath),
         loop_gain=evaluation.loop_gain,
         stop_reason=design.stop_reason.value,
         design_seconds=design.seconds,
@@ -77,21 +81,26 @@ def score(result: Result, settings: Settings, problem: Problem, design: Design, 
     """Add the measurement: the error of the destinations' own estimates. Nothing is fitted to them."""
     slots, users = design.scheme.slots, len(design.evaluation.mse_per_user)
     E = covariance(frames.estimates - frames.s)
-    errors, streams = E.diagonal().real / slots, [len(E) // users] * users
+    errors, streams = band_mean(diagonal(E), 1) / slots, [E.shape[-1] // users] * users
     measured = Figures(
         float(errors.sum()),
         tuple(float(errors[own].sum()) for own in blocks(streams)),
         rate(E, streams) / slots,
         frames.tx_chain_power,
         frames.rx_chain_power,
+        _per_subband(E, design),
     )
-    result = replace(result, measured=measured, symbols=frames.s.shape[-1])
+    result = replace(result, measured=measured, symbols=frames.s.shape[-1] * problem.subbands)
     if (payload := settings.waveform.payload) not in QAM_SIDE:
         return result
-    counts = count_errors(frames.s, frames.estimates / decision_gains(problem, design)[:, None], payload)
+    counts = count_errors(frames.s, frames.estimates / decision_gains(problem, design)[..., None], payload)
     samples = slots * settings.measurement.frames * Frame(settings.waveform.frame_symbols).samples
     good_bits = counts.bits * (1 - counts.symbol_errors / counts.symbols)
     return replace(result, errors=counts, goodput_bps=good_bits * settings.radio.sample_rate_hz / samples)
+
+
+def _per_subband(error_covariance: np.ndarray, design: Design) -> tuple[float, ...]:
+    return tuple(np.atleast_1d(diagonal(error_covariance).sum(-1) / design.scheme.slots).tolist())
 
 
 def unmeasured(result: Result, failure: Flagged) -> Result:
@@ -108,5 +117,5 @@ def trial_file(problem: Problem, design: Design, frames: Frames | None) -> Array
     if frames is not None:
         for name, symbols in (("s", frames.s), ("y", frames.y)):
             # Half duplex leaves every other slot empty, and the mean counts those too.
-            arrays[name] = np.hstack([symbols, 0 * symbols]) if design.half_duplex else symbols
+            arrays[name] = np.concatenate([symbols, 0 * symbols], axis=-1) if design.half_duplex else symbols
     return arrays

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fdaf.estimation.hardware import Hardware, with_fresh_noise
+from fdaf.estimation.response import Response
 from fdaf.scheme import Scheme
 from testbed.controller.bench import Bench
 from testbed.controller.carriers import align_carriers
@@ -11,7 +12,16 @@ from testbed.controller.power_sweep import listen_to_silence, sweep
 from testbed.controller.sounding import Channels, sound
 from testbed.files.codec import recast
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Cancellation, Flag, Flagged, RadioState, Trial, Tuning
+from testbed.records.trial import (
+    Cancellation,
+    Flag,
+    Flagged,
+    LinkResponse,
+    RadioState,
+    Subbands,
+    Trial,
+    Tuning,
+)
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,15 @@ class Survey:
     radios: dict[str, RadioState]
     hardware: Hardware
     channels: Channels
+    flat_only: str = ""
+
+    @property
+    def responses(self) -> dict[tuple[str, str], Response]:
+        """Those of the links that were heard."""
+        return {
+            ends: Response(sounded.H[None] if sounded.response is None else sounded.response)
+            for ends, sounded in self.channels.items()
+        }
 
     def check_links(self, scheme: Scheme) -> None:
         """Raise Flagged if the scheme needs a direct link that was too weak to be sounded."""
@@ -30,11 +49,13 @@ class Survey:
                     f"the {name} cannot hear the source, so there is no link to measure without the relay",
                 )
 
-    def record(self, number: int) -> Trial:
+    def record(self, number: int, subbands: Subbands) -> Trial:
         """Return a trial's record, as yet without results."""
         loop = self.channels.get(("relay", "relay"))
         cancellation = recast(loop.cancellation, Cancellation) if loop and loop.cancellation else None
-        return Trial(number, self.radios, self.hardware, cancellation)
+        responses = [LinkResponse(*ends, response.terms) for ends, response in self.responses.items()]
+        kept = () if self.flat_only else tuple(responses)
+        return Trial(number, self.radios, self.hardware, cancellation, subbands=subbands, responses=kept)
 
 
 def survey(bench: Bench, calibration: Calibration | None) -> Survey:
@@ -60,4 +81,4 @@ def survey(bench: Bench, calibration: Calibration | None) -> Survey:
         )
         for name, tuned in bench.tuned.items()
     }
-    return Survey(bench.layout.antennas, radios, hardware, sound(bench))
+    return Survey(bench.layout.antennas, radios, hardware, sound(bench), bench.flat_only)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import fdaf
+from fdaf.estimation.problem import Estimated
 from testbed.controller.bench import Bench
 from testbed.controller.diagnosis import diagnose
 from testbed.controller.problem import problem_of
@@ -13,7 +14,7 @@ from testbed.controller.scoring import predict, score, trial_file, unmeasured
 from testbed.controller.survey import Survey, survey
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
+from testbed.records.trial import Arrays, Flag, Flagged, Result, Subbands, Trial
 
 Outcome = tuple[Trial, dict[str, Arrays]]
 """A trial's record, and each method's arrays."""
@@ -34,11 +35,16 @@ class Sounding:
 
     number: int
     survey: Survey
-    problem: fdaf.Problem
+    estimated: Estimated
+    subbands: Subbands
     retries: int
 
+    @property
+    def problem(self) -> fdaf.Problem:
+        return self.estimated.problem
+
     def record(self, results: tuple[Result, ...]) -> Trial:
-        return replace(self.survey.record(self.number), results=results)
+        return replace(self.survey.record(self.number, self.subbands), results=results)
 
 
 def run_trial(
@@ -69,9 +75,9 @@ def sound_lab(bench: Bench, number: int, calibration: Calibration | None) -> Sou
     with bench.muted_afterwards():
         bench.begin_trial(number)
         found = survey(bench, calibration)
-    problem = problem_of(found, bench.settings)
+    estimated, subbands = problem_of(found, bench.settings)
     bench.surroundings.sounded()
-    return Sounding(number, found, problem, bench.retries - before)
+    return Sounding(number, found, estimated, subbands, bench.retries - before)
 
 
 def measure_method(bench: Bench, sounding: Sounding, designs: Designs, method: str) -> tuple[Result, Arrays]:
@@ -98,7 +104,7 @@ def measure(bench: Bench, sounding: Sounding, design: fdaf.Design) -> tuple[Resu
     except Flagged as flagged:
         failure = flagged
 
-    result = predict(settings, problem, design, found.hardware.fit, sounding.number)
+    result = predict(settings, sounding.estimated, design, found.hardware.fit, sounding.number)
     result = replace(result, retries=sounding.retries + bench.retries - before)
     if frames is not None:
         result = relaying.sign(score(result, settings, problem, design, frames))

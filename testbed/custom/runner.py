@@ -17,6 +17,7 @@ from testbed.custom.code import Code
 from testbed.custom.process import Process, ending
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
+from testbed.files.problem_file import restored
 from testbed.records.trial import Flag, Flagged
 
 LEAST_START_S = 60  # for Python to start and import, which a short timeout_s is not meant to cover
@@ -61,6 +62,8 @@ class Runner:
             arrays = read_arrays(answer)
             if missing := [key for key in "FG" if key not in arrays]:
                 raise InputError(f"its answer holds no {' and no '.join(missing)}")
+            if self._method.command:
+                arrays = {key: restored(array, problem.subbands) for key, array in arrays.items()}
             design = fdaf.Design.of(problem, arrays["F"], arrays["G"], arrays.get("C"), method=self._name)
         except (Flagged, InputError, fdaf.ProblemError) as error:
             flag = error.flag if isinstance(error, Flagged) else Flag.INVALID_DESIGN
@@ -89,7 +92,8 @@ class Runner:
     def _run_command(self, problem: fdaf.Problem) -> Path:
         given, answer = self._fresh_files(".mat")
         # MATLAB would round every product with an integer, so whole numbers go as doubles too.
-        savemat(given, {key: 1.0 * array for key, array in problem.to_arrays().items()})
+        arrays = problem.to_arrays() | {"subbands": np.array(problem.subbands)}
+        savemat(given, {key: 1.0 * array for key, array in arrays.items()})
         folder, copies = self._code.place(Path(self._scratch.name, "copy"))
         command = [copies.get(word, word) for word in self._method.command or ()]
         log_size = self._log.stat().st_size

@@ -14,6 +14,7 @@ _UNITS = {
     "db": ("dB", {"db": 0, "dbc": 0}),
     "dbm": ("dBm", {"dbm": 0}),
     "s": ("s, ms, us, ns, min or h", _SECONDS),
+    "ns": ("ns, us, ms or s", {spelling: power + 9 for spelling, power in _SECONDS.items()}),
     "ppm": ("ppm or ppb", {"ppm": 0, "ppb": -3}),
     "deg": ("deg", dict.fromkeys(("deg", "degree", "degrees", "°"), 0)),
     "percent": ("%", {"%": 0, "percent": 0}),
@@ -24,7 +25,7 @@ _QUANTITY = re.compile(r"([-+]?) ?((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]
 
 
 def parse_quantity(text: str, unit: str) -> float:
-    """Return `text` as a number of `unit`: "hz", "db", "dbm", "s", "ppm", "deg" or "percent".
+    """Return `text` as a number of `unit`: "hz", "db", "dbm", "s", "ns", "ppm", "deg" or "percent".
 
     A bare number is taken to be in that unit. Anything wrong or ambiguous raises ValueError.
     """
@@ -44,7 +45,7 @@ def parse_quantity(text: str, unit: str) -> float:
         raise ValueError(
             f"the unit of {text!r} is ambiguous: m means milli, so write M{written[1:]} for mega"
         )
-    if unit == "s" and written.startswith("M") and spelling == "ms":
+    if unit in ("s", "ns") and written.startswith("M") and spelling == "ms":
         raise ValueError(f"the unit of {text!r} is ambiguous: M means mega, so write ms for milliseconds")
     if unit == "s" and spelling in _LONG_TIMES:
         number *= _LONG_TIMES[spelling]

@@ -13,6 +13,8 @@ LOWEST_GAIN = -200.0
 
 DIRECT_LINK = "direct_link"
 """The feature of a node that follows `Stage.sender`."""
+SUBBANDS = "subbands"
+"""The feature of a node that follows `Prepare.multipath`, and takes a matrix for each sub-band in `Stage`."""
 
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -85,7 +87,10 @@ class Sync(Struct, frozen=True):
 
 
 class Prepare(Request[Done]):
-    """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose."""
+    """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
+
+    multipath: fit each link's frequency response, so that echoes do not count as error.
+    """
 
     frame_symbols: FrameSymbols
     backoff_db: Annotated[float, Meta(ge=6, le=60)]
@@ -95,6 +100,7 @@ class Prepare(Request[Done]):
     conjugate: bool | None = None
     polynomial_order: Literal[1, 3, 5, 7] | None = None
     record: bool = False
+    multipath: bool = False
 
 
 class Tuning(Struct, frozen=True):
@@ -205,11 +211,15 @@ class Cancellation(Struct):
 
 
 class Sounded(Struct):
-    """A channel. pilots: L, or for a longer canceller the L that would leave the same error."""
+    """A channel. pilots: L, or for a longer canceller the L that would leave the same error.
+
+    response: (terms, M, N), the Legendre series of a link that has echoes. H is then its first term.
+    """
 
     H: np.ndarray
     pilots: float
     cancellation: Cancellation | None = None
+    response: np.ndarray | None = None
 
 
 class Sound(Request[Sounded]):
@@ -239,6 +249,7 @@ class Stage(Request[Done]):
 
     matrix: F, G or the user's own block of C. sends, hears: the precoders of this node's pilots and of
     those that it locks to. sender: the node whose frames a destination receives.
+    With several sub-bands, all three have their axis in front, and so have the symbols in the replies.
     """
 
     design_id: DesignId

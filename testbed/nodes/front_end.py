@@ -60,7 +60,7 @@ class FrontEnd:
             not_cleared=self._guard.not_cleared() if self.name in SENDERS else None,
             tx_full_scale_dbm=self._tx_dbm,
             rx_full_scale_dbm=self._rx_dbm,
-            features=(messages.DIRECT_LINK,),
+            features=(messages.DIRECT_LINK, messages.SUBBANDS),
         )
 
     def tune(self, wanted: messages.Tuning, backoff_db: float) -> messages.Tuned:

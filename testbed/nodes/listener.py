@@ -10,7 +10,10 @@ from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import Frame
 from fdaf.estimation.changes import Changes, find_changes
 from fdaf.estimation.channel import least_squares
+from fdaf.estimation.echoes import from_pilots, with_echoes
 from fdaf.estimation.observation import Observation
+from fdaf.estimation.problem import Estimate
+from fdaf.estimation.response import Response
 from testbed.errors import InputError
 from testbed.files.codec import recast
 from testbed.net import messages
@@ -36,13 +39,30 @@ class Listener:
             raise InputError(f"the channel from the {sender} has not been sounded since the radio was tuned")
         return self._channels[sender]
 
+    def response(self, sender: str) -> Response:
+        sounded = self.channel(sender)
+        return Response(sounded.H[None] if sounded.response is None else sounded.response)
+
+    def subband_channels(self, sender: str, frame: Frame) -> np.ndarray:
+        return Estimate.in_subbands(self.response(sender), self.channel(sender).pilots, frame).H
+
     def capture(self, frame: Frame) -> np.ndarray:
         return self._front_end.capture(frame.capture_length, frame.samples if self._sync.dc else None)
 
-    def lock(self, capture: np.ndarray, pilots: Pilots, signature: np.ndarray | None = None) -> Reception:
+    def payload(self, capture: np.ndarray, pilots: Pilots, precoder: np.ndarray) -> np.ndarray:
+        """Return a frame's payload, in the phase and timing of the sounding. precoder: that of its pilots."""
+        frame, response = pilots.frame, self.response(pilots.sender)
+        if response.flat and frame.subbands == 1:
+            reception = self._lock(capture, pilots, signature=response.terms[0] @ precoder)
+        else:
+            known = frame.assemble(frame.precoded(precoder, pilots.symbols), 0)
+            reception = self._lock(capture, pilots, template=response.applied(frame, known)[:, frame.known])
+        return frame.payload_of(reception.symbols)
+
+    def _lock(self, capture: np.ndarray, pilots: Pilots, **expected: np.ndarray) -> Reception:
         """Synchronise to a sender, starting from where it was last time."""
         previous = self._locks.get(pilots.sender, Lock(0.0, 0.0, 0.0))
-        reception = receive(capture, pilots, self._sync, previous, signature)
+        reception = receive(capture, pilots, self._sync, previous, **expected)
         self._locks[pilots.sender] = reception.lock
         return reception
 
@@ -56,7 +76,21 @@ class Listener:
         return messages.Carrier(lock.offset * self._front_end.tuned.tuning.sample_rate_hz)
 
     def measure_error(self, probe: Probe) -> Observation:
-        return Observation.of_frame(self.lock(self.capture(probe.frame), probe.pilots).symbols, probe.symbols)
+        symbols, response = self._hear_probe(probe)
+        if response is None:
+            return Observation.of_frame(symbols, probe.symbols)
+        unknowns = len(response.terms) * len(probe.symbols)
+        return Observation.of_fit(symbols, response.applied(probe.frame, probe.symbols), unknowns)
+
+    def _hear_probe(self, probe: Probe) -> tuple[np.ndarray, Response | None]:
+        """Return a test frame's symbols, and the link's response if it has echoes."""
+        capture = self.capture(probe.frame)
+        reception = self._lock(capture, probe.pilots)
+        if not self._setup.multipath:
+            return reception.symbols, None
+        reception, response = with_echoes(capture, probe, self._sync, reception)
+        self._locks[probe.sender] = reception.lock
+        return reception.symbols, None if response.flat else response
 
     def sound(self, probe: Probe) -> messages.Sounded:
         if probe.antenna is not None or probe.pilot_symbols < probe.antennas:
@@ -70,13 +104,24 @@ class Listener:
         return sounded
 
     def _estimate(self, probe: Probe) -> messages.Sounded:
-        symbols = self.lock(self.capture(probe.frame), probe.pilots).symbols
-        H = least_squares(symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
-        return messages.Sounded(H, probe.pilot_symbols)
+        symbols, found = self._hear_probe(probe)
+        if found is None:
+            H = least_squares(symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
+            return messages.Sounded(H, probe.pilot_symbols)
+        response, pilots = from_pilots(symbols, probe, len(found.terms))
+        return messages.Sounded(response.terms[0], pilots, response=response.terms)
 
     def inspect(self, probe: Probe) -> Changes:
-        sounded = self.channel(probe.sender)
-        return find_changes(self._unexplained(probe, sounded.H), probe, sounded.H, sounded.pilots)
+        response = self.response(probe.sender)
+        return find_changes(
+            self._unexplained(probe, response), probe, response, self.channel(probe.sender).pilots
+        )
 
-    def _unexplained(self, probe: Probe, H: np.ndarray) -> np.ndarray:
-        return self.lock(self.capture(probe.frame), probe.pilots, H).symbols - H @ probe.symbols
+    def _unexplained(self, probe: Probe, response: Response) -> np.ndarray:
+        expected = response.applied(probe.frame, probe.symbols)
+        guide = (
+            {"signature": response.terms[0]}
+            if response.flat
+            else {"template": expected[:, probe.frame.known]}
+        )
+        return self._lock(self.capture(probe.frame), probe.pilots, **guide).symbols - expected

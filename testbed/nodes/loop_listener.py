@@ -9,8 +9,9 @@ from fdaf.dsp.own_signal import OwnSignal, delayed
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import OVERSAMPLING
-from fdaf.estimation.channel import least_squares
+from fdaf.estimation.channel import covariance, least_squares
 from fdaf.estimation.observation import Observation
+from fdaf.estimation.response import Response, find_response
 from testbed.errors import InputError
 from testbed.files.codec import recast
 from testbed.net import messages
@@ -18,6 +19,9 @@ from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
 
 ONE_TAP = canceller.Structure()
+# The canceller removes the loop's echoes, and they matter only for the distortion that they carry. Under this
+# share of the loop's power, they move κ + β by less than 0.14 dB, and the loop counts as flat.
+NOTABLE_ECHOES = 0.03
 
 
 class LoopListener(Listener):
@@ -26,6 +30,7 @@ class LoopListener(Listener):
     def __init__(self, front_end: FrontEnd, setup: messages.Prepare) -> None:
         super().__init__(front_end, setup)
         self._own: OwnSignal | None = None
+        self._echoing = False
 
     def retuned(self) -> None:
         super().retuned()
@@ -42,10 +47,18 @@ class LoopListener(Listener):
         if probe.sender != "relay":
             return super().measure_error(probe)
         received, left = self._hear_and_cancel(probe)
-        return Observation.of_frame(received, probe.symbols, left)
+        observation = Observation.of_frame(received, probe.symbols, left)
+        if not self._echoing:
+            return observation
+        fitted = find_response(probe.frame, received, probe.symbols).applied(probe.frame, probe.symbols)
+        return replace(observation, signal=covariance(fitted))
 
-    def _unexplained(self, probe: Probe, H: np.ndarray) -> np.ndarray:
-        return self._hear_and_cancel(probe)[1] if probe.sender == "relay" else super()._unexplained(probe, H)
+    def _unexplained(self, probe: Probe, response: Response) -> np.ndarray:
+        return (
+            self._hear_and_cancel(probe)[1]
+            if probe.sender == "relay"
+            else super()._unexplained(probe, response)
+        )
 
     def _hear(self, probe: Probe) -> tuple[np.ndarray, Reception]:
         capture = self.capture(probe.frame)
@@ -68,7 +81,9 @@ class LoopListener(Listener):
         frame, lag, start = probe.frame, reception.lock.lag, reception.start
         H = least_squares(reception.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
+        response = find_response(frame, reception.symbols, probe.symbols)
         if self._own is None:
+            self._echoing = self._setup.multipath and response.echo_share > NOTABLE_ECHOES
             trained = canceller.select(
                 probe.block,
                 aligned,
@@ -96,4 +111,6 @@ class LoopListener(Listener):
             after_one_tap=float(frame.power(aligned - H.astype(np.complex64) @ probe.block).mean()),
             residual=float(frame.power(left).mean()),
         )
+        if self._echoing and not response.flat:
+            return messages.Sounded(response.terms[0], pilots, cancellation, response.terms)
         return messages.Sounded(H, pilots, cancellation)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.waveform import Frame
+from fdaf.dsp.waveform import Frame, frame_of
+from fdaf.errors import ProblemError
 from testbed.errors import InputError
 from testbed.files.codec import recast
 from testbed.net import messages
@@ -32,7 +33,6 @@ class Node(ABC):
         """Forget the trial, and mute."""
         self._setup = self._staged = self._design = None
         self.__dict__.pop("listener", None)
-        self.__dict__.pop("frame", None)
         self.front_end.reset()
 
     @property
@@ -41,9 +41,12 @@ class Node(ABC):
             raise InputError("no trial has begun; send `prepare` first")
         return self._setup
 
-    @cached_property
-    def frame(self) -> Frame:
-        return Frame(self.setup.frame_symbols)
+    def frame_for(self, design: messages.Stage) -> Frame:
+        """Return the frame with as many sub-bands as the design has matrices."""
+        try:
+            return frame_of(self.setup.frame_symbols, len(design.matrix) if design.matrix.ndim == 3 else 1)
+        except ProblemError as error:
+            raise InputError(str(error)) from None
 
     @cached_property
     def listener(self) -> Listener:
@@ -119,21 +122,20 @@ class Node(ABC):
         return self._design
 
 
-def checked(name: str, matrix: np.ndarray | None, rows: int, columns: int | None = None) -> np.ndarray:
-    """Return a matrix of this many rows, and these or at most as many columns; or raise InputError."""
+def checked(
+    name: str, matrix: np.ndarray | None, frame: Frame, rows: int, columns: int | None = None
+) -> np.ndarray:
+    """Return a matrix for each sub-band, with these rows and these or at most as many columns; or raise InputError."""
     shape = () if matrix is None else matrix.shape
-    if (
-        matrix is None
-        or len(shape) != 2
-        or shape[0] != rows
-        or not (columns or 1) <= shape[1] <= (columns or rows)
-    ):
-        raise InputError(f"{name} must have shape ({rows}, {columns or f'at most {rows}'}), not {shape}")
+    leading = (frame.subbands, rows) if frame.subbands > 1 else (rows,)
+    if matrix is None or shape[:-1] != leading or not (columns or 1) <= shape[-1] <= (columns or rows):
+        needed = ", ".join(map(str, (*leading, columns or f"at most {rows}")))
+        raise InputError(f"{name} must have shape ({needed}), not {shape}")
     if np.abs(matrix).max() > LARGEST_ENTRY:
         raise InputError(f"{name} holds a value past {LARGEST_ENTRY:g}; scale it down")
     return matrix.astype(np.complex64)
 
 
 def power_of(matrix: np.ndarray) -> float:
-    """Return the power that unit symbols have after this matrix."""
-    return float(np.linalg.norm(matrix.astype(complex)) ** 2)
+    """Return the power that unit symbols have after this matrix, or after one for each sub-band."""
+    return float(np.linalg.norm(matrix.astype(complex)) ** 2) / (len(matrix) if matrix.ndim == 3 else 1)

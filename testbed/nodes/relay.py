@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fdaf.arrays import band_mean
 from fdaf.dsp.faults import CaptureFault
 from fdaf.dsp.symbols import Pilots
 from testbed.errors import InputError
@@ -29,13 +30,14 @@ class Relay(Node):
         """The design, the sequence number and the payload r̃ of the last block received."""
 
     def check_design(self, design: messages.Stage) -> None:
-        antennas, H_sr = self.front_end.antennas, self.listener.channel("source").H
-        G = checked("G", design.matrix, antennas, antennas)
+        antennas, frame = self.front_end.antennas, self.frame_for(design)
+        H_sr = self.listener.subband_channels("source", frame)
+        G = checked("G", design.matrix, frame, antennas, antennas)
         self.check_power(
-            "the pilots' precoder", power_of(checked("the pilots' precoder", design.sends, antennas))
+            "the pilots' precoder", power_of(checked("the pilots' precoder", design.sends, frame, antennas))
         )
         self.check_power(
-            "G", power_of(G @ H_sr @ checked("the source's pilots", design.hears, H_sr.shape[1]))
+            "G", power_of(G @ H_sr @ checked("the source's pilots", design.hears, frame, H_sr.shape[-1]))
         )
 
     def send_block(self, design: messages.Stage, sequence: int) -> messages.Sent:
@@ -44,7 +46,7 @@ class Relay(Node):
             payload = design.matrix.astype(np.complex64) @ self._heard[2]
         else:
             raise InputError(f"there is nothing to forward: block {sequence - 1} has not been received")
-        chain_power = np.vecdot(payload, payload).real / payload.shape[1]
+        chain_power = band_mean(np.vecdot(payload, payload).real, 1) / payload.shape[-1]
         power, limit = float(chain_power.sum()), self.front_end.tuned.power_limit
         if not power <= RUNAWAY * limit:
             self.front_end.mute()
@@ -54,15 +56,18 @@ class Relay(Node):
             )
         # The pilots follow the payload's power, so that the frame loads the amplifier evenly.
         share = power / (power_of(design.sends) or np.inf)
-        pilots = Pilots(self.frame, "relay", sequence, design.sends.shape[1])
+        pilots = Pilots(self.frame_for(design), "relay", sequence, design.sends.shape[-1])
         self.front_end.transmit(pilots.block(share**0.5 * design.sends, payload))
         return messages.Sent(design.design_id, chain_power)
 
     def receive_block(self, design: messages.Stage, sequence: int) -> messages.Received:
         assert design.hears is not None
-        capture = self.listener.capture(self.frame)
-        pilots = Pilots(self.frame, "source", sequence, design.hears.shape[1])
-        signature = self.listener.channel("source").H @ design.hears
-        symbols = self.listener.lock(self.listener.cancel(capture), pilots, signature).symbols
-        self._heard = design.design_id, sequence, symbols[:, self.frame.payload]
-        return messages.Received(design.design_id, chain_power=self.frame.power(capture))
+        frame = self.frame_for(design)
+        capture = self.listener.capture(frame)
+        pilots = Pilots(frame, "source", sequence, design.hears.shape[-1])
+        self._heard = (
+            design.design_id,
+            sequence,
+            self.listener.payload(self.listener.cancel(capture), pilots, design.hears),
+        )
+        return messages.Received(design.design_id, chain_power=frame.power(capture))

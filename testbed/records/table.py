@@ -17,8 +17,16 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 def rows(trial: Trial, users: int) -> list[Row]:
     """Return the trial's rows. All have the same columns; what is unknown is None."""
     shared = _hardware(trial, users)
+    subbands = trial.subbands.count if trial.subbands else trial.hardware and 1
     return [
-        {"trial": trial.number, **_result(trial, result, users), **shared, **_bits(result), **_making(result)}
+        {
+            "trial": trial.number,
+            **_result(trial, result, users),
+            **shared,
+            **_bits(result),
+            **_making(result),
+            "subbands": subbands,
+        }
         for result in trial.results
     ]
 

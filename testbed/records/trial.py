@@ -93,13 +93,34 @@ class RadioState:
 
 @dataclass(frozen=True)
 class Figures:
-    """What is both predicted and measured. The rate is in bits per symbol; the powers are the relay's, if used."""
+    """What is both predicted and measured. The rate is in bits per symbol; the powers are the relay's, if used.
+
+    mse_per_subband: from the lowest frequency to the highest. `mse` is their mean.
+    """
 
     mse: float
     mse_per_user: tuple[float, ...]
     rate: float
     tx_chain_power: tuple[float, ...]
     rx_chain_power: tuple[float, ...]
+    mse_per_subband: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Subbands:
+    """How many there were, and why."""
+
+    count: int
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class LinkResponse:
+    """A link as it was sounded. terms: as in `fdaf.estimation.response.Response`."""
+
+    sender: str
+    receiver: str
+    terms: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -158,10 +179,15 @@ class Result:
 
 @dataclass(frozen=True)
 class Trial:
-    """`hardware` is None if the trial failed before the fit, and `cancellation` if the loop was not heard."""
+    """`hardware` is None if the trial failed before the fit, and `cancellation` if the loop was not heard.
+
+    responses: none if the nodes took every link as flat, as those of the first release do.
+    """
 
     number: int
     radios: dict[str, RadioState] = field(default_factory=dict)
     hardware: Hardware | None = None
     cancellation: Cancellation | None = None
     results: tuple[Result, ...] = ()
+    subbands: Subbands | None = None
+    responses: tuple[LinkResponse, ...] = ()

@@ -24,6 +24,7 @@ BUDGET = {
     "beta_r": ("β of the relay", "more isolation in the relay, or a better receiver there"),
     "beta_d": ("β of the destination", "a better receiver at the destination"),
     "equalizer_bias": ("Equaliser bias", "fewer design.streams; it also falls with the other parts"),
+    "multipath": ("Multipath inside a sub-band", "raise waveform.subbands, or set it to auto"),
 }
 """Each part of the predicted MSE: its name, and what lowers it."""
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fdaf.arrays import dagger
 from fdaf.estimation.hardware import Hardware
 from testbed.records.table import Row
 from testbed.records.trial import Arrays
@@ -67,8 +68,13 @@ def constellations(arrays: Mapping[str, Arrays], gaussian: bool) -> list[Panel]:
     clouds = {}
     for method, own in arrays.items():
         if "y" in own:
-            count = min(SYMBOLS_SHOWN // len(own["s"]), np.count_nonzero(own["s"][0]))
-            clouds[method] = own["C"].conj().T @ own["y"][:, :count], own["s"][:, :count]
+            # As (streams, symbols) in the order of time, whatever the sub-bands.
+            estimates, sent = (
+                np.moveaxis(np.atleast_3d(symbols.T), 1, 0).reshape(own["s"].shape[-2], -1)
+                for symbols in (dagger(own["C"]) @ own["y"], own["s"])
+            )
+            count = min(SYMBOLS_SHOWN // len(sent), np.count_nonzero(sent[0]))
+            clouds[method] = estimates[:, :count], sent[:, :count]
     errors = [np.abs(estimates - sent).ravel() for estimates, sent in clouds.values()]
     reach = 1.2 * max((float(np.quantile(error, 0.995)) for error in errors), default=1)
     panels = []

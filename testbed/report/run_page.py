@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from fdaf.estimation.hardware import decibels
+from fdaf.estimation.response import Response
 from fdaf.result import StopReason
 from testbed.errors import InputError
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.run import Run, load_run, summarise
 from testbed.records.trial import Arrays, Result, Trial
-from testbed.report import run_charts
+from testbed.report import band_charts, run_charts
 from testbed.report.page import MAX_ROWS, origin, picture, render, setting_rows
 
 _LINKS = {
@@ -46,6 +47,7 @@ def run_page(folder: Path, trial: int | None) -> str:
     arrays = _arrays(run, detail) if detail else {}
     gaussian = info["settings"].get("waveform", {}).get("payload") == "gaussian"
     agreement = run_charts.agreement(run.results, list(summary), found.designs if tracking else ())
+    rate_hz = detail.radios["relay"].tuning.sample_rate_hz if detail and detail.radios else 0.0
     return render(
         "run.html",
         name=folder.resolve().name,
@@ -61,6 +63,12 @@ def run_page(folder: Path, trial: int | None) -> str:
         gaussian=gaussian,
         cancellation=_cancellation(detail) if detail else None,
         channels=_channels(next(iter(arrays.values()))) if arrays else {},
+        spreads_ns={
+            band_charts.link_name(link): 1e9 * Response(link.terms).delay_spread() / rate_hz
+            if len(link.terms) > 1
+            else None
+            for link in (detail.responses if detail else ())
+        },
         settings=setting_rows(info["settings"]),
         charts={
             "agreement": picture(agreement, stamp),
@@ -69,8 +77,20 @@ def run_page(folder: Path, trial: int | None) -> str:
             ),
             "evm": picture(run_charts.evm(detail.hardware if detail else None), stamp),
             "convergence": picture(run_charts.convergence(arrays), stamp, size=(4.2, 1.8)),
+            **(_across_the_band(detail, rate_hz, info["settings"], stamp) if detail and rate_hz else {}),
         },
     )
+
+
+def _across_the_band(trial: Trial, rate_hz: float, settings: dict[str, Any], stamp: str) -> dict[str, Any]:
+    frame_symbols = settings.get("waveform", {}).get("frame_symbols", 0)
+    return {
+        "responses": picture(band_charts.responses(trial, rate_hz), stamp, columns=4, size=(1.7, 1.7)),
+        "delays": picture(band_charts.delay_profiles(trial, rate_hz), stamp, size=(4.2, 2.2)),
+        "subbands": picture(
+            band_charts.mse_by_subband(trial, rate_hz, frame_symbols), stamp, size=(9.3, 2.2)
+        ),
+    }
 
 
 def _gather(folder: Path, wanted: int | None) -> _Gathered:
@@ -141,7 +161,7 @@ def _channels(arrays: Arrays) -> dict[str, dict[str, Any]]:
     """Return each link's gains [dB], their shades from 0 to 1, and its singular values [dB]."""
     links = {}
     for key, name in _LINKS.items():
-        H = arrays[key]
+        H = arrays[key][len(arrays[key]) // 2] if arrays[key].ndim == 3 else arrays[key]
         gains = 20 * np.log10(np.maximum(np.abs(H), 1e-15))
         shades = np.clip(1 + (gains - gains.max()) / _SHADED_DB, 0, 1)
         links[name] = {

@@ -92,6 +92,10 @@ def _built_in(settings: DesignSettings) -> Designer:
 def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) -> Iterator[table.Row]:
     designs = _AsRecorded(folder, info, recorded, bench.settings.design)
     methods = [result.method for result in recorded.results]
+    if recorded.hardware and not recorded.responses:
+        bench = Bench(
+            bench.client, bench.settings, bench.surroundings, "the trial was measured with flat links"
+        )
     again, _ = run_trial(bench, recorded.number, info.calibration, designs, methods)
     users = len(bench.layout.destinations)
     for old, new in zip(table.rows(recorded, users), table.rows(again, users), strict=True):

@@ -14,12 +14,13 @@ from testbed.custom.designer import Designer
 from testbed.net.client import NodeLost
 from testbed.net.messages import Renew
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Flag, Flagged, Result, Trial
+from testbed.records.trial import Flag, Flagged, Result, Subbands, Trial
 
 
 @dataclass(frozen=True)
 class _InUse:
     problem: fdaf.Problem
+    subbands: Subbands
     relaying: Relaying
     prediction: Result
 
@@ -77,17 +78,21 @@ class Tracker:
         self._stale = self._gap_is_open(result)
         arrays = {self._method: trial_file(problem, relaying.design, frames)} if redesign else {}
         result = replace(result, retries=bench.retries - retries)
-        return replace(self._survey.record(number), results=(result,)), arrays
+        return replace(self._survey.record(number, self._in_use.subbands), results=(result,)), arrays
 
     def _redesign(self, found: Survey, number: int) -> _InUse:
         settings = self._bench.settings
-        problem = problem_of(found, settings)
-        last = self._in_use.relaying.design if self._in_use else None
+        estimated, subbands = problem_of(found, settings)
+        problem, before = estimated.problem, self._in_use
+        last = before.relaying.design if before and before.subbands.count == subbands.count else None
         design = self._designer.design(problem, self._method, start=last)
         found.check_links(design.scheme)
         relaying = push(self._bench, problem, design)
         return _InUse(
-            problem, relaying, predict(settings, problem, relaying.design, found.hardware.fit, number)
+            problem,
+            subbands,
+            relaying,
+            predict(settings, estimated, relaying.design, found.hardware.fit, number),
         )
 
     def _gap_is_open(self, result: Result) -> bool:

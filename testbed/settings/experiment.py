@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from fdaf.methods import METHODS, check_own_name
+from fdaf.streams import check_subbands
 from testbed.settings.section import Section
 
 MAX_SYMBOLS = 65_536
@@ -23,6 +24,17 @@ class WaveformSettings(Section):
     frame_symbols: int = Field(default=4096, ge=1024, le=MAX_SYMBOLS, multiple_of=64)
     backoff_db: float = Field(default=15, ge=6, le=60)
     payload: Literal["gaussian", "qpsk", "16qam", "64qam"] = "gaussian"
+    subbands: Annotated[int, Field(ge=1)] | Literal["auto"] = 1
+
+    @field_validator("subbands")
+    @classmethod
+    def _fit_the_frame(cls, subbands: int | str, info: ValidationInfo) -> int | str:
+        if isinstance(subbands, int) and "frame_symbols" in info.data:
+            try:
+                check_subbands(subbands, info.data["frame_symbols"])
+            except ValueError as error:
+                raise ValueError(f"{error}; change it or waveform.frame_symbols, or write auto") from None
+        return subbands
 
 
 class SyncSettings(Section):

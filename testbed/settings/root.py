@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from fdaf.errors import ProblemError
 from fdaf.methods import REGISTRY, Method, check
+from fdaf.streams import most_subbands
 from testbed.errors import InputError
 from testbed.settings import experiment
 from testbed.settings.drivers import check_uri
@@ -18,6 +19,7 @@ from testbed.settings.simulator import SimSettings
 NODE_NAMES = ("source", "relay", "destination", *(f"destination{user}" for user in range(2, 9)))
 SENDERS: tuple[Literal["source", "relay"], ...] = ("source", "relay")
 WIDEST_OFFSET = 0.23  # cycles per sample; beyond it the signal would leave the receiver's band
+MOST_ENTRIES = 1 << 16  # of one matrix over all sub-bands; that fills the largest array that a node accepts
 
 
 def check_node_name(name: object) -> None:
@@ -126,7 +128,27 @@ class Settings(Section):
         except ProblemError as error:
             raise InputError(f"design.methods cannot work with design.streams = {streams}: {error}") from None
         self.check_pilots(antennas)
+        most, why = self.subband_limit(antennas)
+        if self.waveform.subbands != "auto" and self.waveform.subbands > most:
+            raise InputError(f"waveform.subbands: cannot be {self.waveform.subbands}, since {why}")
         return streams
+
+    def subband_limit(self, antennas: Mapping[str, int]) -> tuple[int, str]:
+        """Return the most sub-bands that can be used on these arrays, and what sets that limit."""
+        symbols, users = self.waveform.frame_symbols, [antennas[name] for name in self.node_names[2:]]
+        largest = max(antennas["source"], antennas["relay"], sum(users))
+        # Left to itself, it keeps the preamble to a quarter of the frame.
+        framed = min(most_subbands(symbols), symbols // 16 if self.waveform.subbands == "auto" else symbols)
+        limits = {
+            "waveform.frame_symbols allows": framed,
+            f"a node with {max(antennas.values())} antennas takes": MOST_ENTRIES
+            // max(antennas.values()) ** 2,
+        }
+        for name in filter(REGISTRY.__contains__, self.design.methods):
+            limits[f"{name}, with {largest} antennas, takes"] = REGISTRY[name].most_subbands(largest)
+        tightest = min(limits, key=limits.__getitem__)
+        most = 1 << (limits[tightest].bit_length() - 1)
+        return most, f"{tightest} no more than {most:,}"
 
     def check_pilots(self, antennas: Mapping[str, int]) -> None:
         """Raise InputError if the pilots cannot tell these senders' antennas apart."""

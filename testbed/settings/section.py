@@ -6,7 +6,16 @@ from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
 from testbed.files.units import parse_quantity
 
-UNITS = {"hz": "hz", "db": "db", "dbfs": "db", "dbm": "dbm", "s": "s", "ppm": "ppm", "percent": "percent"}
+UNITS = {
+    "hz": "hz",
+    "db": "db",
+    "dbfs": "db",
+    "dbm": "dbm",
+    "s": "s",
+    "ns": "ns",
+    "ppm": "ppm",
+    "percent": "percent",
+}
 WORDS = ("auto", "off")
 
 

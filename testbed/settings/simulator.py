@@ -33,6 +33,11 @@ class ImpairmentSettings(Section):
     gap_percent: float | None = Field(default=None, ge=0, le=100)
 
 
+class RoomSettings(Section):
+    delay_spread_ns: Annotated[float, Field(ge=0, le=1000)] | Literal["off"] | None = None
+    rician_k_db: Annotated[float, Field(ge=-60, le=60)] | Literal["off"] | None = None
+
+
 class SimSettings(Section):
     profile: Literal["ideal", "pluto", "usrp"] = "ideal"
     antennas: Antennas | Literal["auto"] = "auto"
@@ -47,6 +52,7 @@ class SimSettings(Section):
     gain_rr_db: float = Field(default=0, ge=-200, le=50)
     rician_k: float = Field(default=10, ge=0)
     channels: Path | None = None
+    room: RoomSettings = RoomSettings()
     impairments: ImpairmentSettings = ImpairmentSettings()
     fault: Literal["none", "clipping", "compression", "drift", "lost_lock", "multipath", "interferer"] = (
         "none"

@@ -40,7 +40,9 @@ def check_plan(plan: Plan) -> SweepInfo:
                     inputs |= {f"code of {name} ({method})": designer.digests()[name] for name, method in own}
                 tried.update(own)
             if plan.model_only:
-                streams.add(next(draws(settings, [0])).problem(settings).streams // settings.design.users)
+                streams.add(
+                    next(draws(settings, [0])).estimated(settings).problem.streams // settings.design.users
+                )
             elif (file := settings.calibration.file) and load_calibration(settings):
                 inputs[str(file)] = hashlib.sha256(file.read_bytes()).hexdigest()
     sim = plan.settings["sim"]

@@ -15,8 +15,8 @@ from testbed.settings.load import default_file, differences, read_tree
 from testbed.sweep.axes import MAX_POINTS, Axis, as_text, from_flag, make_axis
 
 _IN_THE_MODEL = re.compile(
-    r"seed|notes|design\..*|sounding\..*|waveform\.(backoff_db|payload)|nodes\.relay\.rx_gain_db"
-    r"|sim\.(antennas|noise_dbm|rician_k|channels|\w+_db)|nodes\.\w+\.(antennas|(max_)?tx_gain_db)"
+    r"seed|notes|design\..*|sounding\..*|waveform\.(backoff_db|payload|subbands)|nodes\.relay\.rx_gain_db"
+    r"|sim\.(antennas|noise_dbm|rician_k|channels|\w+_db|room\.\w+)|nodes\.\w+\.(antennas|(max_)?tx_gain_db)"
 )
 
 
@@ -161,13 +161,22 @@ def _resolved(plan: Plan, axis: Axis, home: Path) -> Axis:
     return Axis(axis.keys, tuple(values.values()))
 
 
+def _echoes(plan: Plan) -> bool:
+    """Tell whether the channels may depend on the frequency."""
+    sim = settings_from(plan.settings).sim
+    varied = {"sim.channels", "sim.room.delay_spread_ns"}.intersection(plan.keys)
+    return bool(varied or sim.channels or sim.room.delay_spread_ns not in (None, "off", 0))
+
+
 def _why_not(plan: Plan, key: str) -> str | None:
     """Return why a key would not do what its user expects. A flat curve must not pass for a finding."""
     if key in ("trials", "backend", "sim.air_address"):
         return "all points share it"
     if key.startswith("tracking."):
         return "only `testbed track` reads it"
-    if plan.model_only and not _IN_THE_MODEL.fullmatch(key):
+    if plan.model_only and not (
+        _IN_THE_MODEL.fullmatch(key) or (key == "radio.sample_rate_hz" and _echoes(plan))
+    ):
         return "the model does not depend on it; sweep through the nodes, without --model-only"
     served_fault = key == "sim.fault" and plan.settings["sim"]["air_address"]
     if plan.shares_a_lab and key.startswith("sim.") and not served_fault:

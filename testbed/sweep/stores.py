@@ -19,7 +19,7 @@ from testbed.sweep.work import Measured, Predicted, budget_cells
 
 BUDGET_PARTS = (
     "noise_r", "noise_d", "direct_link", "estimation_error", "kappa_s", "kappa_r", "beta_r", "beta_d",
-    "equalizer_bias",
+    "equalizer_bias", "multipath",
 )  # fmt: skip
 BUDGET_COLUMNS = [f"budget_{part}" for part in BUDGET_PARTS]
 MAKING_COLUMNS = ("solver_start", "solver_steps", "scaled", "code_sha256", "flag", "reason")
@@ -47,11 +47,19 @@ class Journal(contextlib.nullcontext):
             "loop_gain",
             "stop_reason",
         ]
-        self.columns = ["trial", "method", *figures, *BUDGET_COLUMNS, "ber_predicted", *MAKING_COLUMNS]
+        self.columns = [
+            "trial",
+            "method",
+            *figures,
+            *BUDGET_COLUMNS,
+            "ber_predicted",
+            *MAKING_COLUMNS,
+            "subbands",
+        ]
 
     def read(self) -> Iterator[tuple[int, list[Row]]]:
         """Yield each finished trial's point and rows."""
-        return ((entry.point, entry.rows) for entry, _ in self._entries())
+        return ((entry.point, [{"subbands": 1} | row for row in entry.rows]) for entry, _ in self._entries())
 
     def recover(self) -> list[int]:
         """Tidy up after a kill, and return how many trials each point has."""

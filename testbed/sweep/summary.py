@@ -72,8 +72,10 @@ def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
             counts[method].update(
                 trials=1, flagged=int(flagged), in_interval=int(bool(row.get("in_interval")))
             )
-            for name in () if flagged else (*figures, *BUDGET_COLUMNS):
+            for name in () if flagged else figures:
                 means[method, name].add(row[name])
+            for name in () if flagged else BUDGET_COLUMNS:
+                means[method, name].add(row.get(name, 0.0))  # an earlier release had fewer parts
             counts[method].update({name: row.get(name) or 0 for name in ("bits", "bit_errors")})
             for name in _MEANS_OF_BITS:
                 if row.get(name) is not None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import islice
 
-import fdaf
 from fdaf.bit_errors import predicted_ber
 from fdaf.dsp.symbols import QAM_SIDE
+from fdaf.estimation.problem import Estimated
 from fdaf.methods import REGISTRY
 from fdaf.prediction import budget
 from testbed.backend.draws import Draw, draws
@@ -123,17 +123,18 @@ def _predict(point: Point, codes: dict[str, Code], batch: list[Draw]) -> list[Pr
     settings, predictions = point.settings, []
     with Designer(settings.design, codes) as designer:
         for draw in batch:
-            problem = draw.problem(settings)
+            estimated = draw.estimated(settings)
             rows = [
-                {"trial": draw.trial, "method": method, **_prediction(problem, method, designer, settings)}
+                {"trial": draw.trial, "method": method, **_prediction(estimated, method, designer, settings)}
                 for method in settings.design.methods
             ]
             predictions.append(Predicted(point.number, draw.trial, rows))
     return predictions
 
 
-def _prediction(problem: fdaf.Problem, method: str, designer: Designer, settings: Settings) -> Row:
-    own = {"code_sha256": designer.digests().get(method, "")}
+def _prediction(estimated: Estimated, method: str, designer: Designer, settings: Settings) -> Row:
+    problem = estimated.problem
+    own = {"code_sha256": designer.digests().get(method, ""), "subbands": problem.subbands}
     try:
         design = designer.design(problem, method, trace=False)
     except Flagged as failure:
@@ -146,7 +147,7 @@ def _prediction(problem: fdaf.Problem, method: str, designer: Designer, settings
         **{f"mse_user{user}_predicted": float(mse) for user, mse in enumerate(evaluation.mse_per_user, 1)},
         **{key: float(getattr(evaluation, key)) for key in ("power_s", "power_r", "loop_gain")},
         "stop_reason": design.stop_reason.value,
-        **budget_cells(budget(problem, design)),
+        **budget_cells(budget(problem, design, estimated.multipath)),
         "ber_predicted": predicted_ber(problem, design, payload) if payload in QAM_SIDE else None,
         "solver_start": design.started_from,
         "solver_steps": design.iterations if design.started_from else None,

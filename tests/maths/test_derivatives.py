@@ -107,7 +107,7 @@ def test_the_lifted_form_is_the_model_and_has_these_derivatives(seed, objective)
         turn[span] = rng.standard_normal(len(rows)) @ rows
         assert np.abs(slope(lifted.residual, lifted.start, turn, step=1)).max() < 1e-8
 
-    system, maps = lifted.system, lifted.maps
+    system, maps = lifted.system, lifted.constraints.maps[0]
     (x, direction), y = rng.standard_normal((2, system.size)), rng.standard_normal(system.count)
     change = slope(lifted.residual, x, direction, step=1)
     assert system.gradient(x, maps, y) @ direction == pytest.approx(y @ change)

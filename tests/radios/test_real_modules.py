@@ -100,7 +100,8 @@ def test_the_oscillator_stands_where_the_radio_says_and_tracking_is_truly_off(ma
         assert radio.describe()["tx_oscillator_hz"] == pytest.approx(2.437e9, abs=5)
         assert rig.device.chip.lo_hz["tx"] == pytest.approx(2.437e9, abs=5)
     # UHD stops the IQ tracking to calibrate the transmitter, and resumes it, if it is wanted, after a wide retune.
-    radio.configure(**{**TUNING, "frequency_hz": 915e6})
+    # A new rate would open new streams, and so calibrate again.
+    radio.configure(**{**TUNING, "sample_rate_hz": rate_hz, "frequency_hz": 915e6})
     assert rig.device.chip.tracking == {"dc": False, "quadrature": binding == "ctypes"}
 
 

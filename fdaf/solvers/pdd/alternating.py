@@ -37,13 +37,13 @@ class _Program:
     """Minimise 2ρ f + ‖h + ρλ‖² over one block, in which h is affine."""
 
     def __init__(self, lifted: Lifted, block: Array) -> None:
-        self._lifted, self._block = lifted, block
+        self._lifted, self._block, (self._maps,) = lifted, block, lifted.constraints.maps
         place = np.full(lifted.system.size, -1)
         place[block] = np.arange(len(block))
         # The entries of the Jacobian that are not zero at a point in general position.
         general = np.random.default_rng(0).standard_normal(lifted.system.size)
         self._patterns, rows, columns = [], [], []
-        for name, unknowns, jacobian in lifted.system.jacobian(general, lifted.maps):
+        for name, unknowns, jacobian in lifted.system.jacobian(general, self._maps):
             row, column = np.nonzero(jacobian * (place[unknowns] >= 0))
             self._patterns.append((row, column))
             rows.append(lifted.system.rows[name].start + row)
@@ -59,7 +59,9 @@ class _Program:
         self._weights, limits = [], []
         if place[lifted.equations.sent[0]] >= 0:
             for selection in identity(len(lifted.limits.forms)):
-                limits.append(cp.norm(_root(lifted.form(selection)) @ z[place[lifted.equations.sent]]) <= 1)
+                limits.append(
+                    cp.norm(_root(lifted.forms(selection)[0]) @ z[place[lifted.equations.sent]]) <= 1
+                )
         else:
             for span, weight in lifted.weights(lifted.start):
                 self._weights.append(cp.Parameter(weight.shape))
@@ -70,7 +72,7 @@ class _Program:
         lifted, x = self._lifted, iterate.x.copy()
         for parameter, (_, weight) in zip(self._weights, lifted.weights(x), strict=False):
             parameter.value = np.sqrt(2 * lagrangian.rho) * weight
-        jacobians = zip(lifted.system.jacobian(x, lifted.maps), self._patterns, strict=True)
+        jacobians = zip(lifted.system.jacobian(x, self._maps), self._patterns, strict=True)
         self._slopes.value = np.concatenate([jacobian[pattern] for (_, _, jacobian), pattern in jacobians])
         x[self._block] = 0
         self._offset.value = lifted.residual(x) + lagrangian.rho * lagrangian.multipliers

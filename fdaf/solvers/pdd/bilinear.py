@@ -107,10 +107,13 @@ class System:
         np.add.at(matrix.reshape(-1), i * self.size + j, weights)
         np.add.at(matrix.reshape(-1), j * self.size + i, weights)
 
-    def jacobian(self, x: Array, maps: Mapping[str, Array]) -> Iterator[tuple[str, Array, Array]]:
-        """Yield each equation's name, the unknowns that it involves, and its Jacobian over those."""
+    def jacobian(
+        self, x: Array, maps: Mapping[str, Array], *names: str
+    ) -> Iterator[tuple[str, Array, Array]]:
+        """Yield the name, the unknowns involved and the Jacobian over those, of these equations or else of all."""
         x = np.append(x, 1.0)
-        for name, derivative in self._derivatives.items():
+        for name in names or self._derivatives:
+            derivative = self._derivatives[name]
             block = derivative.at(x)
             if name in self._mapped:
                 own = len(maps[name])

@@ -18,7 +18,10 @@ _FIRST_BLOCK = ("F", "G", "C", "J", "L1~", "L2~", "L3~", "L4~")
 
 
 class Equations:
-    """What depends on the array sizes alone."""
+    """What depends on the array sizes alone, for one sub-band.
+
+    covariances: F F~ᴴ and J J~ᴴ by themselves, through which the sub-bands disturb each other.
+    """
 
     def __init__(self, antennas: tuple[int, int, int], users: tuple[tuple[int, int], ...]) -> None:
         """users: each one's antennas and streams."""
@@ -70,6 +73,7 @@ class Equations:
                 "L6": (-every("L6"), G @ L5),
             },
         )
+        self.covariances = System(self.system.size, {"sent": (sent,)})
         self.sent: Array = np.r_[F.span, J.span]
         first = np.concatenate([np.r_[matrix.span] for name in _FIRST_BLOCK for matrix in u[name]])
         self.blocks: tuple[Array, Array] = np.sort(first), np.setdiff1d(np.arange(self.system.size), first)
@@ -104,7 +108,7 @@ class Equations:
 
     def read(self, x: Array, name: str) -> list[Array]:
         """Return the matrices of this name: one, or one for each user."""
-        return [x.view(complex)[matrix.index] for matrix in self.unknowns[name]]
+        return [x.view(complex)[..., matrix.index] for matrix in self.unknowns[name]]
 
     def write(self, values: dict[str, list[Array]]) -> Array:
         """Return x, with every copy equal to its original."""
@@ -112,8 +116,9 @@ class Equations:
 
 
 def flatten(matrices: list[Array]) -> Array:
-    """Return the real and imaginary parts of all entries."""
-    return np.concatenate([matrix.ravel() for matrix in matrices], dtype=complex).view(float)
+    """Return the real and imaginary parts of all entries, as a row for each sub-band."""
+    rows = [matrix.reshape(*matrix.shape[:-2], -1) for matrix in matrices]
+    return np.ascontiguousarray(np.concatenate(rows, axis=-1, dtype=complex)).view(float)
 
 
 equations_for = lru_cache(maxsize=8)(Equations)

@@ -1,11 +1,12 @@
 """The inner step of `pdd`: one damped Newton step in both blocks at once."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from fdaf.arrays import Array
+from fdaf.arrays import Array, identity
 from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, Schedule
 from fdaf.solvers.pdd.lifted import Lifted
-from fdaf.solvers.step import Damped, Program, add_gram
+from fdaf.solvers.step import Coupled, Damped, Program, add_gram
 
 _CORRECTIONS = 5
 _ATTEMPTS = 60
@@ -20,17 +21,16 @@ class JointSteps:
 
     def __init__(self, lifted: Lifted) -> None:
         self._lifted = lifted
-        self._matrix = np.empty((lifted.system.size, lifted.system.size))
-        self._damping = lifted.scale(lifted.start)
+        self._matrices = np.empty((lifted.subbands, lifted.system.size, lifted.system.size))
+        self._damping = lifted.scale(lifted.start) / lifted.subbands
         self.multipliers, self._prices = self._stationary_multipliers()
         self._estimate = self.multipliers
 
     def __call__(self, lagrangian: Lagrangian, iterate: Iterate) -> Iterate:
         """Return an iterate with a lower Lagrangian, or this one if there is none nearby."""
         lifted, x, rho = self._lifted, iterate.x, lagrangian.rho
-        system, maps = lifted.system, lifted.maps
-        weights = lagrangian.updated(iterate)
-        gradient = self._objective_gradient(x) + system.gradient(x, maps, weights) / 2
+        constraints, weights = lifted.constraints, lagrangian.updated(iterate)
+        gradient = self._objective_gradient(x) + constraints.gradient(x, weights) / 2
         normals = lifted.normals(x)
         room = (1 - normals.dot(x)) / 2
         hessian = self._hessian(x, rho, normals * np.sqrt(10 * self._prices * (room < _NEAR))[:, None])
@@ -45,7 +45,7 @@ class JointSteps:
             # The constraints bend away from their linearisation, and a small ρ makes that expensive.
             step, best = first, iterate
             for _ in range(_CORRECTIONS):
-                bend = system.gradient(x, maps, system.values(step, maps, linear=0.0)) / (2 * rho)
+                bend = constraints.gradient(x, constraints.bend(step)) / (2 * rho)
                 step, _ = program.step(gradient + bend, room - lifted.normals(step).dot(step) / 2, prices > 0)
                 best = min(best, lagrangian.at(lifted.restore(x + step)), key=lambda trial: trial.value)
                 if iterate.value - best.value > 0.9 * predicted:
@@ -60,27 +60,38 @@ class JointSteps:
             self._damping *= 4
         return iterate
 
-    def _hessian(self, x: Array, rho: float, binding: Array) -> Damped:
+    def _hessian(self, x: Array, rho: float, binding: Array) -> Damped | Coupled:
         """The curvature is weighted by the last step's own multipliers, because λ + h/ρ is far noisier."""
-        lifted = self._lifted
-        hessian = lifted.system.gram(x, lifted.maps, self._matrix)
-        hessian /= 2 * rho
-        lifted.system.add_curvature(hessian, lifted.maps, self._estimate / 2)
-        for span, weight in lifted.weights(x):
-            hessian[span, span] += weight.T.dot(weight)
-        sent = lifted.equations.sent
-        hessian[np.ix_(sent, sent)] += lifted.form(self._prices) + binding[:, sent].T.dot(binding[:, sent])
-        # Along the rotations the Lagrangian is flat, and next to them it curves down. Left free, they would
-        # call for so much damping that the steps stay short.
-        for span, rows in lifted.equations.rotations(x):
-            add_gram(hessian[span, span], rows * _STIFFNESS)
-        return Damped(hessian)
+        lifted, sent = self._lifted, self._lifted.equations.sent
+        W, C = lifted.constraints.gram(x, self._matrices)
+        self._matrices /= 2 * rho
+        lifted.constraints.add_curvature(self._matrices, self._estimate / 2)
+        forms = lifted.forms(self._prices)
+        if lifted.subbands == 1:
+            forms += binding[:, sent].T.dot(binding[:, sent])
+        else:  # a limit holds for all sub-bands together
+            W, C = np.hstack([W, binding.T]), block_diag(C / (2 * rho), identity(len(binding)))
+        for own, hessian, form in zip(x.reshape(lifted.subbands, -1), self._matrices, forms, strict=True):
+            for span, weight in lifted.weights(own):
+                hessian[span, span] += weight.T.dot(weight)
+            hessian[np.ix_(sent, sent)] += form
+            # Along the rotations the Lagrangian is flat, and next to them it curves down. Left free, they would
+            # call for so much damping that the steps stay short.
+            for span, rows in lifted.equations.rotations(own):
+                add_gram(hessian[span, span], rows * _STIFFNESS)
+        return self._system(W, C)
+
+    def _system(self, W: Array, C: Array) -> Damped | Coupled:
+        blocks = [Damped(matrix) for matrix in self._matrices]
+        return Coupled(blocks, W, C) if len(blocks) > 1 else blocks[0]
 
     def _objective_gradient(self, x: Array) -> Array:
-        gradient = np.zeros(len(x))
-        for span, weight in self._lifted.weights(x):
-            gradient[span] = weight.dot(x[span]).dot(weight)
-        return gradient
+        x = x.reshape(self._lifted.subbands, -1)
+        gradient = np.zeros(x.shape)
+        for k, own in enumerate(x):
+            for span, weight in self._lifted.weights(own):
+                gradient[k, span] = weight.dot(own[span]).dot(weight)
+        return gradient.ravel()
 
     def _along(self, x: Array, step: Array) -> Array:
         """Return the Jacobian of h times the step. A central difference is exact, since h is quadratic."""
@@ -91,8 +102,9 @@ class JointSteps:
     def _stationary_multipliers(self) -> tuple[Array, Array]:
         """Return the multipliers of h and of the limits that come closest to making the start stationary."""
         lifted, x = self._lifted, self._lifted.start
-        gram, normals = lifted.system.gram(x, lifted.maps, self._matrix), lifted.normals(x)
-        ridge, damped = 1e-12 * gram.diagonal().max(), Damped(gram)
+        W, C = lifted.constraints.gram(x, self._matrices)
+        normals, ridge = lifted.normals(x), 1e-12 * self._matrices.diagonal(0, 1, 2).max()
+        damped = self._system(W, C)
         while (solve := damped.inverse(ridge)) is None:
             ridge *= 100
         near = normals.dot(x) > 1 - _NEAR

@@ -13,11 +13,12 @@ class Iterate:
     x: Array
     residual: Array
     value: float
+    subbands: int
 
     @property
     def violation(self) -> float:
-        """ζ, the summed squares of the residual."""
-        return float(self.residual.dot(self.residual))
+        """ζ, the summed squares of the residual in the mean sub-band."""
+        return float(self.residual.dot(self.residual)) / self.subbands
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Lagrangian:
 
     def at(self, x: Array) -> Iterate:
         h = self.lifted.residual(x)
-        return Iterate(x, h, self.lifted.objective(x) + float(h.dot(self.multipliers + h / (2 * self.rho))))
+        value = self.lifted.objective(x) + float(h.dot(self.multipliers + h / (2 * self.rho)))
+        return Iterate(x, h, value, self.lifted.subbands)
 
     def updated(self, iterate: Iterate) -> Array:
         """Return λ + h/ρ: the next multipliers, and the weights of the constraints' gradients."""

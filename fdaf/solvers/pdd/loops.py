@@ -61,9 +61,8 @@ def solve(
 
     def record(iterate: Iterate) -> None:
         if trace:
-            rows.append(
-                (iterate.value, iterate.violation, lagrangian.rho, judged(iterate).evaluation.mse, outer)
-            )
+            mse = judged(iterate).evaluation.mse
+            rows.append((iterate.value / lifted.subbands, iterate.violation, lagrangian.rho, mse, outer))
 
     for outer in range(_OUTER_ROUNDS):  # noqa: B007
         record(iterate := lagrangian.at(x))

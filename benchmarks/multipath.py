@@ -1,0 +1,168 @@
+"""The closed loop in simulated rooms with echoes. About half an hour.
+
+    python benchmarks/multipath.py [BENCH | one_subband | measured ...] [--trials N] [--responses channels.npz]
+
+--responses: a file with Wi-Fi channels `H_3x2` (packets, 30 subcarriers, 3, 2), as csiread gives them for an
+Intel 5300 log. The part `measured` needs it.
+"""
+
+import argparse
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from benches import BENCHES, flags
+from runs import Targets, run
+
+import fdaf
+from fdaf.dsp.waveform import Frame
+from sim_backend.channels import LOOP, draw_paths
+from sim_backend.faults import FAULTS
+from sim_backend.propagation import Scene
+from sim_backend.tuning import Tuning
+from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, linear
+from testbed.backend.simulated import make_world
+from testbed.settings import settings_from
+
+COEFFICIENTS = ("kappa_s", "kappa_r", "beta_r", "beta_d")
+ENDS = {
+    "sr": ("source", "relay"),
+    "rr": LOOP,
+    "rd": ("relay", "destination"),
+    "sd": ("source", "destination"),
+}
+POINTS = 256
+SUBCARRIERS = np.r_[-28:0:2, -1, 1:28:2, 28]  # those that an Intel 5300 reports
+
+
+def optimum(done, row):
+    """Return the best MSE for the simulator's true channels, known exactly at 256 frequencies.
+
+    The noise, κ and β are the fitted ones, since the profile's radios add to those that are set.
+    """
+    world, trial = make_world(settings_from(done.info["settings"])), row["trial"]
+    tunings = {name: Tuning(**radio["tuning"]) for name, radio in done.details(trial)["radios"].items()}
+    scene = Scene(world, trial, FAULTS["none"], draw_paths(world, trial), tunings, {})
+    frequencies, arrays = (
+        Frame(4096).frequencies.reshape(POINTS, -1).mean(1),
+        done.arrays(trial, row["method"]),
+    )
+    truth = {key: value for key, value in arrays.items() if not key.startswith(("Crx", "Ctx"))}
+    for link, (sender, receiver) in ENDS.items():
+        echoes = world.impairments.loop_multipath_db if link == "rr" else world.impairments.multipath_db
+        taps, _ = scene.paths[sender, receiver].taps(echoes, tunings[sender].sample_rate_hz)
+        nominal_db = (
+            TX_FULL_SCALE_DBM + tunings[sender].tx_gain_db,
+            tunings[receiver].rx_gain_db - RX_FULL_SCALE_DBM,
+        )
+        gain = scene.gain(sender, "tx", nominal_db[0]) * scene.gain(receiver, "rx", nominal_db[1])
+        turns = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(len(taps))))
+        truth[f"H_{link}"] = np.tensordot(turns, taps, 1) * abs(gain) / linear(sum(nominal_db)) ** 0.5
+    return fdaf.design(fdaf.Problem.from_arrays(truth), "direct").evaluation.mse
+
+
+def agreement(targets, name, rows, most_db):
+    """Check each method's median gap. A flagged trial counts as an infinite one."""
+    for method in dict.fromkeys(row["method"] for row in rows):
+        own = [row for row in rows if row["method"] == method]
+        gaps = np.array([np.inf if row["flag"] else abs(row["gap_db"]) for row in own])
+        counts = ", ".join(
+            f"{K} in {n}" for K, n in sorted(Counter(row["subbands"] or 0 for row in own).items())
+        )
+        targets.check(
+            np.median(gaps) <= most_db,
+            f"{name}, {method}: median gap {np.median(gaps):.3f} dB, largest {gaps[gaps < np.inf].max():.2f} dB, "
+            f"{sum(bool(row['in_interval']) for row in own)} inside and {np.isinf(gaps).sum()} flagged of {len(own)}; "
+            f"sub-bands {counts}",
+        )
+
+
+def coefficients(targets, name, rows, plain):
+    """Compare each fit with that of the same trial without echoes. A bound holds if that fit is not above it."""
+    for key in COEFFICIENTS:
+        shifts, misses = [], 0
+        for row, without in zip(rows, plain, strict=True):
+            shift = row[f"{key}_db"] - without[f"{key}_db"]
+            if row[f"{key}_kind"] == "upper_bound":
+                misses += shift < 0 and without[f"{key}_kind"] != "upper_bound"
+            elif without[f"{key}_kind"] == "upper_bound":
+                misses += shift > 1.5
+            else:
+                shifts.append(shift)
+                misses += abs(shift) > 1.5
+        spread = (
+            f"moves by {np.median(shifts):+.2f} dB (median), {np.abs(shifts).max():.2f} at most"
+            if shifts
+            else ""
+        )
+        targets.check(
+            not misses,
+            f"{name}, {key}: {spread}; {len(rows) - len(shifts)} bounds; {misses} of {len(rows)} trials miss",
+        )
+
+
+def bench(targets, name, trials):
+    settings = flags(BENCHES[name])
+    with run(trials, *settings) as done:
+        agreement(targets, name, done.results, 0.2)
+        rows = [row for row in done.results if row["method"] == "pdd"]
+        best = np.array([optimum(done, row) for row in rows])
+    measured = np.array([row["mse_measured"] or np.inf for row in rows])
+    losses, of_medians = 10 * np.log10(measured / best), 10 * np.log10(np.median(measured) / np.median(best))
+    targets.check(
+        max(np.median(losses), of_medians) <= (1.5 if name == "b210_wide" else 1),
+        f"{name}, pdd: median MSE {10 * np.log10(np.median(measured)):.2f} dB, {of_medians:.2f} dB over the median "
+        f"optimum; trial by trial {np.median(losses):.2f} dB (median) and {losses.max():.2f} at most",
+    )
+    with run(trials, *settings, "sim.room.delay_spread_ns=0", "design.methods=direct") as plain:
+        coefficients(targets, name, rows, plain.results)
+
+
+def one_subband(targets, trials):
+    for name, *settings in (("the paper's setting",), ("noise of -80 dBm", "sim.noise_dbm=-80")):
+        with (
+            run(trials, "design.methods=pdd", *settings, "sim.impairments.multipath_db=-24") as done,
+            run(trials, "design.methods=direct", *settings) as plain,
+        ):
+            agreement(targets, f"one sub-band, echoes at -24 dB, {name}", done.results, np.inf)
+            coefficients(targets, f"one sub-band, {name}", done.results, plain.results)
+
+
+def wifi_links(H, trials):
+    """Return a file for sim.channels. Each link is a 2×2 corner of another packet, at the gains of `b210_office`."""
+    arrays = {"frequencies_hz": 312.5e3 * SUBCARRIERS}
+    for number, link in enumerate(ENDS):
+        packets = (np.arange(trials) * 7 + number * len(H) // 4) % len(H)
+        own = H[packets, :, number % 2 : number % 2 + 2]
+        power = np.mean(np.abs(own) ** 2, axis=(1, 2, 3), keepdims=True)
+        arrays[f"H_{link}"] = own * np.sqrt(linear(BENCHES["b210_office"][f"sim.gain_{link}_db"]) / power)
+    return arrays
+
+
+def measured(targets, trials, responses):
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(file := Path(folder, "wifi.npz"), **wifi_links(np.load(responses)["H_3x2"], trials))
+        for rate_hz in (2.5e6, 20e6):
+            changes = {"sim.room.delay_spread_ns": 0, "sim.channels": file, "radio.sample_rate_hz": rate_hz}
+            with run(trials, *flags(BENCHES["b210_office"] | changes)) as done:
+                agreement(targets, f"measured Wi-Fi channels at {rate_hz / 1e6:g} MS/s", done.results, 0.3)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--trials", type=int, default=50)
+    parser.add_argument("--responses", type=Path)
+    given, targets = parser.parse_args(), Targets()
+    for part in given.parts or [*BENCHES, "one_subband", *["measured"] * bool(given.responses)]:
+        if part == "measured":
+            measured(targets, given.trials, given.responses)
+        elif part == "one_subband":
+            one_subband(targets, given.trials)
+        else:
+            bench(targets, part, given.trials)
+    sys.exit(targets.missed > 0)

@@ -1,0 +1,34 @@
+"""Synchronises to a test frame that has come through echoes, and finds their response."""
+
+import numpy as np
+
+from fdaf.arrays import Array
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.probe import Probe
+from fdaf.dsp.sync import Reception, follow
+from fdaf.estimation.response import SYMBOLS_PER_UNKNOWN, Response, find_response, fit_response
+
+
+def with_echoes(
+    capture: Array, probe: Probe, options: SyncOptions, first: Reception
+) -> tuple[Reception, Response]:
+    """Return the probe's symbols and the link's response, given a first reception that took the link as flat.
+
+    Echoes were noise to that one, and hid the small errors of carrier, clock and phase.
+    """
+    response = find_response(probe.frame, first.symbols, probe.symbols)
+    if response.flat:
+        return first, response
+    template = response.applied(probe.frame, probe.symbols)[:, probe.frame.known]
+    second = follow(capture, probe.pilots, options, first.lock, template=template)
+    return second, find_response(probe.frame, second.symbols, probe.symbols)
+
+
+def from_pilots(symbols: Array, probe: Probe, count: int) -> tuple[Response, int]:
+    """Return a response of `count` terms from a sounding's pilots, and how many were used.
+
+    Where the pilots are too few for that many terms, the known symbols after them help.
+    """
+    used = max(probe.pilot_symbols, SYMBOLS_PER_UNKNOWN * count * probe.antennas)
+    positions = np.concatenate([probe.frame.payload, probe.frame.known])[:used]
+    return fit_response(probe.frame, symbols, probe.symbols, count, positions), used

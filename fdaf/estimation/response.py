@@ -1,0 +1,134 @@
+"""A link's frequency response, as a short series of Legendre polynomials over the signal's band.
+
+Echoes within ±τ symbols take about π·τ terms and a few more, so the series smooths an estimate as a few taps in the
+delay domain would. Its terms are nested and almost orthogonal, and the first alone is the flat channel.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from fdaf.arrays import Array
+from fdaf.dsp.detect import whitener
+from fdaf.dsp.waveform import EDGE, Frame
+from fdaf.estimation.channel import covariance, least_squares
+
+MOST_TERMS = 64
+SYMBOLS_PER_UNKNOWN = 4
+# The log-likelihood that further terms must gain beyond twice their number: to leave the flat channel, which
+# chance then does about once in a million frames, and afterwards.
+_FIRST_EVIDENCE, _FURTHER_EVIDENCE = 15.0, 3.0
+
+
+def polynomials(frequencies: Array, count: int) -> Array:
+    """Return the first polynomials (count, n) at these frequencies [cycles per sample], each of unit mean power."""
+    return (legvander(frequencies / EDGE, count - 1) * np.sqrt(2 * np.arange(count) + 1)).T
+
+
+@lru_cache(maxsize=8)
+def _on_bins(symbols: int) -> Array:
+    frame = Frame(symbols)
+    return np.ascontiguousarray(polynomials(frame.bins / frame.samples, MOST_TERMS))
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """terms: (P, M, N), the matrix that each polynomial weighs."""
+
+    terms: Array
+
+    @classmethod
+    def approximating(cls, frequencies: Array, H: Array, price: float) -> Self:
+        """Return the series that a sounding would find for H (n, M, N), with the common delay taken out.
+
+        price: the error that each term costs, as a power summed over the matrix.
+        """
+        rows = H.reshape(len(H), -1)
+        delays = np.arange(-64, 64, 0.5)
+        for step in (0.5, 0.5 / 16, 0.5 / 256):
+            flat = np.exp(2j * np.pi * np.outer(delays, frequencies)) @ rows
+            delay = delays[np.vecdot(flat, flat).real.argmax()]
+            delays = delay + step * np.linspace(-1, 1, 33)
+        orthonormal, triangle = np.linalg.qr(polynomials(frequencies, MOST_TERMS).T)
+        parts = orthonormal.T @ (rows * np.exp(2j * np.pi * delay * frequencies)[:, None])
+        count = 1 + int(np.cumsum(np.vecdot(parts, parts).real / len(H) - price).argmax())
+        return cls(np.linalg.solve(triangle[:count, :count], parts[:count]).reshape(count, *H.shape[1:]))
+
+    @property
+    def flat(self) -> bool:
+        return len(self.terms) == 1
+
+    @property
+    def echo_share(self) -> float:
+        """The share of its power that a flat channel misses."""
+        return float(np.linalg.norm(self.terms[1:]) / (np.linalg.norm(self.terms) + 1e-300)) ** 2
+
+    def at(self, frequencies: Array) -> Array:
+        """Return H (n, M, N) at frequencies within the band [cycles per sample]."""
+        return np.tensordot(polynomials(frequencies, len(self.terms)).T, self.terms, 1)
+
+    def delay_spread(self) -> float:
+        """Return the rms delay spread [samples], from how fast the response turns within the band."""
+        frequencies = np.linspace(-EDGE, EDGE, 1025)
+        H = self.at(frequencies)
+        slope = np.gradient(H, frequencies, axis=0) / (-2j * np.pi)
+        power = np.vdot(H, H).real + 1e-300
+        return float(
+            np.sqrt(max(np.vdot(slope, slope).real / power - (np.vdot(H, slope).real / power) ** 2, 0))
+        )
+
+    def delay_profile(self, delays: Array) -> Array:
+        """Return the mean power of an antenna pair at these delays [samples], through a Blackman window."""
+        frequencies, window = np.linspace(-EDGE, EDGE, 513), np.blackman(513)
+        taps = np.tensordot(
+            np.exp(2j * np.pi * np.outer(delays, frequencies)) * window, self.at(frequencies), 1
+        )
+        return np.mean(np.abs(taps / window.sum()) ** 2, axis=(1, 2))
+
+    def applied(self, frame: Frame, sent: Array) -> Array:
+        """Return what arrives (M, n) of a whole frame's symbols (N, n)."""
+        if self.flat:
+            return self.terms[0] @ sent
+        H = np.tensordot(self.terms, _on_bins(frame.symbols)[: len(self.terms)], (0, 0))
+        return frame.despread((H * frame.spread(sent)).sum(1))
+
+
+def find_response(frame: Frame, received: Array, sent: Array) -> Response:
+    """Fit a whole frame of known symbols, with as many terms as stand clear of the noise.
+
+    received: (M, n). sent: (N, n), uncorrelated rows.
+    """
+    heard, spectrum = frame.spread(received), frame.spread(sent)
+    most = max(1, min(MOST_TERMS, frame.symbols // (2 * SYMBOLS_PER_UNKNOWN * len(sent))))
+    basis, count = _on_bins(frame.symbols), 1
+    matched = spectrum.conj() / np.linalg.norm(spectrum, axis=1, keepdims=True)
+    while True:
+        regressors = (basis[:count, None] * spectrum).reshape(-1, frame.symbols)
+        weights = least_squares(heard, regressors)
+        left = heard - weights @ regressors
+        products = ((whitener(covariance(left)) @ left)[:, None] * matched).reshape(-1, frame.symbols)
+        scores = (np.vstack([products.real, products.imag]) @ basis[count:most].T) ** 2
+        evidence = np.cumsum(scores.sum(0) - 2 * len(products))
+        if evidence.max(initial=0) < (_FIRST_EVIDENCE if count == 1 else _FURTHER_EVIDENCE):
+            return _as_response(weights, count)
+        count += 1 + int(evidence.argmax())
+
+
+def fit_response(frame: Frame, received: Array, sent: Array, count: int, positions: Array) -> Response:
+    """Return the least-squares series of `count` terms, from the symbols received at these positions alone."""
+    shaped = (_on_bins(frame.symbols)[:count, None] * frame.spread(sent)).reshape(-1, frame.symbols)
+    return _as_response(least_squares(received[:, positions], frame.despread(shaped)[:, positions]), count)
+
+
+def _as_response(weights: Array, count: int) -> Response:
+    return Response(weights.reshape(len(weights), count, -1).swapaxes(0, 1))
+
+
+def leverage(frame: Frame, count: int) -> Array:
+    """Return by what factor a fit of `count` terms errs more than a flat one, in each sub-band's mean."""
+    basis = polynomials(frame.frequencies, count)
+    means = basis.reshape(count, frame.subbands, -1).mean(-1)
+    return np.sum(means * np.linalg.solve(basis @ basis.T / frame.symbols, means), axis=0)

@@ -1,0 +1,84 @@
+"""What a path's frequency response adds to its gain at the carrier, and the filter that makes it in time."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import fft
+
+from sim_backend.randomness import gaussian
+
+RAYS, RAYS_PER_SPREAD = 48, 4
+PASSBAND = 0.3  # cycles per sample; from here to half the rate the filter fades to the gain at the carrier
+SKIRT = 24  # taps on each side, for delays that fall between samples
+LONGEST_SIDE = 512
+
+
+class Multipath(ABC):
+    """It is zero at the carrier."""
+
+    def __init__(self) -> None:
+        self._filters: dict[float, tuple[np.ndarray, int]] = {}
+
+    @abstractmethod
+    def response(self, offsets_hz: np.ndarray) -> np.ndarray:
+        """Return (offsets, receive antennas, transmit antennas)."""
+
+    @abstractmethod
+    def _span(self, rate_hz: float) -> tuple[int, int]:
+        """Return how many taps the filter needs before and after the first path."""
+
+    def filter(self, rate_hz: float) -> tuple[np.ndarray, int]:
+        """Return the taps (taps, receive, transmit) at a sample rate, and which of them has no delay."""
+        if rate_hz not in self._filters:
+            before, after = self._span(rate_hz)
+            frequencies = fft.fftfreq(8 * fft.next_fast_len(before + after))
+            fade = np.cos(np.pi / 2 * np.clip((np.abs(frequencies) - PASSBAND) / (0.5 - PASSBAND), 0, 1)) ** 2
+            taps = fft.ifft(self.response(frequencies * rate_hz) * fade[:, None, None], axis=0)
+            self._filters[rate_hz] = taps[np.arange(-before, after + 1)].astype(np.complex64), before
+        return self._filters[rate_hz]
+
+
+class Rays(Multipath):
+    """Rayleigh-fading rays under an exponential delay profile, given that they sum to `scattered` at the carrier.
+
+    So a room with echoes has the same draw at the carrier as the room without. power: of each entry's rays together.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, spread_s: float, scattered: np.ndarray, power: float
+    ) -> None:
+        super().__init__()
+        steps = np.arange(RAYS) / RAYS_PER_SPREAD
+        shares = np.exp(-steps) / np.exp(-steps).sum()
+        self._delays_s = steps * spread_s / np.sqrt(shares @ steps**2 - (shares @ steps) ** 2)
+        free = gaussian(rng, RAYS, *scattered.shape) * np.sqrt(power * shares)[:, None, None]
+        self._gains = free + shares[:, None, None] * (scattered - free.sum(0))
+
+    def response(self, offsets_hz: np.ndarray) -> np.ndarray:
+        return np.tensordot(np.exp(-2j * np.pi * np.outer(offsets_hz, self._delays_s)) - 1, self._gains, 1)
+
+    def _span(self, rate_hz: float) -> tuple[int, int]:
+        return SKIRT, SKIRT + math.ceil(self._delays_s[-1] * rate_hz)
+
+
+class Table(Multipath):
+    """A measured response (offsets, receive, transmit): linear between its points, and constant beyond them."""
+
+    def __init__(self, offsets_hz: np.ndarray, values: np.ndarray) -> None:
+        super().__init__()
+        self._offsets_hz, self._values = offsets_hz, values
+        self.at_carrier = self._interpolated(np.zeros(1))[0]
+
+    def _interpolated(self, offsets_hz: np.ndarray) -> np.ndarray:
+        entries = self._values.reshape(len(self._values), -1).T
+        columns = [np.interp(offsets_hz, self._offsets_hz, entry) for entry in entries]
+        return np.transpose(columns).reshape(-1, *self._values.shape[1:])
+
+    def response(self, offsets_hz: np.ndarray) -> np.ndarray:
+        return self._interpolated(offsets_hz) - self.at_carrier
+
+    def _span(self, rate_hz: float) -> tuple[int, int]:
+        """The corners of the interpolation reach several times further than the points can resolve."""
+        side = min(SKIRT + math.ceil(4 * rate_hz / np.diff(self._offsets_hz).min()), LONGEST_SIDE)
+        return side, side
