@@ -1,6 +1,7 @@
 """Least-squares channels, and the covariance of their error."""
 
 import numpy as np
+from scipy.special import digamma
 
 from fdaf.arrays import Array, band_mean, dagger, diagonal
 
@@ -15,6 +16,20 @@ def covariance(symbols: Array) -> Array:
     """Return the mean of yyᴴ over the columns of symbols (..., M, n)."""
     symbols = symbols.astype(complex)
     return symbols @ dagger(symbols) / symbols.shape[-1]
+
+
+def covariance_for_rate(errors: Array, streams: int) -> Array:
+    """Return the covariance of errors (..., d, n), for the log determinants of blocks of this many streams.
+
+    A sub-band has so few symbols that those would be too low on average, so they are corrected as for Gaussian errors.
+    Where the symbols are fewer than the streams, neighbouring sub-bands are taken together.
+    """
+    if errors.ndim == 2:
+        return covariance(errors)
+    while errors.shape[-1] < streams:
+        errors = np.concatenate([errors[::2], errors[1::2]], axis=-1)
+    count = errors.shape[-1]
+    return covariance(errors) * count / np.exp(digamma(count - np.arange(streams)).mean())
 
 
 def received_covariance(received: Array, sent: Array, B: Array) -> Array:

@@ -1,5 +1,7 @@
 """Synchronises to a test frame that has come through echoes, and finds their response."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fdaf.arrays import Array
@@ -14,13 +16,17 @@ def with_echoes(
 ) -> tuple[Reception, Response]:
     """Return the probe's symbols and the link's response, given a first reception that took the link as flat.
 
-    Echoes were noise to that one, and hid the small errors of carrier, clock and phase.
+    Echoes were noise to that one, and hid the small errors of carrier, clock and phase. It may also have locked to
+    an echo. The timing that is returned is the one at which the link is closest to flat.
     """
     response = find_response(probe.frame, first.symbols, probe.symbols)
     if response.flat:
         return first, response
-    template = response.applied(probe.frame, probe.symbols)[:, probe.frame.known]
-    second = follow(capture, probe.pilots, options, first.lock, template=template)
+    frame, delay = probe.frame, response.main_delay() if options.timing else 0.0
+    advance = np.exp(2j * np.pi * delay * frame.bins / frame.samples)
+    template = frame.despread(frame.spread(response.applied(frame, probe.symbols)) * advance)[:, frame.known]
+    lock = replace(first.lock, lag=first.lock.lag + delay)
+    second = follow(capture, probe.pilots, options, lock, template=template)
     return second, find_response(probe.frame, second.symbols, probe.symbols)
 
 

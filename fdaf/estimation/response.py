@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from fdaf.arrays import Array
+from fdaf.arrays import Array, dagger
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.waveform import EDGE, Frame
 from fdaf.estimation.channel import covariance, least_squares
@@ -21,6 +21,7 @@ SYMBOLS_PER_UNKNOWN = 4
 # The log-likelihood that further terms must gain beyond twice their number: to leave the flat channel, which
 # chance then does about once in a million frames, and afterwards.
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 15.0, 3.0
+_GRID = np.linspace(-EDGE, EDGE, 257)
 
 
 def polynomials(frequencies: Array, count: int) -> Array:
@@ -46,12 +47,7 @@ class Response:
 
         price: the error that each term costs, as a power summed over the matrix.
         """
-        rows = H.reshape(len(H), -1)
-        delays = np.arange(-64, 64, 0.5)
-        for step in (0.5, 0.5 / 16, 0.5 / 256):
-            flat = np.exp(2j * np.pi * np.outer(delays, frequencies)) @ rows
-            delay = delays[np.vecdot(flat, flat).real.argmax()]
-            delays = delay + step * np.linspace(-1, 1, 33)
+        rows, delay = H.reshape(len(H), -1), _main_delay(frequencies, H)
         orthonormal, triangle = np.linalg.qr(polynomials(frequencies, MOST_TERMS).T)
         parts = orthonormal.T @ (rows * np.exp(2j * np.pi * delay * frequencies)[:, None])
         count = 1 + int(np.cumsum(np.vecdot(parts, parts).real / len(H) - price).argmax())
@@ -70,11 +66,17 @@ class Response:
         """Return H (n, M, N) at frequencies within the band [cycles per sample]."""
         return np.tensordot(polynomials(frequencies, len(self.terms)).T, self.terms, 1)
 
+    def main_delay(self) -> float:
+        """Return the delay [samples] at which a flat channel would hold the most of its power."""
+        return _main_delay(_GRID, self.at(_GRID))
+
     def delay_spread(self) -> float:
         """Return the rms delay spread [samples], from how fast the response turns within the band."""
-        frequencies = np.linspace(-EDGE, EDGE, 1025)
-        H = self.at(frequencies)
-        slope = np.gradient(H, frequencies, axis=0) / (-2j * np.pi)
+        H, weights = self.at(_GRID), np.sin(np.linspace(0, np.pi, len(_GRID)))[:, None, None]
+        H, slope = (
+            weights * H,
+            weights * np.gradient(H, _GRID, axis=0) / (-2j * np.pi),
+        )  # the edges are less sure
         power = np.vdot(H, H).real + 1e-300
         return float(
             np.sqrt(max(np.vdot(slope, slope).real / power - (np.vdot(H, slope).real / power) ** 2, 0))
@@ -82,10 +84,8 @@ class Response:
 
     def delay_profile(self, delays: Array) -> Array:
         """Return the mean power of an antenna pair at these delays [samples], through a Blackman window."""
-        frequencies, window = np.linspace(-EDGE, EDGE, 513), np.blackman(513)
-        taps = np.tensordot(
-            np.exp(2j * np.pi * np.outer(delays, frequencies)) * window, self.at(frequencies), 1
-        )
+        window = np.blackman(len(_GRID))
+        taps = np.tensordot(np.exp(2j * np.pi * np.outer(delays, _GRID)) * window, self.at(_GRID), 1)
         return np.mean(np.abs(taps / window.sum()) ** 2, axis=(1, 2))
 
     def applied(self, frame: Frame, sent: Array) -> Array:
@@ -94,6 +94,15 @@ class Response:
             return self.terms[0] @ sent
         H = np.tensordot(self.terms, _on_bins(frame.symbols)[: len(self.terms)], (0, 0))
         return frame.despread((H * frame.spread(sent)).sum(1))
+
+
+def _main_delay(frequencies: Array, H: Array) -> float:
+    delays = np.arange(-48, 48, 0.5)
+    for step in (0.5, 0.5 / 16, 0.5 / 256):
+        flat = np.exp(2j * np.pi * np.outer(delays, frequencies)) @ H.reshape(len(H), -1)
+        delay = delays[np.vecdot(flat, flat).real.argmax()]
+        delays = delay + step * np.linspace(-1, 1, 33)
+    return float(delay)
 
 
 def find_response(frame: Frame, received: Array, sent: Array) -> Response:
@@ -107,14 +116,20 @@ def find_response(frame: Frame, received: Array, sent: Array) -> Response:
     matched = spectrum.conj() / np.linalg.norm(spectrum, axis=1, keepdims=True)
     while True:
         regressors = (basis[:count, None] * spectrum).reshape(-1, frame.symbols)
-        weights = least_squares(heard, regressors)
-        left = heard - weights @ regressors
-        products = ((whitener(covariance(left)) @ left)[:, None] * matched).reshape(-1, frame.symbols)
+        gram, cross = regressors @ dagger(regressors), regressors @ dagger(heard)
+        left = heard - dagger(np.linalg.solve(gram, cross)) @ regressors
+        whitening = whitener(covariance(left))
+        products = ((whitening @ left)[:, None] * matched).reshape(-1, frame.symbols)
         scores = (np.vstack([products.real, products.imag]) @ basis[count:most].T) ** 2
         evidence = np.cumsum(scores.sum(0) - 2 * len(products))
         if evidence.max(initial=0) < (_FIRST_EVIDENCE if count == 1 else _FURTHER_EVIDENCE):
-            return _as_response(weights, count)
+            break
         count += 1 + int(evidence.argmax())
+    # What a short series leaves at the band's edges looks like many terms, so the search may have gone too far.
+    explained = (np.linalg.solve(np.linalg.cholesky(gram), cross) @ dagger(whitening)).reshape(count, -1)
+    count = 1 + int(np.cumsum(np.vecdot(explained, explained).real - 2 * len(products)).argmax())
+    kept = slice(count * len(sent))
+    return _as_response(dagger(np.linalg.solve(gram[kept, kept], cross[kept])), count)
 
 
 def fit_response(frame: Frame, received: Array, sent: Array, count: int, positions: Array) -> Response:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fdaf.arrays import blocks, dagger
 from fdaf.dsp.symbols import pilot_precoder
+from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.channel import received_covariance
 from fdaf.model import effective_channel, equalizer, evaluate
 from fdaf.problem import Problem
@@ -21,6 +22,7 @@ from testbed.net.client import NodeRefused
 from testbed.records.trial import Flag, Flagged, Result
 
 SETTLED = 0.003  # the share of what the loop adds in its steady state that may still be missing
+TRAINING_SYMBOLS = 32  # for RxOpt, for each antenna in each sub-band; its C then loses about 3 %
 
 
 def settle_steps(loop_gain: float) -> int:
@@ -157,7 +159,11 @@ def push(bench: Bench, problem: Problem, design: Design) -> Relaying:
     relaying = Relaying(bench, design)
     relaying.start()
     if design.trains_equalizer:
-        training = relaying.collect(bench.settings.measurement.frames)
+        frames = bench.settings.measurement.frames
+        if problem.subbands > 1:
+            each = frame_of(bench.settings.waveform.frame_symbols, problem.subbands).payload.shape[-1]
+            frames = max(frames, math.ceil(TRAINING_SYMBOLS * max(problem.antennas_per_user) / each))
+        training = relaying.collect(frames)
         received = received_covariance(training.y, training.s, effective_channel(problem, design.F, design.G))
         C = equalizer(problem, design.F, design.G, received)
         relaying = Relaying(bench, replace(design, C=C, evaluation=evaluate(problem, design.F, design.G, C)))

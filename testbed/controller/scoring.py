@@ -10,7 +10,7 @@ from fdaf.bit_errors import decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
 from fdaf.dsp.waveform import Frame, frame_of
-from fdaf.estimation.channel import covariance
+from fdaf.estimation.channel import covariance, covariance_for_rate
 from fdaf.estimation.distortion import Fit
 from fdaf.estimation.problem import Estimated, as_fields
 from fdaf.model import rate
@@ -85,7 +85,7 @@ def score(result: Result, settings: Settings, problem: Problem, design: Design, 
     measured = Figures(
         float(errors.sum()),
         tuple(float(errors[own].sum()) for own in blocks(streams)),
-        rate(E, streams) / slots,
+        rate(covariance_for_rate(frames.estimates - frames.s, streams[0]), streams) / slots,
         frames.tx_chain_power,
         frames.rx_chain_power,
         _per_subband(E, design),

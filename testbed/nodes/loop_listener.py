@@ -10,6 +10,7 @@ from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import OVERSAMPLING
 from fdaf.estimation.channel import covariance, least_squares
+from fdaf.estimation.echoes import with_echoes
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import Response, find_response
 from testbed.errors import InputError
@@ -30,6 +31,7 @@ class LoopListener(Listener):
     def __init__(self, front_end: FrontEnd, setup: messages.Prepare) -> None:
         super().__init__(front_end, setup)
         self._own: OwnSignal | None = None
+        self._one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
         self._echoing = False
 
     def retuned(self) -> None:
@@ -62,8 +64,7 @@ class LoopListener(Listener):
 
     def _hear(self, probe: Probe) -> tuple[np.ndarray, Reception]:
         capture = self.capture(probe.frame)
-        one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
-        return capture, receive(capture, probe.pilots, one_clock, Lock(0.0, 0.0, 0.0))
+        return capture, receive(capture, probe.pilots, self._one_clock, Lock(0.0, 0.0, 0.0))
 
     def _hear_and_cancel(self, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
         """Return the symbols of the relay's own probe, before and after the canceller."""
@@ -78,12 +79,17 @@ class LoopListener(Listener):
         if probe.sender != "relay":
             return super()._estimate(probe)
         capture, reception = self._hear(probe)
+        if self._own is None and self._setup.multipath:
+            self._echoing = (
+                find_response(probe.frame, reception.symbols, probe.symbols).echo_share > NOTABLE_ECHOES
+            )
+        response = None
+        if self._echoing:
+            reception, response = with_echoes(capture, probe, self._one_clock, reception)
         frame, lag, start = probe.frame, reception.lock.lag, reception.start
         H = least_squares(reception.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
-        response = find_response(frame, reception.symbols, probe.symbols)
         if self._own is None:
-            self._echoing = self._setup.multipath and response.echo_share > NOTABLE_ECHOES
             trained = canceller.select(
                 probe.block,
                 aligned,
@@ -111,6 +117,6 @@ class LoopListener(Listener):
             after_one_tap=float(frame.power(aligned - H.astype(np.complex64) @ probe.block).mean()),
             residual=float(frame.power(left).mean()),
         )
-        if self._echoing and not response.flat:
+        if response and not response.flat:
             return messages.Sounded(response.terms[0], pilots, cancellation, response.terms)
         return messages.Sounded(H, pilots, cancellation)
