@@ -194,7 +194,9 @@ def lbfgsb(p, value_and_gradient):
 
     A point outside a power ball stands for its projection onto it.
     """
-    start = hermitian(np.linalg.svd([p.H_sr, p.H_rd])[2])[..., : p.streams] / np.sqrt(2 * p.streams)
+    start = hermitian(np.linalg.svd([p.H_sr, p.H_rd])[2])[..., : p.streams] / np.sqrt(
+        2 * p.streams * p.subbands
+    )
 
     def projected(x):
         halves = x.reshape(2, -1)

@@ -13,7 +13,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from benches import BENCHES, flags
+from benches import BENCHES, flags, wifi_links
 from runs import Targets, run
 
 import fdaf
@@ -34,7 +34,6 @@ ENDS = {
     "sd": ("source", "destination"),
 }
 POINTS = 256
-SUBCARRIERS = np.r_[-28:0:2, -1, 1:28:2, 28]  # those that an Intel 5300 reports
 
 
 def optimum(done, row):
@@ -128,17 +127,6 @@ def one_subband(targets, trials):
         ):
             agreement(targets, f"one sub-band, echoes at -24 dB, {name}", done.results, np.inf)
             coefficients(targets, f"one sub-band, {name}", done.results, plain.results)
-
-
-def wifi_links(H, trials):
-    """Return a file for sim.channels. Each link is a 2×2 corner of another packet, at the gains of `b210_office`."""
-    arrays = {"frequencies_hz": 312.5e3 * SUBCARRIERS}
-    for number, link in enumerate(ENDS):
-        packets = (np.arange(trials) * 7 + number * len(H) // 4) % len(H)
-        own = H[packets, :, number % 2 : number % 2 + 2]
-        power = np.mean(np.abs(own) ** 2, axis=(1, 2, 3), keepdims=True)
-        arrays[f"H_{link}"] = own * np.sqrt(linear(BENCHES["b210_office"][f"sim.gain_{link}_db"]) / power)
-    return arrays
 
 
 def measured(targets, trials, responses):

@@ -8,7 +8,7 @@ from fdaf.arrays import Array
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import Reception, follow
-from fdaf.estimation.response import SYMBOLS_PER_UNKNOWN, Response, find_response, fit_response
+from fdaf.estimation.response import Response, find_response, fit_response, pilots_for
 
 
 def with_echoes(
@@ -31,10 +31,7 @@ def with_echoes(
 
 
 def from_pilots(symbols: Array, probe: Probe, count: int) -> tuple[Response, int]:
-    """Return a response of `count` terms from a sounding's pilots, and how many were used.
-
-    Where the pilots are too few for that many terms, the known symbols after them help.
-    """
-    used = max(probe.pilot_symbols, SYMBOLS_PER_UNKNOWN * count * probe.antennas)
+    """Return a response of `count` terms from a sounding's pilots, and how many symbols were used."""
+    used = pilots_for(count, probe.antennas, probe.pilot_symbols, probe.frame)
     positions = np.concatenate([probe.frame.payload, probe.frame.known])[:used]
     return fit_response(probe.frame, symbols, probe.symbols, count, positions), used

@@ -17,7 +17,6 @@ from fdaf.dsp.waveform import EDGE, Frame
 from fdaf.estimation.channel import covariance, least_squares
 
 MOST_TERMS = 64
-SYMBOLS_PER_UNKNOWN = 4
 # The log-likelihood that further terms must gain beyond twice their number: to leave the flat channel, which
 # chance then does about once in a million frames, and afterwards.
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 15.0, 3.0
@@ -42,13 +41,13 @@ class Response:
     terms: Array
 
     @classmethod
-    def approximating(cls, frequencies: Array, H: Array, price: float) -> Self:
+    def approximating(cls, frequencies: Array, H: Array, price: float, most: int = MOST_TERMS) -> Self:
         """Return the series that a sounding would find for H (n, M, N), with the common delay taken out.
 
         price: the error that each term costs, as a power summed over the matrix.
         """
         rows, delay = H.reshape(len(H), -1), _main_delay(frequencies, H)
-        orthonormal, triangle = np.linalg.qr(polynomials(frequencies, MOST_TERMS).T)
+        orthonormal, triangle = np.linalg.qr(polynomials(frequencies, most).T)
         parts = orthonormal.T @ (rows * np.exp(2j * np.pi * delay * frequencies)[:, None])
         count = 1 + int(np.cumsum(np.vecdot(parts, parts).real / len(H) - price).argmax())
         return cls(np.linalg.solve(triangle[:count, :count], parts[:count]).reshape(count, *H.shape[1:]))
@@ -105,13 +104,18 @@ def _main_delay(frequencies: Array, H: Array) -> float:
     return float(delay)
 
 
+def most_terms(frame: Frame, antennas: int) -> int:
+    """Return how many terms a frame from this many antennas can resolve."""
+    return max(1, min(MOST_TERMS, frame.symbols // (8 * antennas)))
+
+
 def find_response(frame: Frame, received: Array, sent: Array) -> Response:
     """Fit a whole frame of known symbols, with as many terms as stand clear of the noise.
 
     received: (M, n). sent: (N, n), uncorrelated rows.
     """
     heard, spectrum = frame.spread(received), frame.spread(sent)
-    most = max(1, min(MOST_TERMS, frame.symbols // (2 * SYMBOLS_PER_UNKNOWN * len(sent))))
+    most = most_terms(frame, len(sent))
     basis, count = _on_bins(frame.symbols), 1
     matched = spectrum.conj() / np.linalg.norm(spectrum, axis=1, keepdims=True)
     while True:
@@ -130,6 +134,11 @@ def find_response(frame: Frame, received: Array, sent: Array) -> Response:
     count = 1 + int(np.cumsum(np.vecdot(explained, explained).real - 2 * len(products)).argmax())
     kept = slice(count * len(sent))
     return _as_response(dagger(np.linalg.solve(gram[kept, kept], cross[kept])), count)
+
+
+def pilots_for(count: int, antennas: int, pilots: int, frame: Frame) -> int:
+    """Return how many known symbols a series is fitted to: the pilots, or more if they would leave its edges loose."""
+    return min(max(pilots, 16 * count * antennas), frame.symbols)
 
 
 def fit_response(frame: Frame, received: Array, sent: Array, count: int, positions: Array) -> Response:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fdaf.dsp.waveform import EDGE
+from fdaf.dsp.probe import FILL
+from fdaf.dsp.waveform import EDGE, Frame
 from fdaf.estimation.problem import Estimated
-from fdaf.estimation.response import SYMBOLS_PER_UNKNOWN, Response
+from fdaf.estimation.response import Response, most_terms, pilots_for
 from sim_backend.air import Air
 from sim_backend.channels import Path, draw_paths
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World, linear
@@ -71,10 +72,11 @@ def _as_sounded(path: Path, settings: Settings, floor: float, share: float) -> t
     if path.room is None:
         return Response(path.main[None].astype(complex)), pilots
     frequencies = np.linspace(-EDGE, EDGE, _POINTS)
+    frame = Frame.holding(pilots + FILL, settings.waveform.frame_symbols)
     H = path.response(frequencies * settings.radio.sample_rate_hz)
-    price = M * N**2 * (floor + share * np.mean(np.abs(H) ** 2)) / settings.waveform.frame_symbols
-    response = Response.approximating(frequencies, H, price)
-    return response, max(pilots, SYMBOLS_PER_UNKNOWN * N * len(response.terms))
+    price = M * N**2 * (floor + share * np.mean(np.abs(H) ** 2)) / frame.symbols
+    response = Response.approximating(frequencies, H, price, most_terms(frame, N))
+    return response, pilots_for(len(response.terms), N, pilots, frame)
 
 
 def draws(settings: Settings, trials: Iterable[int]) -> Iterator[Draw]:

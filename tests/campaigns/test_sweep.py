@@ -156,3 +156,26 @@ def test_resume_refuses_what_has_changed(tmp_path):
 
     np.savez(channels, **matrices)
     assert resume(out, changes={"trials": 2}, vary=["sim.noise_dbm=-50:-60:-10"]).info.status == "complete"
+
+
+def test_the_model_alone_and_the_nodes_show_the_same_gain_from_sub_bands(tmp_path):
+    room = {
+        "sim.room.delay_spread_ns": 200,
+        "sim.noise_dbm": -60,
+        "sim.gain_sd_db": -60,
+        "sim.gain_rr_db": -20,
+    }
+    found = {}
+    for model_only in (True, False):
+        done = sweep(tmp_path / str(model_only), "waveform.subbands=1,auto", model_only=model_only, **room)
+        rows = read_csv(done.folder / "results.csv")
+        assert [int(row["subbands"]) > 1 for row in rows] == [
+            row["waveform.subbands"] == "auto" for row in rows
+        ]
+        found[model_only] = [float(row["mse_predicted"]) for row in rows]
+        flat, cut = (
+            row for row in read_csv(done.folder / "summary.csv") if row["method"] == rows[0]["method"]
+        )
+        assert float(flat["budget_multipath"]) > 20 * float(cut["budget_multipath"])
+        assert float(flat["mse_predicted"]) > 3 * float(cut["mse_predicted"])
+    assert found[True] == pytest.approx(found[False], rel=0.15)

@@ -287,3 +287,24 @@ def test_a_sweep_runs_them_on_dask_workers(home, how):
     assert summary[0]["mse_predicted"] < summary[1]["mse_predicted"] < summary[4]["mse_predicted"]
     assert "it returned NoneType" in (home / "sweep/results.csv").read_text()
     assert cli("report", "sweep", cwd=home).returncode == 0
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_a_function_and_an_octave_script_take_sub_bands(home, antennas):
+    if not shutil.which("octave-cli"):
+        unavailable("Octave is not installed")
+    custom = {
+        "mine": {"python": "own_method.py:eigenbeams"},
+        "theirs": {"command": ["octave-cli", "own_method.m"]},
+    }
+    room = {
+        "sim.antennas": antennas,
+        "sim.room.delay_spread_ns": 200,
+        "waveform.subbands": 16,
+        "measurement.frames": 6,
+    }
+    with open_bench(settings(custom, **room)) as bench:
+        trial, arrays = run_trial(bench, 0)
+    for result in trial.results:
+        assert result.ratio == pytest.approx(1, abs=0.1), result.reason
+        assert arrays[result.method]["F"].shape == (16, antennas, 1)

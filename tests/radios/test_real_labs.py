@@ -119,3 +119,12 @@ def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
     done = cli("run", cwd=lab.folder)
     assert (done.returncode, words in done.stderr) == (2, True)
     assert not any(device.counts["blocks"] for device in lab.devices.values())
+
+
+def test_sub_bands_go_through_the_real_libiio_and_libuhd_in_a_room_with_echoes(make_lab):
+    room = ("sim.room.delay_spread_ns=300", "waveform.subbands=auto")
+    lab = make_lab(*RELAY_ALONE, *CLEAR, *room, real=["uhd"])
+    cli_json("run", "--trials=1", "--set=design.methods=pdd", "--out=out", cwd=lab.folder)
+    run = assert_agrees(lab.folder / "out", 1)
+    assert [radio["driver"] for radio in run.info["radios"].values()] == ["pluto", "soapy", "pluto"]
+    assert run.results[0]["subbands"] > 1

@@ -92,8 +92,7 @@ def released_code(tmp_path):
     return folder
 
 
-@pytest.mark.parametrize("old", [ROLES, ("controller",), ("relay", "air")])
-def test_hosts_of_both_releases_run_a_trial_together(old, released_code, tmp_path, monkeypatch):
+def mixed_lab(old, released_code, folder, monkeypatch, changes):
     # A line in the log proves which code a process ran.
     with (released_code / "testbed/__main__.py").open("r+") as main:
         source = main.read()
@@ -105,10 +104,30 @@ def test_hosts_of_both_releases_run_a_trial_together(old, released_code, tmp_pat
             monkeypatch.setenv("PYTHONPATH", str(released_code if name in old else ROOT))
             return super().spawn(name, *arguments)
 
+    return Mixed(folder, conversation.TRIAL | changes)
+
+
+@pytest.mark.parametrize("old", [ROLES, ("controller",), ("relay", "air")])
+def test_hosts_of_both_releases_run_a_trial_together(old, released_code, tmp_path, monkeypatch):
     patient = {"network.lease_s": 60, "network.timeout_s": 60, "measurement.save_captures": True}
-    with Mixed(tmp_path, conversation.TRIAL | patient) as lab:
+    with mixed_lab(old, released_code, tmp_path, monkeypatch, patient) as lab:
         assert lab.start_run(1, lab.start_lab()).wait() == 0, lab.log("controller")
         assert {name for name in lab.running if RELEASE in lab.log(name)} == set(old)
     (row,) = csv.DictReader((tmp_path / "run/results.csv").read_text().splitlines())
     assert abs(float(row["gap_db"])) < 0.5
     assert float(row["mse_measured"]) < 0.5  # of 2, for a dead link
+
+
+def test_a_node_too_old_for_sub_bands_is_named_and_auto_makes_do_with_one(
+    released_code, tmp_path, monkeypatch
+):
+    with mixed_lab(["relay"], released_code, tmp_path, monkeypatch, {"network.lease_s": 60}) as lab:
+        addresses, words = lab.start_lab(), "the relay runs a release without sub-bands; upgrade"
+        lab.changes["waveform.subbands"] = 4
+        assert lab.start_run(1, addresses, out="four").wait() == 2
+        assert lab.log("controller").count(words) == 1
+        lab.changes["waveform.subbands"] = "auto"
+        assert lab.start_run(1, addresses).wait() == 0, lab.log("controller")
+        assert lab.log("controller").count(words) == 2
+    chosen = json.loads((tmp_path / "run/trials/0000.json").read_text())["subbands"]
+    assert (chosen["count"], words in chosen["reason"]) == (1, True)
