@@ -17,8 +17,10 @@ from scipy import fft
 from fdaf.dsp.canceller_equations import Equations, Solution
 
 TAP_CHOICES = (1, 4, 8, 16, 32)
+LONG_TAP_CHOICES = (32, 64, 128)  # tried only if the longest of the others has won
 ORDER_CHOICES = (1, 3, 5, 7)
 _CHUNK = 8192
+_MOST_WEIGHTS = 1024  # for one receive antenna
 _EVIDENCE = 5.0
 """What a larger structure must gain in log-likelihood beyond the price of its parameters."""
 
@@ -131,10 +133,12 @@ def select(
     conjugate: bool | None = None,
     polynomial_order: int | None = None,
     occupancy: float = 1.0,
+    long_echoes: bool = False,
 ) -> Canceller:
     """Like `fit`, with each None chosen by the Bayesian information criterion.
 
     occupancy: the share of the samples that are independent, which is the share of the band in use.
+    long_echoes: go on to LONG_TAP_CHOICES where they may help.
     """
     scale = _scale(sent, received)
     lengths = [taps] if taps else [n for n in TAP_CHOICES if n == 1 or 4 * n <= sent.shape[1]]
@@ -171,6 +175,9 @@ def select(
         base, best = best.structure, with_best_taps(best.structure)
         if best.structure == base:
             break
+    if long_echoes and not taps and best.structure.taps == TAP_CHOICES[-1]:
+        lengths = [n for n in LONG_TAP_CHOICES if n * len(best.weights[0]) <= _MOST_WEIGHTS] or lengths
+        best = with_best_taps(best.structure)
     return best
 
 

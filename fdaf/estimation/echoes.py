@@ -8,6 +8,7 @@ from fdaf.arrays import Array
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import Reception, follow
+from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import Response, find_response, fit_response, pilots_for
 
 
@@ -28,6 +29,13 @@ def with_echoes(
     lock = replace(first.lock, lag=first.lock.lag + delay)
     second = follow(capture, probe.pilots, options, lock, template=template)
     return second, find_response(probe.frame, second.symbols, probe.symbols)
+
+
+def observation_of(symbols: Array, probe: Probe, response: Response | None = None) -> Observation:
+    """Return a test frame's signal, echoes included, and its error. response: if it has been found already."""
+    response = response or find_response(probe.frame, symbols, probe.symbols)
+    unknowns = len(response.terms) * len(probe.symbols)
+    return Observation.of_fit(symbols, response.applied(probe.frame, probe.symbols), unknowns)
 
 
 def from_pilots(symbols: Array, probe: Probe, count: int) -> tuple[Response, int]:

@@ -22,13 +22,14 @@ class Estimate:
 
     With several sub-bands H has their axis, and `pilots` may: it is then the number that would leave the same error.
     variation: (..., frequencies, M, N), by how much the response differs from H inside each sub-band.
-    terms: of the series that was fitted.
+    terms: of the series that was fitted. ripple: how much of the variation is the fit's noise, over H's error.
     """
 
     H: Array
     pilots: float | Array
     variation: Array | None = None
     terms: int = 1
+    ripple: float | Array = 0.0
 
     @classmethod
     def in_subbands(cls, response: Response, pilots: float, frame: Frame, *, cancelled: bool = False) -> Self:
@@ -41,8 +42,10 @@ class Estimate:
             return cls(np.broadcast_to(response.terms[0], (*bands, M, N)), pilots)
         samples = response.at(frame.frequencies).reshape(*bands, -1, M, N)
         H = samples.mean(-3)
-        worth = pilots if cancelled else (pilots - count * N) / leverage(frame, count).reshape(bands)
-        return cls(H, worth, samples - H[..., None, :, :], count)
+        if cancelled:
+            return cls(H, pilots, samples - H[..., None, :, :], count)
+        in_mean, about_it = (factors.reshape(bands) for factors in leverage(frame, count))
+        return cls(H, (pilots - count * N) / in_mean, samples - H[..., None, :, :], count, about_it / in_mean)
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ def build_problem(
                 )
                 if (variation := estimate.variation) is None:
                     continue
+                noisy = estimate.ripple * _trace(estimation[..., own, own]) * H.shape[-1]
+                variation = _less_noise(variation, noisy)
                 varying[..., own, own] = (variation @ dagger(variation)).mean(-3) / H.shape[-1]
                 if (sender, name) == LOOP:  # the canceller is a filter, so only the distortion gets through
                     varying = disturbance(varying, kappa, beta, 0.0)
@@ -114,6 +119,12 @@ def build_problem(
     return Estimated(
         problem, multipath, max(estimate.terms for ends, estimate in estimates.items() if ends != LOOP)
     )
+
+
+def _less_noise(variation: Array, noise: Array) -> Array:
+    """Scale each sub-band's variation down by the power that noise has given it."""
+    power = np.sum(np.abs(variation) ** 2, axis=(-2, -1)).mean(-1)
+    return variation * np.sqrt(np.maximum(1 - noise / (power + 1e-300), 0))[..., None, None, None]
 
 
 def _trace(covariance: Array) -> Array:

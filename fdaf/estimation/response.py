@@ -16,7 +16,7 @@ from fdaf.dsp.detect import whitener
 from fdaf.dsp.waveform import EDGE, Frame
 from fdaf.estimation.channel import covariance, least_squares
 
-MOST_TERMS = 64
+MOST_TERMS = 96
 # The log-likelihood that further terms must gain beyond twice their number: to leave the flat channel, which
 # chance then does about once in a million frames, and afterwards.
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 15.0, 3.0
@@ -41,7 +41,7 @@ class Response:
     terms: Array
 
     @classmethod
-    def approximating(cls, frequencies: Array, H: Array, price: float, most: int = MOST_TERMS) -> Self:
+    def approximating(cls, frequencies: Array, H: Array, price: float, most: int = MOST_TERMS // 2) -> Self:
         """Return the series that a sounding would find for H (n, M, N), with the common delay taken out.
 
         price: the error that each term costs, as a power summed over the matrix.
@@ -105,8 +105,8 @@ def _main_delay(frequencies: Array, H: Array) -> float:
 
 
 def most_terms(frame: Frame, antennas: int) -> int:
-    """Return how many terms a frame from this many antennas can resolve."""
-    return max(1, min(MOST_TERMS, frame.symbols // (8 * antennas)))
+    """Return how many terms a frame from this many antennas can resolve. More would swing between its bins."""
+    return max(1, min(MOST_TERMS, int(1.5 * frame.symbols**0.5), frame.symbols // (8 * antennas)))
 
 
 def find_response(frame: Frame, received: Array, sent: Array) -> Response:
@@ -151,8 +151,10 @@ def _as_response(weights: Array, count: int) -> Response:
     return Response(weights.reshape(len(weights), count, -1).swapaxes(0, 1))
 
 
-def leverage(frame: Frame, count: int) -> Array:
-    """Return by what factor a fit of `count` terms errs more than a flat one, in each sub-band's mean."""
+def leverage(frame: Frame, count: int) -> tuple[Array, Array]:
+    """Return by what factor a fit of `count` terms errs more than a flat one: in each sub-band's mean, and about it."""
     basis = polynomials(frame.frequencies, count)
-    means = basis.reshape(count, frame.subbands, -1).mean(-1)
-    return np.sum(means * np.linalg.solve(basis @ basis.T / frame.symbols, means), axis=0)
+    white = np.linalg.solve(np.linalg.cholesky(basis @ basis.T / frame.symbols), basis).reshape(
+        count, frame.subbands, -1
+    )
+    return np.sum(white.mean(-1) ** 2, axis=0), white.var(-1).sum(0)

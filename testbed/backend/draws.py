@@ -19,7 +19,7 @@ from testbed.errors import InputError
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 
-_POINTS = 512  # at which a true response is sampled
+_POINTS = 2048  # at which a true response is sampled
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Draw:
             responses[sender, receiver], pilots[sender, receiver] = _as_sounded(path, settings, floor, share)
         limits = _chain_limits(settings, full_scale["relay"])
         known = Knowledge(world.antennas, responses, pilots, hardware, power_limits, limits)
-        return known.estimated(settings, known.subbands(settings).count)
+        return known.estimated(settings, known.subbands(settings).count, exact=True)
 
 
 def _as_sounded(path: Path, settings: Settings, floor: float, share: float) -> tuple[Response, int]:

@@ -1,7 +1,7 @@
 """Makes the design problem of a survey."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,7 +41,8 @@ class Knowledge:
         )
         return Subbands(count, reason if enough else f"{reason}, but {why}")
 
-    def estimated(self, settings: Settings, subbands: int) -> Estimated:
+    def estimated(self, settings: Settings, subbands: int, *, exact: bool = False) -> Estimated:
+        """exact: the responses are true ones, and carry no noise of their own."""
         frame = frame_of(settings.waveform.frame_symbols, subbands)
         estimates: dict[Ends, Estimate] = {}
         for ends in ((sender, receiver) for sender in SENDERS for receiver in settings.node_names[1:]):
@@ -50,6 +51,8 @@ class Knowledge:
             estimates[ends] = Estimate.in_subbands(
                 self.responses.get(ends, unheard), pilots, frame, cancelled=ends == LOOP
             )
+        if exact:
+            estimates = {ends: replace(estimate, ripple=0.0) for ends, estimate in estimates.items()}
         users, streams = settings.node_names[2:], settings.streams_for(self.antennas)
         return build_problem(estimates, self.hardware, self.power_limits, users, streams, self.chain_limits)
 

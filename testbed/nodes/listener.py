@@ -10,7 +10,7 @@ from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import Frame
 from fdaf.estimation.changes import Changes, find_changes
 from fdaf.estimation.channel import least_squares
-from fdaf.estimation.echoes import from_pilots, with_echoes
+from fdaf.estimation.echoes import from_pilots, observation_of, with_echoes
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.problem import Estimate
 from fdaf.estimation.response import Response
@@ -79,8 +79,7 @@ class Listener:
         symbols, response = self._hear_probe(probe)
         if response is None:
             return Observation.of_frame(symbols, probe.symbols)
-        unknowns = len(response.terms) * len(probe.symbols)
-        return Observation.of_fit(symbols, response.applied(probe.frame, probe.symbols), unknowns)
+        return observation_of(symbols, probe, response)
 
     def _hear_probe(self, probe: Probe) -> tuple[np.ndarray, Response | None]:
         """Return a test frame's symbols, and the link's response if it has echoes."""

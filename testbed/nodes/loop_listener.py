@@ -3,14 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from fdaf.dsp import canceller
 from fdaf.dsp.own_signal import OwnSignal, delayed
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import OVERSAMPLING
-from fdaf.estimation.channel import covariance, least_squares
-from fdaf.estimation.echoes import with_echoes
+from fdaf.estimation.channel import least_squares
+from fdaf.estimation.echoes import observation_of, with_echoes
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import Response, find_response
 from testbed.errors import InputError
@@ -23,6 +24,8 @@ ONE_TAP = canceller.Structure()
 # The canceller removes the loop's echoes, and they matter only for the distortion that they carry. Under this
 # share of the loop's power, they move κ + β by less than 0.14 dB, and the loop counts as flat.
 NOTABLE_ECHOES = 0.03
+# Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
+NOTABLE_LEAK = 0.1
 
 
 class LoopListener(Listener):
@@ -32,7 +35,7 @@ class LoopListener(Listener):
         super().__init__(front_end, setup)
         self._own: OwnSignal | None = None
         self._one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
-        self._echoing = False
+        self._echoing = self._leaking = False
 
     def retuned(self) -> None:
         super().retuned()
@@ -50,10 +53,11 @@ class LoopListener(Listener):
             return super().measure_error(probe)
         received, left = self._hear_and_cancel(probe)
         observation = Observation.of_frame(received, probe.symbols, left)
-        if not self._echoing:
-            return observation
-        fitted = find_response(probe.frame, received, probe.symbols).applied(probe.frame, probe.symbols)
-        return replace(observation, signal=covariance(fitted))
+        if self._leaking:
+            observation = replace(observation_of(left, probe), signal=observation.signal)
+        if self._echoing:
+            observation = replace(observation, signal=observation_of(received, probe).signal)
+        return observation
 
     def _unexplained(self, probe: Probe, response: Response) -> np.ndarray:
         return (
@@ -79,38 +83,23 @@ class LoopListener(Listener):
         if probe.sender != "relay":
             return super()._estimate(probe)
         capture, reception = self._hear(probe)
-        if self._own is None and self._setup.multipath:
-            self._echoing = (
-                find_response(probe.frame, reception.symbols, probe.symbols).echo_share > NOTABLE_ECHOES
-            )
-        response = None
+        frame, response = probe.frame, None
+        deciding = self._own is None and self._setup.multipath
+        if deciding:
+            self._echoing = find_response(frame, reception.symbols, probe.symbols).echo_share > NOTABLE_ECHOES
         if self._echoing:
             reception, response = with_echoes(capture, probe, self._one_clock, reception)
-        frame, lag, start = probe.frame, reception.lock.lag, reception.start
+        lag, start = reception.lock.lag, reception.start
         H = least_squares(reception.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
-        if self._own is None:
-            trained = canceller.select(
-                probe.block,
-                aligned,
-                cyclic=True,
-                taps=self._setup.taps,
-                conjugate=self._setup.conjugate,
-                polynomial_order=self._setup.polynomial_order,
-                occupancy=1 / OVERSAMPLING,
-            )
-        else:
-            trained = canceller.fit(probe.block, aligned, self._own.canceller.structure, cyclic=True)
-        if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
-            trained, pilots = (
-                replace(trained, weights=H[:, :, None].astype(np.complex64)),
-                probe.pilot_symbols,
-            )
-        else:
-            pilots = round(frame.symbols * probe.antennas / trained.parameters)
+        trained, pilots = self._train(probe, aligned, H)
         self._own = OwnSignal(trained, lag - round(lag))
 
         left = aligned - trained.predict(probe.block, cyclic=True)
+        if deciding:
+            self._leaking = _leak(left, probe) > NOTABLE_LEAK
+        if self._leaking:
+            pilots = probe.antennas / (probe.antennas / pilots + _leak(left, probe))
         cancellation = messages.Cancellation(
             recast(trained.structure, messages.Structure),
             received=float(frame.power(aligned).mean()),
@@ -120,3 +109,30 @@ class LoopListener(Listener):
         if response and not response.flat:
             return messages.Sounded(response.terms[0], pilots, cancellation, response.terms)
         return messages.Sounded(H, pilots, cancellation)
+
+    def _train(self, probe: Probe, aligned: np.ndarray, H: np.ndarray) -> tuple[canceller.Canceller, float]:
+        """Return the canceller, and the number of pilots that would leave a flat one with the same error."""
+        if self._own is None:
+            trained = canceller.select(
+                probe.block,
+                aligned,
+                cyclic=True,
+                taps=self._setup.taps,
+                conjugate=self._setup.conjugate,
+                polynomial_order=self._setup.polynomial_order,
+                occupancy=1 / OVERSAMPLING,
+                long_echoes=self._setup.multipath,
+            )
+        else:
+            trained = canceller.fit(probe.block, aligned, self._own.canceller.structure, cyclic=True)
+        if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
+            return replace(trained, weights=H[:, :, None].astype(np.complex64)), probe.pilot_symbols
+        return trained, round(probe.frame.symbols * probe.antennas / trained.parameters)
+
+
+def _leak(left: np.ndarray, probe: Probe) -> float:
+    """Return the power of the echoes in one period that a canceller has left, over that of the rest."""
+    symbols = probe.frame.despread(fft.fft(left, norm="forward")[:, probe.frame.bins])
+    response = find_response(probe.frame, symbols, probe.symbols)
+    seen = observation_of(symbols, probe, response)
+    return response.echo_share * float(np.trace(seen.signal).real / (np.trace(seen.error).real + 1e-300))

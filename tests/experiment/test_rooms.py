@@ -64,6 +64,15 @@ def test_echoes_of_the_loop_alone_are_not_distortion_and_need_no_sub_bands():
     assert (trial.subbands.count, gap_db(trial.results[0]) < 0.5) == (1, True)
 
 
+def test_echoes_that_a_short_canceller_leaves_are_channel_error():
+    (trial,) = trials(
+        1, *SMALL, "sim.noise_dbm=-80", "sim.impairments.loop_multipath_db=-25", "canceller.taps=1"
+    )
+    assert [rows(trial, 1)[0][key] for key in COEFFICIENTS] == pytest.approx([-40] * 4, abs=0.5)
+    assert trial.results[0].inside
+    assert max(trial.results[0].budget, key=trial.results[0].budget.get) == "estimation_error"
+
+
 def test_the_interval_holds_on_sub_bands():
     small = (
         "sim.antennas=1",
