@@ -160,7 +160,8 @@ class Frame:
     def delay_slope(self, symbols: np.ndarray) -> np.ndarray:
         """Return the change of the demodulated symbols per sample of delay."""
         turn = (-2j * np.pi * self.bins / self.samples).astype(np.complex64)
-        return self.despread(self.spread(symbols) * turn)
+        there, back = (fft.fft, fft.ifft) if self.subbands == 1 else (self.spread, self.despread)
+        return back(there(symbols) * turn)
 
     def demodulate(
         self, capture: np.ndarray, lag: float = 0.0, offset: float = 0.0, drift: float = 0.0, start: int = 0

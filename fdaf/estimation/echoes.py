@@ -28,7 +28,9 @@ def with_echoes(
     template = frame.despread(frame.spread(response.applied(frame, probe.symbols)) * advance)[:, frame.known]
     lock = replace(first.lock, lag=first.lock.lag + delay)
     second = follow(capture, probe.pilots, options, lock, template=template)
-    return second, find_response(probe.frame, second.symbols, probe.symbols)
+    centred = find_response(frame, second.symbols, probe.symbols)
+    # What the pilots leave of a delay is no echo, and a payload's frame will have as much of it.
+    return (first, Response(response.terms[:1])) if centred.flat else (second, centred)
 
 
 def observation_of(symbols: Array, probe: Probe, response: Response | None = None) -> Observation:
