@@ -205,6 +205,7 @@ def budget(
     Distortion and channel error count at their steady-state strength, so they include what the loop adds.
     `equalizer_bias` is what remains of the symbols: bias, and interference between streams and users.
     multipath: for links such as "sr", the share of the channel error that is variation inside each sub-band.
+    Only with it is there a part `multipath`.
     """
     shares = dict(multipath or {})
     if design.no_relay:  # the source stands in the relay's place
@@ -238,6 +239,8 @@ def budget(
         errors = error[..., 0] * np.vecdot(onward.reshape(rows), (onward @ link.Crx).reshape(rows)).real
         parts["estimation_error"] += np.sum(errors * (1 - shares.get(name, 0.0)))
         parts["multipath"] += np.sum(errors * shares.get(name, 0.0))
+    if multipath is None:
+        del parts["multipath"]
     if design.no_relay:
         parts |= {"kappa_s": parts["kappa_r"], "kappa_r": 0.0, "noise_r": 0.0}
     return {

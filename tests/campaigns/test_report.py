@@ -18,6 +18,7 @@ SECTIONS = (
     "Constellations",
     "EVM against power",
     "Cancellation budget",
+    "Across the band",
     "Channels",
     "Convergence",
     "Settings",
@@ -61,7 +62,7 @@ def test_chromium_shows_the_page_with_no_error_and_no_request(folder, tmp_path):
     assert broken["requests"] == [(tmp_path / "missing.png").as_uri()]
     assert len(broken["errors"]) >= 2
     assert (page["requests"], page["errors"], page["scripts"]) == ([], [], 0)
-    assert len(page["image_widths"]) == 4
+    assert len(page["image_widths"]) == 7
     assert min(page["image_widths"]) > 0
     assert page["overflow"] <= 0
     for text in (*SECTIONS, NOTES, "SIMULATED RADIOS"):
