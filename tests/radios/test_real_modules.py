@@ -49,6 +49,8 @@ def test_no_old_sample_leaves_after_transmit_or_mute_has_returned(make_rig, mode
         assert emitted(rig, returned_s, returned_s + 0.3) == {level} - {None}
     assert rig.device.counts["gain_raised_on_air"] == 0
     assert not fault or rig.device.counts[fault] >= 3
+    if model == "uhd" and not fault:  # no stray burst trails a block
+        assert rig.device.counts["blocks"] == 3
 
 
 @pytest.mark.parametrize(("fault", "antennas"), [("overflow", 1), ("overflow", 2), ("late", 2)])

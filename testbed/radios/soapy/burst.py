@@ -82,11 +82,13 @@ class Burst:
         while waiting if port.acknowledges else clock.now_ns() < end_ns:
             if time.monotonic() > deadline:
                 raise Stalled
+            overdue = port.acknowledges and clock.now_ns() > end_ns
             event = self._status(STATUS_TIMEOUT_US)
             if event is None:
                 time.sleep(0.001)
                 # A chain that was late or ran dry drops the mark with the rest, and acknowledges nothing.
-                if port.acknowledges and time.monotonic() > marked + MARK_AGAIN_S:
+                # Sent any sooner, a spare mark would queue up and go out as a burst after this one.
+                if overdue and time.monotonic() > marked + MARK_AGAIN_S:
                     self._offer(self._silence(), END_BURST)
                     marked = time.monotonic()
             elif not event.ret and event.flags & END_BURST and event.timeNs >= self._made_ns:
