@@ -8,8 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from tests import launcher
+
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "testbed"]
+READ_AT_START = {name: os.environ.get(name) for name in ("LD_PRELOAD", "PYTHONPATH", "HOME")}
 
 
 def unavailable(reason):
@@ -29,14 +32,14 @@ def reference(*parts):
 
 def cli(*arguments, cwd, env=None, timeout=200):
     """Run the real `testbed` command. No expected failure may show a traceback."""
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)],
-        cwd=cwd,
-        env={**os.environ, **(env or {})},
-        capture_output=True,
-        text=True,
-        timeout=timeout,
-    )
+    arguments = [*map(str, arguments)]
+    if env or any(os.environ.get(name) != value for name, value in READ_AT_START.items()):
+        environment = os.environ | (env or {})
+        done = subprocess.run(
+            [*COMMAND, *arguments], cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout
+        )
+    else:
+        done = launcher.run(arguments, cwd, timeout)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -54,7 +54,8 @@ def test_the_default_run_and_its_folder(tmp_path):
 
 def test_the_seed_decides_the_results(tmp_path):
     for name, seed in (("a", 5), ("b", 5), ("c", 6)):
-        assert cli_json(*ONE, "--seed", seed, "--out", name, cwd=tmp_path)["seed"] == seed
+        env = {"PYTHONHASHSEED": str(ord(name))}  # the order of a set must not matter
+        assert cli_json(*ONE, "--seed", seed, "--out", name, cwd=tmp_path, env=env)["seed"] == seed
     a, b, c = ((tmp_path / name / "results.csv").read_bytes() for name in "abc")
     assert a == b != c
 
