@@ -1,15 +1,18 @@
 """Coarse synchronisation: is the sender's frame in the capture, and roughly where?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
-from fdaf.dsp.detect import Detection, offset_grid, search
+from fdaf.dsp.detect import Detection, offset_grid, search, whitener
 from fdaf.dsp.faults import NoFrame
+from fdaf.dsp.phase import phasor
 from fdaf.dsp.symbols import Pilots
-from fdaf.dsp.waveform import OVERSAMPLING
+from fdaf.dsp.waveform import OVERSAMPLING, Frame
 
 WEAK_STREAMS = 4  # the strongest streams, which the search for a weak frame combines
+ECHO_SAMPLES = 64
 WEAK_BINS = 4  # how far, in bins of the frame, that search looks from the expected carrier
 
 
@@ -53,7 +56,8 @@ def acquire(
     offsets = centre + offset_grid(length, widest)
     coarse = search(capture, preamble, offsets, false_alarm_rate=rate, lags=frame.samples)
     if coarse.found:
-        return coarse if widest else Detection(coarse.lag, centre, coarse.score, coarse.threshold)
+        coarse = coarse if widest else replace(coarse, offset=centre)
+        return coarse if template is None else _matched(coarse, capture, frame, template, length)
 
     references = frame.modulate(frame.assemble(streams[:WEAK_STREAMS], 0))
     period = capture[:, : frame.samples]
@@ -68,7 +72,23 @@ def acquire(
         raise NoFrame(
             f"no frame from the {pilots.sender}: best score {best.score:.0f}, threshold {best.threshold:.0f}"
         )
-    return best
+    return best if template is None else _matched(best, capture, frame, template, frame.samples)
+
+
+def _matched(
+    found: Detection, capture: np.ndarray, frame: Frame, template: np.ndarray, length: int
+) -> Detection:
+    """Move to the nearby lag at which the first `length` samples match the template on all antennas together.
+
+    The search leaves the channel free, so it can take an echo on another antenna for the frame itself.
+    """
+    period = capture[:, : frame.samples] * phasor(-2 * np.pi * found.offset * np.arange(frame.samples))
+    heard = fft.fft(period)[:, frame.bins]
+    expected = fft.fft(frame.modulate(frame.assemble(template, 0))[:, :length], frame.samples)[:, frame.bins]
+    whitening, cross = whitener(heard @ heard.conj().T), np.zeros(frame.samples, complex)
+    cross[frame.bins] = np.vecdot(whitening @ expected, whitening @ heard, axis=0)
+    lags = (found.lag + np.arange(-ECHO_SAMPLES, ECHO_SAMPLES + 1)) % frame.samples
+    return replace(found, lag=int(lags[np.abs(fft.ifft(cross)[lags]).argmax()]))
 
 
 def _uncorrelated(template: np.ndarray) -> np.ndarray:

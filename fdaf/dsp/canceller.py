@@ -134,14 +134,17 @@ def select(
     polynomial_order: int | None = None,
     occupancy: float = 1.0,
     long_echoes: bool = False,
+    fewest_taps: int = 1,
 ) -> Canceller:
     """Like `fit`, with each None chosen by the Bayesian information criterion.
 
     occupancy: the share of the samples that are independent, which is the share of the band in use.
     long_echoes: go on to LONG_TAP_CHOICES where they may help.
+    fewest_taps: leave the shorter filters out of the choice.
     """
     scale = _scale(sent, received)
     lengths = [taps] if taps else [n for n in TAP_CHOICES if n == 1 or 4 * n <= sent.shape[1]]
+    lengths = [n for n in lengths if n >= fewest_taps] or lengths[-1:]
     mirrors = [False, True] if conjugate is None else [conjugate]
     orders = ORDER_CHOICES if polynomial_order is None else [polynomial_order]
 

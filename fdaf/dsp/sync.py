@@ -102,11 +102,13 @@ class _Synchroniser:
         options: SyncOptions,
         lock: Lock,
         template: np.ndarray | None,
+        combiner: np.ndarray | None,
     ) -> None:
         self.capture, self.pilots, self.options = capture, pilots, options
-        self.sent = pilots.symbols if template is None else template
-        self._fit = _fit if template is None else _fit_gain
         self.frame = frame = pilots.frame
+        self._combiner = None if combiner is None else combiner / (np.abs(combiner).max() + 1e-300)
+        self.sent = pilots.symbols if template is None else self._with_combined(template)
+        self._fit = _fit if template is None else _fit_gain
         # The period starts on a pilot burst. The cross-fade then spares the payload, and a gap anywhere
         # leaves some pilots out of place.
         self.start = int(lock.lag) % SLOT_SAMPLES
@@ -125,14 +127,22 @@ class _Synchroniser:
 
     def take(self, symbols: np.ndarray) -> None:
         self.symbols = symbols
-        self.fit = self._fit(symbols[:, self.frame.known], self.sent)
+        self.known = self._with_combined(symbols[:, self.frame.known])
+        self.fit = self._fit(self.known, self.sent)
+
+    def _with_combined(self, known: np.ndarray) -> np.ndarray:
+        """Append the combiner's outputs as further antennas. Whitening then trusts whichever are cleaner."""
+        if self._combiner is None:
+            return known
+        return np.vstack([known, self.frame.precoded(self._combiner, known)])
 
     def pull_in_carrier(self) -> None:
         """Find an offset that turns the phase by more than a fraction of a cycle in the frame."""
-        received = self.symbols[:, self.frame.known]
-        received = whitener(received @ received.conj().T) @ received
-        bursts = self.bursts[1:]
-        channels = received[:, bursts].transpose(1, 0, 2) @ self.sent.conj().T[bursts]
+        whitening, bursts = whitener(self.known @ self.known.conj().T), self.bursts[1:]
+        channels = (whitening @ self.known)[:, bursts].transpose(1, 0, 2) @ self.sent.conj().T[bursts]
+        if self._fit is _fit_gain:
+            # Bursts take turns among the sub-bands, so the matrix changes in a rhythm that looks like an offset.
+            channels = np.sum(channels * whitening.conj(), axis=(1, 2), keepdims=True)
         length = 8 * len(self.bursts)
         power = (np.abs(fft.fft(channels, length, axis=0)) ** 2).sum(axis=(1, 2))
         peak = int(np.argmax(power))
@@ -207,6 +217,7 @@ def receive(
     previous: Lock | None = None,
     signature: np.ndarray | None = None,
     template: np.ndarray | None = None,
+    combiner: np.ndarray | None = None,
 ) -> Reception:
     """Synchronise to one sender's frame, or raise NoFrame or Gap.
 
@@ -215,10 +226,12 @@ def receive(
     signature: (M, streams), the pilots' channel as sounded. The symbols are turned to its phase.
     template: (M, known positions), in place of a signature where there are echoes or sub-bands: the known
         symbols as they should arrive. The symbols then also keep the timing of the sounding.
+    combiner: (K, outputs, M), with a template: what the receiver applies in each sub-band. It nulls interference
+        whose direction changes across the band, which would otherwise pull the timing and the phase.
     """
     found = acquire(capture, pilots, options, previous.offset if previous else None, template)
     lock = Lock(found.lag, found.offset, previous.drift if previous else 0)
-    return follow(capture, pilots, options, lock, signature, template)
+    return follow(capture, pilots, options, lock, signature, template, combiner)
 
 
 def follow(
@@ -228,9 +241,10 @@ def follow(
     lock: Lock,
     signature: np.ndarray | None = None,
     template: np.ndarray | None = None,
+    combiner: np.ndarray | None = None,
 ) -> Reception:
     """Like `receive`, for a frame whose place is known to within a sample."""
-    state = _Synchroniser(capture, pilots, options, lock, template)
+    state = _Synchroniser(capture, pilots, options, lock, template, combiner)
     if options.carrier:
         state.pull_in_carrier()
     state.refine()
@@ -239,7 +253,7 @@ def follow(
     state.check()
     symbols = state.symbols
     if template is not None:
-        signature = np.eye(len(template))
+        signature = np.eye(len(state.sent))
     if signature is not None and options.phase:
         turn = np.vdot(state.fit.whitening @ signature, state.fit.whitening @ state.fit.channel)
         symbols = symbols * np.complex64(np.exp(-1j * np.angle(turn)))

@@ -90,6 +90,7 @@ class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
 
     multipath: fit each link's frequency response, so that echoes do not count as error.
+    subbands: the designs may have several, and so can follow even the faint echoes of the loop.
     """
 
     frame_symbols: FrameSymbols
@@ -101,6 +102,7 @@ class Prepare(Request[Done]):
     polynomial_order: Literal[1, 3, 5, 7] | None = None
     record: bool = False
     multipath: bool = False
+    subbands: bool = False
 
 
 class Tuning(Struct, frozen=True):

@@ -20,5 +20,6 @@ class Destination(Node):
     def receive_block(self, design: messages.Stage, sequence: int) -> messages.Received:
         assert design.hears is not None
         pilots = Pilots(self.frame_for(design), design.sender, sequence, design.hears.shape[-1])
-        y = self.listener.payload(self.listener.capture(pilots.frame), pilots, design.hears)
-        return messages.Received(design.design_id, symbols=y, estimates=dagger(design.matrix) @ y)
+        combiner = dagger(design.matrix)
+        y = self.listener.payload(self.listener.capture(pilots.frame), pilots, design.hears, combiner)
+        return messages.Received(design.design_id, symbols=y, estimates=combiner @ y)

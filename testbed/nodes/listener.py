@@ -49,17 +49,25 @@ class Listener:
     def capture(self, frame: Frame) -> np.ndarray:
         return self._front_end.capture(frame.capture_length, frame.samples if self._sync.dc else None)
 
-    def payload(self, capture: np.ndarray, pilots: Pilots, precoder: np.ndarray) -> np.ndarray:
-        """Return a frame's payload, in the phase and timing of the sounding. precoder: that of its pilots."""
+    def payload(
+        self, capture: np.ndarray, pilots: Pilots, precoder: np.ndarray, combiner: np.ndarray
+    ) -> np.ndarray:
+        """Return a frame's payload, in the phase and timing of the sounding.
+
+        precoder: that of its pilots. combiner: what the node will apply to it, G or Cᴴ.
+        """
         frame, response = pilots.frame, self.response(pilots.sender)
         if response.flat and frame.subbands == 1:
             reception = self._lock(capture, pilots, signature=response.terms[0] @ precoder)
         else:
             known = frame.assemble(frame.precoded(precoder, pilots.symbols), 0)
-            reception = self._lock(capture, pilots, template=response.applied(frame, known)[:, frame.known])
+            template = response.applied(frame, known)[:, frame.known]
+            reception = self._lock(
+                capture, pilots, template=template, combiner=combiner if frame.subbands > 1 else None
+            )
         return frame.payload_of(reception.symbols)
 
-    def _lock(self, capture: np.ndarray, pilots: Pilots, **expected: np.ndarray) -> Reception:
+    def _lock(self, capture: np.ndarray, pilots: Pilots, **expected: np.ndarray | None) -> Reception:
         """Synchronise to a sender, starting from where it was last time."""
         previous = self._locks.get(pilots.sender, Lock(0.0, 0.0, 0.0))
         reception = receive(capture, pilots, self._sync, previous, **expected)

@@ -26,6 +26,7 @@ ONE_TAP = canceller.Structure()
 NOTABLE_ECHOES = 0.03
 # Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
 NOTABLE_LEAK = 0.1
+SURE_TAPS = 16  # from this length on, a filter that fits at the antennas also fits in the nulls
 
 
 class LoopListener(Listener):
@@ -36,6 +37,7 @@ class LoopListener(Listener):
         self._own: OwnSignal | None = None
         self._one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
         self._echoing = self._leaking = False
+        self._fewest_taps = 1
 
     def retuned(self) -> None:
         super().retuned()
@@ -86,7 +88,7 @@ class LoopListener(Listener):
         frame, response = probe.frame, None
         deciding = self._own is None and self._setup.multipath
         if deciding:
-            self._echoing = find_response(frame, reception.symbols, probe.symbols).echo_share > NOTABLE_ECHOES
+            self._judge(find_response(frame, reception.symbols, probe.symbols))
         if self._echoing:
             reception, response = with_echoes(capture, probe, self._one_clock, reception)
         lag, start = reception.lock.lag, reception.start
@@ -110,6 +112,14 @@ class LoopListener(Listener):
             return messages.Sounded(response.terms[0], pilots, cancellation, response.terms)
         return messages.Sounded(H, pilots, cancellation)
 
+    def _judge(self, loop: Response) -> None:
+        """A design with an antenna to spare steers into the loop's weakest mode. Faint echoes dominate there,
+        and so does a misfit of the canceller that is too small to show at any one antenna."""
+        modes = np.linalg.svdvals(loop.terms[0]) ** 2
+        steers = self._setup.subbands and len(modes) > 1 and not loop.flat
+        self._echoing = loop.echo_share > NOTABLE_ECHOES * (modes[-1] / modes.mean() if steers else 1)
+        self._fewest_taps = min(OVERSAMPLING * len(loop.terms), SURE_TAPS) if steers else 1
+
     def _train(self, probe: Probe, aligned: np.ndarray, H: np.ndarray) -> tuple[canceller.Canceller, float]:
         """Return the canceller, and the number of pilots that would leave a flat one with the same error."""
         if self._own is None:
@@ -122,6 +132,7 @@ class LoopListener(Listener):
                 polynomial_order=self._setup.polynomial_order,
                 occupancy=1 / OVERSAMPLING,
                 long_echoes=self._setup.multipath,
+                fewest_taps=self._fewest_taps,
             )
         else:
             trained = canceller.fit(probe.block, aligned, self._own.canceller.structure, cyclic=True)

@@ -68,6 +68,6 @@ class Relay(Node):
         self._heard = (
             design.design_id,
             sequence,
-            self.listener.payload(self.listener.cancel(capture), pilots, design.hears),
+            self.listener.payload(self.listener.cancel(capture), pilots, design.hears, design.matrix),
         )
         return messages.Received(design.design_id, chain_power=frame.power(capture))

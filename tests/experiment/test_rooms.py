@@ -73,6 +73,16 @@ def test_echoes_that_a_short_canceller_leaves_are_channel_error():
     assert max(trial.results[0].budget, key=trial.results[0].budget.get) == "estimation_error"
 
 
+@pytest.mark.parametrize("trial", [3, 4, 7])
+def test_deep_nulls_on_the_direct_link_and_the_loop_hold_across_the_band(trial):
+    """The direct link would pull the timing (3), faint echoes fill the loop's null (4), an echo take the lock (7)."""
+    wide = {"radio.sample_rate_hz": 20e6, "sim.room.delay_spread_ns": 50, "waveform.subbands": "auto"}
+    spare = {"sim.antennas": 2, "design.streams": 1, "sim.noise_dbm": -70, "design.methods": ["direct"]}
+    with open_bench(settings_from({}, wide | spare)) as bench:
+        (result,) = run_trial(bench, trial)[0].results
+    assert (result.measured.mse < 0.005, gap_db(result) < 0.3) == (True, True)
+
+
 def test_the_interval_holds_on_sub_bands():
     small = (
         "sim.antennas=1",
