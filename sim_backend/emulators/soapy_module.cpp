@@ -205,9 +205,9 @@ public:
             samples.append(static_cast<const char *>(rows[i]), std::min<size_t>(count, 16320) * SAMPLE_BYTES);
         return std::stoi(port(stream).link.exchange(samples, "write", count, flags, timeNs, timeoutUs));
     }
-    int readStreamStatus(Stream *stream, size_t &channels, int &flags, long long &timeNs, long) override {
+    int readStreamStatus(Stream *stream, size_t &channels, int &flags, long long &timeNs, long timeoutUs) override {
         int result = 0;
-        std::istringstream(port(stream).link("status")) >> result >> channels >> flags >> timeNs;
+        std::istringstream(port(stream).link("status", timeoutUs)) >> result >> channels >> flags >> timeNs;
         return result;
     }
 

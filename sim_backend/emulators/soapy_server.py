@@ -77,8 +77,8 @@ class _Session:
                     data, int(count), int(flags), int(time_ns), int(timeout_us) / 1e6
                 )
                 return taken, b"", blocks_s
-            case ["status"] if isinstance(stream, TxStream):
-                result = stream.status()
+            case ["status", timeout_us] if isinstance(stream, TxStream):
+                result = stream.status(int(timeout_us))
             case _:
                 raise ValueError(f"unsupported request {' '.join(words)}")
         return result, b"", 0

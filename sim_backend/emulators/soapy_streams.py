@@ -119,11 +119,14 @@ class TxStream:
         self._device.update()
         return 0
 
-    def status(self) -> str:
-        """Return the next event's result, channel mask, flags and time."""
+    def status(self, timeout_us: int) -> str:
+        """Return the next event's result, channel mask, flags and time. Waiting in vain takes the device's time."""
         if not self._device.timed:
             return str(NOT_SUPPORTED)
-        return self._events.popleft() if self._events else str(TIMEOUT)
+        if self._events:
+            return self._events.popleft()
+        self._device.now_ns += 1000 * timeout_us
+        return str(TIMEOUT)
 
     def _report(self, result: int, flags: int = 0) -> None:
         for channel in range(self.channels):
