@@ -62,9 +62,8 @@ class Listener:
         else:
             known = frame.assemble(frame.precoded(precoder, pilots.symbols), 0)
             template = response.applied(frame, known)[:, frame.known]
-            reception = self._lock(
-                capture, pilots, template=template, combiner=combiner if frame.subbands > 1 else None
-            )
+            nulls = frame.subbands > 1 and len(capture) > 1  # one antenna can null nothing
+            reception = self._lock(capture, pilots, template=template, combiner=combiner if nulls else None)
         return frame.payload_of(reception.symbols)
 
     def _lock(self, capture: np.ndarray, pilots: Pilots, **expected: np.ndarray | None) -> Reception:
