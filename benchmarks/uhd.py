@@ -101,9 +101,10 @@ def starts(targets: Targets) -> None:
 
 
 def decimator(targets: Targets) -> None:
-    means = {}
+    """One stream on a loud loop: the MSE is then low, and rests on the canceller."""
+    means, changes = {}, ("sim.gain_rr_db=0", "design.streams=1", "design.methods=pdd")
     for restarts in (True, False):
-        with b210_lab(*AIRS["usrp"], "sim.gain_rr_db=0", "design.methods=pdd") as (lab, where):
+        with b210_lab(*AIRS["usrp"], *changes) as (lab, where):
             for device in lab.bench.devices.values():
                 device.decimator_restarts = restarts
             means[restarts] = np.mean([row["mse_measured"] for row in results(where)])
