@@ -110,7 +110,7 @@ class Bench:
             sync=messages.Sync(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
             record=settings.measurement.save_captures,
             multipath=not self.flat_only,
-            subbands=not self.flat_only and settings.waveform.subbands != 1,
+            loop_nulls=not self.flat_only and settings.nulls_loop_by_subband(self.layout.antennas),
             **{key: value for key, value in settings.canceller.model_dump().items() if value != "auto"},
         )
         self.ask(dict.fromkeys(self.layout.nodes, prepare))

@@ -90,7 +90,7 @@ class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
 
     multipath: fit each link's frequency response, so that echoes do not count as error.
-    subbands: the designs may have several, and so can follow even the faint echoes of the loop.
+    loop_nulls: the designs can null the loop in each sub-band, so that even its faint echoes matter.
     """
 
     frame_symbols: FrameSymbols
@@ -102,7 +102,7 @@ class Prepare(Request[Done]):
     polynomial_order: Literal[1, 3, 5, 7] | None = None
     record: bool = False
     multipath: bool = False
-    subbands: bool = False
+    loop_nulls: bool = False
 
 
 class Tuning(Struct, frozen=True):

@@ -116,7 +116,7 @@ class LoopListener(Listener):
         """A design with an antenna to spare steers into the loop's weakest mode. Faint echoes dominate there,
         and so does a misfit of the canceller that is too small to show at any one antenna."""
         modes = np.linalg.svdvals(loop.terms[0]) ** 2
-        steers = self._setup.subbands and len(modes) > 1 and not loop.flat
+        steers = self._setup.loop_nulls and not loop.flat
         self._echoing = loop.echo_share > NOTABLE_ECHOES * (modes[-1] / modes.mean() if steers else 1)
         self._fewest_taps = min(OVERSAMPLING * len(loop.terms), SURE_TAPS) if steers else 1
 

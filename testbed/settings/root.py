@@ -108,14 +108,21 @@ class Settings(Section):
             return NodeSettings(driver="sim", antennas=node.antennas)
         return node.model_copy(update={"driver": "sim", "address": self.sim.air_address and node.address})
 
+    def _streams(self, antennas: Mapping[str, int]) -> int:
+        if self.design.streams != "auto":
+            return self.design.streams
+        users = [antennas[name] for name in self.node_names[2:]]
+        return max(1, min(2, antennas["source"] // len(users), antennas["relay"] // len(users), *users))
+
+    def nulls_loop_by_subband(self, antennas: Mapping[str, int]) -> bool:
+        """Tell whether the designs may have several sub-bands, and a relay antenna to spare in each."""
+        return self.waveform.subbands != 1 and antennas["relay"] > self.design.users * self._streams(antennas)
+
     def streams_for(self, antennas: Mapping[str, int]) -> int:
         """Return each user's streams on these arrays, or raise InputError if a setting cannot work there."""
         design, source, relay = self.design, antennas["source"], antennas["relay"]
         users = [antennas[name] for name in self.node_names[2:]]
-        streams = design.streams
-        if streams == "auto":
-            room = min(source // len(users), relay // len(users), *users)
-            streams = max(1, min(2, room))
+        streams = self._streams(antennas)
         try:
             for method in design.methods:
                 check(
