@@ -86,7 +86,7 @@ def _matched(
     heard = fft.fft(period)[:, frame.bins]
     expected = fft.fft(frame.modulate(frame.assemble(template, 0))[:, :length], frame.samples)[:, frame.bins]
     whitening, cross = whitener(heard @ heard.conj().T), np.zeros(frame.samples, complex)
-    cross[frame.bins] = np.vecdot(whitening @ expected, whitening @ heard, axis=0)
+    cross[frame.bins] = np.vecdot((whitening @ expected).T, (whitening @ heard).T)
     lags = (found.lag + np.arange(-ECHO_SAMPLES, ECHO_SAMPLES + 1)) % frame.samples
     return replace(found, lag=int(lags[np.abs(fft.ifft(cross)[lags]).argmax()]))
 
