@@ -12,8 +12,8 @@ from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.waveform import OVERSAMPLING, Frame
 
 WEAK_STREAMS = 4  # the strongest streams, which the search for a weak frame combines
-ECHO_SAMPLES = 64
 WEAK_BINS = 4  # how far, in bins of the frame, that search looks from the expected carrier
+ECHO_SAMPLES = 64  # how far to either side of a detection the frame's true start may lie
 
 
 @dataclass(frozen=True)
