@@ -55,14 +55,15 @@ def full_model(p, F, G):
     Nr, Mr = G.shape[-2:]
     Q = F @ hermitian(F)
     Qs = Q + p.kappa_s * dg(Q)
-    M0 = link(p, "sr", Qs) + p.noise_r * np.eye(Mr)
+    floor = (p.tx_floor_r or 0) * np.eye(Nr)
+    M0 = link(p, "sr", Qs) + p.noise_r * np.eye(Mr) + link(p, "rr", floor)
     each = G[..., None, :, :]
     trip = each @ self_interference(p, np.eye(Nr * Nr).reshape(-1, Nr, Nr)) @ hermitian(each)
     trip = trip.reshape(*G.shape[:-2], Nr * Nr, Nr * Nr).mT
     first = G @ (M0 + p.beta_r * dg(M0)) @ hermitian(G)
     M = np.linalg.solve(np.eye(Nr * Nr) - trip, first.reshape(*G.shape[:-2], -1, 1)).reshape(first.shape)
     Qr = M + p.kappa_r * dg(M)
-    U = link(p, "sd", Qs) + link(p, "rd", Qr) + np.diag(per_antenna(p, p.noise_d))
+    U = link(p, "sd", Qs) + link(p, "rd", Qr + floor) + np.diag(per_antenna(p, p.noise_d))
     Y = U + per_antenna(p, p.beta_d) * dg(U)
     B = p.H_rd @ G @ p.H_sr @ F
     mse = rate = 0

@@ -21,6 +21,11 @@ def product(left: Array, right: Array) -> Array:
     return left.dot(right) if left.ndim == 2 == right.ndim else left @ right
 
 
+def row_power(matrix: Array) -> Array:
+    """Return each row's sum of squared magnitudes."""
+    return np.vecdot(matrix, matrix).real
+
+
 def diagonal(matrix: Array) -> Array:
     """Return the real diagonal of a Hermitian matrix."""
     return matrix.diagonal(0, -2, -1).real

@@ -60,7 +60,7 @@ def _scale_down(problem: Problem, F: Array, G: Array, share: float) -> tuple[Arr
         F = F * np.sqrt(allowed / used)
     network = Network.of(problem)
     signal = network.sr(F @ dagger(F))
-    loop = Loop(network.rr, G, np.array(np.broadcast_arrays(signal, np.diag(network.floor_r))))
+    loop = Loop(network.rr, G, np.array(np.broadcast_arrays(signal, network.idle_r)))
     from_signal, from_noise = loop.first
     tx_limit, rx_limit = chain_limits(problem)
 
@@ -71,7 +71,7 @@ def _scale_down(problem: Problem, F: Array, G: Array, share: float) -> tuple[Arr
     def receive_load(both: float) -> float:
         looped = loop.chains(loop.settle(both * from_signal + from_noise, both * relay))[1]
         chains = both * band_mean(diagonal(signal), 1) + (1 + problem.beta_r) * looped
-        return (chains / (rx_limit - network.floor_r)).max() / share
+        return (chains / (rx_limit - network.idle_chain_power())).max() / share
 
     relay = _largest(transmit_load, min(1.0, share / max(loop.gain, 0.5)))
     both = _largest(receive_load, 1.0)

@@ -6,6 +6,8 @@ With Q the covariance of what a transmitter means to send (FFᴴ at the source, 
     Y = sd(FFᴴ) + rd(M) + (1 + βd) σd² I      the destination's input
     M = G R Gᴴ                                the distortion loop
 
+If the relay's transmit chains have a noise floor φ, then φ I also passes through rr and rd, and is not cancelled.
+
 With several sub-bands each matrix is a stack (K, rows, columns). A chain's distortion is white, and follows the
 chain's power over the whole band, so dg(X) then stands for the mean over k of dg(X_k). Nothing else changes.
 """
@@ -16,7 +18,7 @@ from typing import Self
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger, diagonal, each_antenna, identity, product
+from fdaf.arrays import Array, band_mean, dagger, diagonal, each_antenna, identity, product
 from fdaf.problem import Problem
 
 
@@ -71,6 +73,11 @@ class Link:
             + identity(len(self.beta)) * (self.beta * arriving)[..., None, :]
             + self.Crx * error[..., None]
         )
+
+    def of_noise(self, power: float) -> Array:
+        """Return what arrives of independent noise that each transmit chain adds after its distortion."""
+        P = power * (self.H @ dagger(self.H) + self.Crx * diagonal(self.Ctx).sum(-1)[..., None, None])
+        return P + self._dg(P, self.beta)
 
     def adjoint(self, W: Array) -> Array:
         """Return the N for which tr(N Q) = tr(W link(Q)) for every Q, both summed over the sub-bands."""
@@ -131,7 +138,11 @@ def _distortion(transmitters: int, kappa: float, beta: tuple[float, ...]) -> Arr
 
 @dataclass(slots=True)
 class Network:
-    """A problem's four links, and each receive antenna's noise with the distortion that it causes."""
+    """A problem's four links, and what the receivers hear without any signal.
+
+    floor_*: each receive antenna's noise, with the distortion that it causes.
+    idle_*: the covariance of that and of the relay's transmit floor together.
+    """
 
     sr: Link
     rr: Link
@@ -139,12 +150,14 @@ class Network:
     sd: Link
     floor_r: Array
     floor_d: Array
+    idle_r: Array = field(init=False)
+    idle_d: Array = field(init=False)
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         p = problem
         beta_r, beta_d = np.array([p.beta_r] * p.H_sr.shape[-2]), per_antenna(p, p.beta_d)
-        return cls(
+        network = cls(
             sr=Link(p.H_sr, p.Crx_sr, p.Ctx_sr, p.kappa_s, beta_r),
             rr=Link(p.H_rr, p.Crx_rr, p.Ctx_rr, p.kappa_r, beta_r, cancelled=True),
             rd=Link(p.H_rd, p.Crx_rd, p.Ctx_rd, p.kappa_r, beta_d),
@@ -152,14 +165,29 @@ class Network:
             floor_r=(1 + beta_r) * p.noise_r,
             floor_d=(1 + beta_d) * per_antenna(p, p.noise_d),
         )
+        network.idle_r, network.idle_d = (
+            floor * identity(len(floor)) for floor in (network.floor_r, network.floor_d)
+        )
+        if p.tx_floor_r:
+            at_relay, at_destination = network.from_tx_floor(p.tx_floor_r)
+            network.idle_r, network.idle_d = network.idle_r + at_relay, network.idle_d + at_destination
+        return network
+
+    def from_tx_floor(self, floor: float) -> tuple[Array, Array]:
+        """Return what the relay's transmit floor adds to R and to Y."""
+        return self.rr.of_noise(floor), self.rd.of_noise(floor)
+
+    def idle_chain_power(self) -> Array:
+        """Return what each of the relay's receive chains carries without any signal."""
+        return band_mean(diagonal(self.idle_r), 1)
 
     def silent_relay_input(self, Q: Array) -> Array:
-        """Return R for the source covariance Q = FFᴴ while the relay sends nothing."""
-        return self.sr(Q) + self.floor_r * identity(len(self.floor_r))
+        """Return R for the source covariance Q = FFᴴ while the relay sends no signal."""
+        return self.sr(Q) + self.idle_r
 
     def destination_input(self, Q: Array, M: Array) -> Array:
         """Return Y."""
-        return self.sd(Q) + self.rd(M) + self.floor_d * identity(len(self.floor_d))
+        return self.sd(Q) + self.rd(M) + self.idle_d
 
 
 def per_antenna(problem: Problem, value: float | tuple[float, ...]) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from fdaf import validation
-from fdaf.arrays import Array
+from fdaf.arrays import Array, band_mean, diagonal, row_power
 from fdaf.errors import ProblemError
 from fdaf.streams import MOST_SUBBANDS, check_streams
 
@@ -30,6 +30,7 @@ class Problem:
         users; the streams evenly if not given. beta_d and noise_d may then hold a value for each user.
     tx_chain_limit, rx_chain_limit: the peak power of each relay chain, which the mean power times
         tx_papr or rx_papr must not exceed.
+    tx_floor_r: the noise that each of the relay's transmit chains sends at any power. None if absent.
     """
 
     KEYS: ClassVar[tuple[str, ...]]
@@ -61,6 +62,7 @@ class Problem:
     rx_chain_limit: float | None = None
     tx_papr: float = 1.0
     rx_papr: float = 1.0
+    tx_floor_r: float | None = None
 
     def __post_init__(self) -> None:
         self._check_channels()
@@ -168,7 +170,12 @@ class Problem:
         for key in ("tx_papr", "rx_papr"):
             if getattr(self, key) < 1:
                 raise ProblemError(f"{key}: a peak-to-average ratio is 1 or more, not {getattr(self, key):g}")
-        silent_peak = self.noise_r * (1 + self.beta_r) * self.rx_papr
+        idle = self.noise_r
+        if self.tx_floor_r is not None:
+            self._set("tx_floor_r", floor := validation.real("tx_floor_r", self.tx_floor_r, positive=False))
+            loop = row_power(self.H_rr) + diagonal(self.Crx_rr) * diagonal(self.Ctx_rr).sum(-1, keepdims=True)
+            idle += floor * float(band_mean(loop, 1).max())
+        silent_peak = idle * (1 + self.beta_r) * self.rx_papr
         if self.rx_chain_limit is not None and self.rx_chain_limit <= silent_peak * (1 + 1e-6):
             raise ProblemError(
                 f"rx_chain_limit: {self.rx_chain_limit:g} leaves no room for a signal, "

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sim_backend.channels import LOOP, draw_paths
+from sim_backend.channels import LOOP, draw_paths, with_fading
+from sim_backend.clock import Clock
 from sim_backend.faults import FAULTS
 from sim_backend.propagation import LONGEST_GAP, Reception, Scene, hear
 from sim_backend.radio import SimulatedRadio
@@ -18,9 +19,8 @@ from sim_backend.world import Ends, World
 class Air:
     """Holds the state; `propagation` turns a snapshot of it into samples.
 
-    Time is counted in blocks, not seconds: channels drift a step whenever a node starts a new block. A
-    trial therefore gives the same samples on any machine, at any load, and whatever ran before it. Only the
-    streams of emulated devices have a place in time, which their clock gives them.
+    Time passes only by what the radios' calls cost, from 0 in each trial. A trial therefore gives the same
+    samples on any machine, at any load, and whatever ran before it. Emulated devices bring their own clock.
     """
 
     def __init__(self, world: World) -> None:
@@ -41,6 +41,11 @@ class Air:
         """Tell whether a node is transmitting."""
         return name in self._blocks or (name in self._streams and self._streams[name].running)
 
+    def now(self) -> float:
+        """Return the simulated time [s]."""
+        with self._lock:
+            return self._clock.read()
+
     def channels(self) -> dict[Ends, np.ndarray]:
         """Return each link's main path as it is now. This is hidden truth, for checks of the testbed."""
         return {link: path.main for link, path in self._paths.items()}
@@ -50,7 +55,7 @@ class Air:
         with self._lock:
             if seed is not None:
                 self.world = replace(self.world, seed=seed)
-            self._trial = trial
+            self._trial, self._clock = trial, Clock()
             self._fault = FAULTS["none"]
             self._paths = draw_paths(self.world, trial)
             self._drift = generator(self.world.seed, trial, "drift")
@@ -61,14 +66,22 @@ class Air:
         with self._lock:
             self._fault = FAULTS[fault]
             self._move(self._fault.channel_jump, 0.0)
+            changed = replace(self.world, room=replace(self.world.room, **self._fault.room))
+            self._paths = {
+                link: with_fading(path, changed, self._trial, link) for link, path in self._paths.items()
+            }
 
     def tune(self, name: str, tuning: Tuning) -> None:
         with self._lock:
             self._tunings[name] = tuning
+            self._clock.spend(name, self.world.impairments.control_s)
 
     def send(self, name: str, signal: np.ndarray | Timeline | None) -> None:
         """Let a node repeat a block, send a stream, or be silent."""
         with self._lock:
+            effects = self.world.impairments
+            if signal is not None or name in self._blocks:
+                self._clock.spend(name, effects.control_s if signal is None else effects.start_s)
             self._blocks.pop(name, None)
             self._streams.pop(name, None)
             if signal is None:
@@ -77,7 +90,6 @@ class Air:
                 self._streams[name] = signal
             else:
                 self._blocks[name] = signal
-            effects = self.world.impairments
             self._move(effects.drift_percent / 100, effects.loop_drift_percent / 100)
 
     def true_rate_hz(self, name: str, nominal_hz: float | None = None) -> float:
@@ -86,27 +98,32 @@ class Air:
 
     def listen(self, name: str, count: int) -> np.ndarray:
         """Return a capture of the blocks on the air."""
-        return self.receive(Reception(name), count)
+        with self._lock:
+            duration_s = count / self._tunings[name].sample_rate_hz
+            end_s = self._clock.spend(name, self.world.impairments.start_s + duration_s, capturing=True)
+        return self.receive(Reception(name, end_s - duration_s), count)
 
     def receive(self, reception: Reception, count: int) -> np.ndarray:
         """Return a reception's next samples. The streams must have been sent that far."""
         with self._lock:
-            scene, rng = self._scene(), self._noise[reception.receiver]
+            scene, rng = replace(self._scene(), time_s=reception.time_s), self._noise[reception.receiver]
+            rate_hz = self.true_rate_hz(reception.receiver)
             if self._streams or reception.timed:
-                rate_hz = self.true_rate_hz(reception.receiver)
                 span = reception.time_s, (count + (0 if reception.timed else LONGEST_GAP)) / rate_hz
                 streams = {
                     name: timeline.excerpts(*span, self._memory(name, reception.receiver))
                     for name, timeline in self._streams.items()
                 }
                 scene = replace(scene, streams=streams)
-                reception.time_s += count / rate_hz
+            reception.time_s += count / rate_hz
         return hear(scene, reception, count, rng)
 
     def _memory(self, sender: str, receiver: str) -> int:
         """Return for how many samples the room holds on to what was sent."""
         path = self._paths.get((sender, receiver))
-        return len(path.room.filter(self._tunings[sender].sample_rate_hz)[0]) if path and path.room else 0
+        if not (path and (path.room or path.fading)):
+            return 0
+        return len(path.taps(None, self._tunings[sender].sample_rate_hz)[0])
 
     def _scene(self) -> Scene:
         return Scene(self.world, self._trial, self._fault, self._paths, {**self._tunings}, {**self._blocks})

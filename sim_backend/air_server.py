@@ -75,7 +75,7 @@ class AirServer:
 
     def _answer(self, request: dict[str, Any], block: np.ndarray) -> list[bytes]:
         operation, arguments = request["operation"], request["arguments"]
-        if operation in ("begin_trial", "inject", "on_air"):
+        if operation in ("begin_trial", "inject", "on_air", "now"):
             return _pack({"result": getattr(self._air, operation)(**arguments)})
         radio = self._air.radio(arguments.pop("name"))
         if operation == "capture":
@@ -136,6 +136,9 @@ class RemoteAir:
 
     def on_air(self, name: str) -> bool:
         return self._call("on_air", name=name)
+
+    def now(self) -> float:
+        return self._call("now")
 
     def radio(self, name: str) -> "RemoteRadio":
         self._call("mute", name=name)

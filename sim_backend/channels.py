@@ -1,9 +1,10 @@
-"""The paths between the nodes: their random draw, echoes and drift."""
+"""The paths between the nodes: their random draw, echoes, fading and drift."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sim_backend.fading import Fading
 from sim_backend.multipath import Multipath, Rays, Table
 from sim_backend.randomness import gaussian, generator
 from sim_backend.world import Ends, World, linear
@@ -23,17 +24,30 @@ class Path:
     delay: float
     """From −1 to 1 of the largest fractional delay."""
     room: Multipath | None = None
+    fading: Fading | None = None
+    """The share that moves. `taps` has the rest."""
+
+    @property
+    def power(self) -> float:
+        """The mean gain that it was drawn with."""
+        return float(np.sum(np.abs(self.echoes) ** 2) / self.main.size)
 
     def taps(self, multipath_db: float | None, rate_hz: float) -> tuple[np.ndarray, tuple[int, int]]:
         """Return the impulse response (taps, receive, transmit), and how many taps the room adds at each end."""
         taps = self.main[None]
         if multipath_db is not None:
             taps = np.concatenate([taps, self.echoes * linear(multipath_db) ** 0.5])
-        if self.room is None:
-            return taps, (0, 0)
-        others, first = self.room.filter(rate_hz)
-        added = first, len(others) - first - len(taps)
-        return others + np.pad(taps, [added, (0, 0), (0, 0)]), added
+        added = 0, 0
+        if self.room is not None:
+            others, first = self.room.filter(rate_hz)
+            added = first, len(others) - first - len(taps)
+            taps = others + np.pad(taps, [added, (0, 0), (0, 0)])
+        if self.fading is not None:
+            before, after = self.fading.reach(rate_hz)
+            more = max(before - added[0], 0), max(after + added[0] + 1 - len(taps), 0)
+            taps = np.pad(taps, [more, (0, 0), (0, 0)]) * (1 - self.fading.share) ** 0.5
+            added = added[0] + more[0], added[1] + more[1]
+        return taps, added
 
     def response(self, offsets_hz: np.ndarray) -> np.ndarray:
         """Return the channel at these offsets from the carrier, without a profile's own echoes."""
@@ -43,8 +57,8 @@ class Path:
 
     def drifted(self, rng: np.random.Generator, change: float) -> "Path":
         """Return the path moved by `change` of its rms value, at the same mean power."""
-        size = np.sqrt(np.sum(np.abs(self.echoes) ** 2) / self.main.size)
-        main = np.sqrt(1 - change**2) * self.main + change * size * gaussian(rng, *self.main.shape)
+        step = change * self.power**0.5 * gaussian(rng, *self.main.shape)
+        main = np.sqrt(1 - change**2) * self.main + step
         return replace(self, main=main.astype(np.complex64))
 
 
@@ -76,4 +90,21 @@ def _draw_path(world: World, trial: int, link: Ends) -> Path:
         room = Rays(surroundings, 1e-9 * world.room.delay_spread_ns, scattered, power / (1 + factor))
     echoes = gaussian(rng, len(ECHO_SHARES), *shape)
     echoes = echoes * np.sqrt(power * ECHO_SHARES / np.mean(np.abs(echoes) ** 2, axis=(1, 2)))[:, None, None]
-    return Path(main.astype(np.complex64), echoes.astype(np.complex64), rng.uniform(-1, 1), room)
+    path = Path(main.astype(np.complex64), echoes.astype(np.complex64), rng.uniform(-1, 1), room)
+    return with_fading(path, world, trial, link)
+
+
+def with_fading(path: Path, world: World, trial: int, link: Ends) -> Path:
+    """Return the path with the share that moves in the world's room."""
+    room = world.room
+    if not (share := linear(room.loop_moving_db if link == LOOP else room.moving_db)):
+        return path
+    fading = Fading(
+        generator(world.seed, trial, "fading", *link),
+        path.main.shape,
+        share=share,
+        power=path.power,
+        doppler_hz=room.doppler_hz,
+        spread_s=1e-9 * room.delay_spread_ns,
+    )
+    return replace(path, fading=fading)

@@ -9,6 +9,8 @@ class Fault:
 
     impairments: dict[str, float] = field(default_factory=dict)
     """Values that replace the profile's."""
+    room: dict[str, float] = field(default_factory=dict)
+    """The same for the room."""
     rx_gain_jump_db: float = 0.0
     channel_jump: float = 0.0
     """Relative change of every path but the loop."""
@@ -24,4 +26,7 @@ FAULTS = {
     "lost_lock": Fault(impairments={"linewidth_hz": 100e3}),
     "multipath": Fault(impairments={"multipath_db": -10}),
     "interferer": Fault(interferer_db=5),
+    "bursts": Fault(room={"wifi_duty_percent": 70, "wifi_dbm": -20}),
+    "ageing": Fault(room={"moving_db": -13, "doppler_hz": 20}),
+    "converter_noise": Fault(impairments={"converter_bits": 6}),
 }

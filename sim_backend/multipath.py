@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
@@ -12,6 +13,16 @@ RAYS, RAYS_PER_SPREAD = 48, 4
 PASSBAND = 0.3  # cycles per sample; from here to half the rate the filter fades to the gain at the carrier
 SKIRT = 24  # taps on each side, for delays that fall between samples
 LONGEST_SIDE = 512
+
+
+def filter_of(
+    response: Callable[[np.ndarray], np.ndarray], rate_hz: float, before: int, after: int
+) -> np.ndarray:
+    """Return the taps (before + 1 + after, ...) of a response that is zero at the carrier."""
+    frequencies = fft.fftfreq(8 * fft.next_fast_len(before + after))
+    fade = np.cos(np.pi / 2 * np.clip((np.abs(frequencies) - PASSBAND) / (0.5 - PASSBAND), 0, 1)) ** 2
+    taps = fft.ifft((response(frequencies * rate_hz).T * fade).T, axis=0)
+    return taps[np.arange(-before, after + 1)].astype(np.complex64)
 
 
 class Multipath(ABC):
@@ -32,10 +43,7 @@ class Multipath(ABC):
         """Return the taps (taps, receive, transmit) at a sample rate, and which of them has no delay."""
         if rate_hz not in self._filters:
             before, after = self._span(rate_hz)
-            frequencies = fft.fftfreq(8 * fft.next_fast_len(before + after))
-            fade = np.cos(np.pi / 2 * np.clip((np.abs(frequencies) - PASSBAND) / (0.5 - PASSBAND), 0, 1)) ** 2
-            taps = fft.ifft(self.response(frequencies * rate_hz) * fade[:, None, None], axis=0)
-            self._filters[rate_hz] = taps[np.arange(-before, after + 1)].astype(np.complex64), before
+            self._filters[rate_hz] = filter_of(self.response, rate_hz, before, after), before
         return self._filters[rate_hz]
 
 

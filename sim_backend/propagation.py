@@ -13,10 +13,12 @@ from scipy import fft
 
 from sim_backend import chains
 from sim_backend.channels import Path
+from sim_backend.fading import Fading
 from sim_backend.faults import Fault
 from sim_backend.randomness import gaussian, generator
 from sim_backend.timeline import MARGIN, Excerpt
 from sim_backend.tuning import Tuning
+from sim_backend.wifi import AccessPoint
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Ends, Impairments, World, linear
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
@@ -35,10 +37,19 @@ class Scene:
     tunings: Mapping[str, Tuning]
     blocks: Mapping[str, np.ndarray]
     streams: Mapping[str, Sequence[Excerpt]] = field(default_factory=dict)
+    time_s: float = 0.0
 
     @cached_property
     def effects(self) -> Impairments:
         return replace(self.world.impairments, **self.fault.impairments)  # type: ignore[arg-type]
+
+    @property
+    def access_point(self) -> AccessPoint | None:
+        room = replace(self.world.room, **self.fault.room)
+        if not room.wifi_duty_percent:
+            return None
+        duty, power = room.wifi_duty_percent / 100, linear(room.wifi_dbm)
+        return AccessPoint(self.world.seed, self.trial, duty, power, room.wifi_frequency_hz)
 
     def fixed(self, *purpose: object) -> np.random.Generator:
         """Return random numbers that stay the same all through the trial."""
@@ -97,6 +108,24 @@ def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return output
 
 
+def _faded(
+    fading: Fading, sent: np.ndarray, span: tuple[int, int], time_s: float, rate_hz: float
+) -> np.ndarray:
+    """Return what the moving share of a path makes of the samples. span: their margins before and after."""
+    (before, after), count = fading.reach(rate_hz), sent.shape[1] - sum(span)
+    sent, knots = sent[:, span[0] - after : span[0] + count + before], fading.knots(count / rate_hz)
+    spacing, parts = count / (knots - 1), []
+    for knot in range(knots):
+        first, stop = max(0, int((knot - 1) * spacing)), min(count, int((knot + 1) * spacing) + 1)
+        taps = fading.taps(time_s + knot * spacing / rate_hz, rate_hz)
+        weights = np.maximum(1 - np.abs(np.arange(first, stop) / spacing - knot), 0).astype(np.float32)
+        parts.append((first, stop, weights * _filtered(taps, sent[:, first : stop + before + after])))
+    output = np.zeros((len(taps[0]), count), np.complex64)
+    for first, stop, part in parts:
+        output[:, first:stop] += part
+    return output
+
+
 def _transmitted(
     scene: Scene,
     sender: str,
@@ -113,10 +142,14 @@ def _transmitted(
     taps, (early, late) = path.taps(
         effects.loop_multipath_db if own else effects.multipath_db, tx.sample_rate_hz
     )
-    taps = taps * scene.gain(sender, "tx", TX_FULL_SCALE_DBM + tx.tx_gain_db)
-    taps *= complex(np.exp(1j * tx.tx_phase))
+    gain, turn = (
+        scene.gain(sender, "tx", TX_FULL_SCALE_DBM + tx.tx_gain_db),
+        complex(np.exp(1j * tx.tx_phase)),
+    )
+    taps = taps * gain * turn
     power = np.mean(block.real**2 + block.imag**2, axis=1)
-    block, taps, power = block[power > 0], taps[:, :, power > 0], power[power > 0]
+    active = power > 0
+    block, taps, power = block[active], taps[:, :, active], power[active]
     if not len(block):
         return None
 
@@ -145,7 +178,16 @@ def _transmitted(
         gaussian(rng, len(sent), sent.shape[1] - early - late), [(0, 0), (late, early)], mode="wrap"
     )
     noise *= np.sqrt(distortion / world.occupancy).astype(np.float32)[:, None]
-    return arrived + _filtered(taps, noise), in_band
+    arrived += _filtered(taps, noise)
+    if path.fading is not None:
+        radiated = np.zeros((len(active), sent.shape[1]), np.complex64)
+        radiated[active] = (sent + noise) * (gain * turn)
+        moving = _faded(
+            path.fading, radiated, (len(taps) - 1 - early, early), scene.time_s, tx.sample_rate_hz
+        )
+        in_band += np.mean(np.abs(arrived + moving) ** 2 - np.abs(arrived) ** 2, axis=1)
+        arrived += moving
+    return arrived, in_band
 
 
 def _arrival(
@@ -199,11 +241,19 @@ def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generato
         direction = np.exp(2j * np.pi * scene.fixed("interferer", receiver).random((antennas, 1)))
         samples += np.sqrt(level / world.occupancy) * direction * gaussian(rng, 1, total)
         power += level
+    tuning, bursts = scene.tunings[receiver], np.zeros(1)
+    if (wifi := scene.access_point) and (
+        heard := wifi.heard(
+            receiver, antennas, tuning.frequency_hz, tuning.sample_rate_hz, scene.time_s, total
+        )
+    ):
+        bursts = heard[1]
+        samples += heard[0] * np.sqrt(bursts / world.occupancy).astype(np.float32)
     # Thermal noise and the chain's distortion are independent Gaussians, so one draw gives their sum.
-    spread = np.sqrt((noise + world.beta(receiver) * power) / world.occupancy)
-    samples += spread.astype(np.float32)[:, None] * gaussian(rng, antennas, total)
+    spread = np.sqrt((noise + world.beta(receiver) * (power[:, None] + bursts)) / world.occupancy)
+    samples += spread.astype(np.float32) * gaussian(rng, antennas, total)
 
-    samples *= scene.gain(receiver, "rx", scene.tunings[receiver].rx_gain_db - RX_FULL_SCALE_DBM)
+    samples *= scene.gain(receiver, "rx", tuning.rx_gain_db - RX_FULL_SCALE_DBM)
     samples *= linear(scene.fault.rx_gain_jump_db) ** 0.5
     if lost:
         cut = int(rng.integers(count))

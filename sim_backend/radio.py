@@ -41,6 +41,7 @@ class SimulatedRadio:
             "model": "simulated radio",
             "serial": f"sim-{self._name}",
             "antennas": self._antennas,
+            "clips": bool(self._air.world.impairments.converter_bits),
             **ranges,
         }
 

@@ -40,6 +40,10 @@ class Impairments:
     drift_percent: float = 0.0
     loop_drift_percent: float = 0.0
     gap_percent: float = 0.0
+    start_s: float = 0.001
+    """What it takes to start a transmission or a capture."""
+    control_s: float = 0.001
+    """What it takes to tune, or to mute."""
 
 
 # docs/simulator.md gives the source of each value.
@@ -57,6 +61,8 @@ PROFILES = {
         lo_leakage_dbfs=-50,
         phase_jitter_db=-52,
         linewidth_hz=0.2,
+        start_s=0.03,
+        control_s=0.01,
         random_phase=True,
         gain_steps=True,
     ),
@@ -72,6 +78,8 @@ PROFILES = {
         lo_leakage_dbfs=-50,
         phase_jitter_db=-55,
         linewidth_hz=0.02,
+        start_s=0.1,
+        control_s=0.02,
         random_phase=True,
         gain_steps=True,
     ),
@@ -84,6 +92,17 @@ class Room:
 
     delay_spread_ns: float = 0.0
     rician_k_db: float | None = None
+    moving_db: float | None = None
+    loop_moving_db: float | None = None
+    doppler_hz: float = 3.0
+    wifi_duty_percent: float = 0.0
+    wifi_dbm: float = -65.0
+    wifi_frequency_hz: float = 2.437e9
+
+    @property
+    def lively(self) -> bool:
+        """Whether anything depends on the time."""
+        return self.moving_db is not None or self.loop_moving_db is not None or self.wifi_duty_percent > 0
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,18 @@ class Clipped(CaptureFault):
     kind = "clipped"
 
 
+class Burst(CaptureFault):
+    """Another system was sending in every capture that was tried."""
+
+    kind = "burst"
+
+
+def rms_in_steps(capture: np.ndarray) -> float:
+    """Return the rms of I on the first antenna, in the smallest step between two of its values."""
+    values = np.unique(capture[0].real)
+    return float(capture[0].real.std() / np.diff(values).min()) if len(values) > 1 else 0.0
+
+
 def check_capture(capture: np.ndarray) -> None:
     """Raise if the raw samples (M, n), at full scale 1, are clipped, not finite, or drop out to zero."""
     parts = np.abs(np.ascontiguousarray(capture).view(np.float32))

@@ -1,5 +1,7 @@
 """Follows an oscillator's wandering phase from noisy, evenly spaced observations."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft
 
@@ -24,15 +26,44 @@ def track_phase(correlations: np.ndarray, variance: float) -> np.ndarray:
     phases = np.unwrap(np.angle(centred)) if variance < UNWRAP_BELOW else centred.imag / centred.real.mean()
 
     coefficients = fft.dct(phases, norm="ortho")
-    walk = 1 / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count))) ** 2
+    if not (step := _likeliest_step(coefficients, variance)):
+        return np.full(count, common)
+    coefficients[1:] *= 1 - 1 / (1 + step * _walk(count))
+    return common + fft.idct(coefficients, norm="ortho")
+
+
+def _walk(count: int) -> np.ndarray:
+    """Return the power that a walk with unit steps has in each cosine but the constant one."""
+    return 1 / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count))) ** 2
+
+
+def _likeliest_step(coefficients: np.ndarray, variance: float) -> float:
+    """Return the variance of a step over that of the noise; 0 without clear evidence."""
+    count = len(coefficients)
     steps = np.append(0.0, np.geomspace(1 / count**2, 1e6, 48))
-    spread = 1 + steps[:, None] * walk
+    spread = 1 + steps[:, None] * _walk(count)
     likelihood = -0.5 * (np.log(spread) + coefficients[1:] ** 2 / (variance * spread)).sum(axis=1)
     best = int(np.argmax(likelihood))
-    if likelihood[best] - likelihood[0] < EVIDENCE:
-        return np.full(count, common)
-    coefficients[1:] *= 1 - 1 / spread[best]
-    return common + fft.idct(coefficients, norm="ortho")
+    return float(steps[best]) if likelihood[best] - likelihood[0] >= EVIDENCE else 0.0
+
+
+@dataclass(frozen=True)
+class Wander:
+    """A phase's random walk, as `count` observations showed it. step, variance: of one step and of their noise."""
+
+    step: float
+    variance: float
+    count: int
+
+    @classmethod
+    def of(cls, phases: np.ndarray, variance: float) -> "Wander":
+        return cls(variance * _likeliest_step(fft.dct(phases, norm="ortho"), variance), variance, len(phases))
+
+    def tracking_error(self, variance: float) -> float:
+        """Return the mean square [rad²] that `track_phase` leaves of this walk, with noise of this variance."""
+        walk = self.step * _walk(self.count)[1:]  # the carrier's correction takes the slowest cosine
+        evidence = 0.5 * np.sum(walk / variance - np.log1p(walk / variance))
+        return float(np.sum(walk / (1 + walk / variance) if evidence >= EVIDENCE else walk)) / self.count
 
 
 def phasor(phase: np.ndarray) -> np.ndarray:

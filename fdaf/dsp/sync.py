@@ -12,7 +12,7 @@ from scipy import fft
 from fdaf.dsp.acquire import SyncOptions, acquire
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Gap, NoFrame
-from fdaf.dsp.phase import track_phase
+from fdaf.dsp.phase import Wander, track_phase
 from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.waveform import BURST, OVERSAMPLING, SLOT
 
@@ -40,6 +40,8 @@ class Reception:
     lock: Lock
     start: int
     """The sample at which the period begins that was used, and found free of gaps."""
+    wander: Wander | None = None
+    """If the phase was tracked."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,11 @@ def _judged(received: np.ndarray, sent: np.ndarray, channel: np.ndarray) -> _Pil
     expected, error = whitening @ expected, whitening @ error
     energy = _inner(expected, expected).real
     return _PilotFit(channel, whitening, energy + _inner(expected, error), energy, error)
+
+
+def burst_variance(snr: float) -> float:
+    """Return the variance [rad²] of the phase that one burst of pilots shows, at this signal-to-noise ratio."""
+    return float(1 / (2 * BURST * snr + 1e-30))
 
 
 def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -179,17 +186,24 @@ class _Synchroniser:
                 )
             )
 
-    def follow_phase(self) -> None:
-        """Take out the wander. Twice, because at first the wander itself counts as noise."""
+    def follow_phase(self) -> Wander | None:
+        """Take out the wander, and return it. Twice, because at first the wander itself counts as noise."""
         bursts = self.bursts[1:]  # the first one mixes the two ends of the period
+        taken = np.zeros(len(bursts))
         for _ in range(2):
-            variance = 1 / (2 * BURST * self.fit.energy.mean() + 1e-30)
-            phase = track_phase(self.fit.correlation[bursts].sum(axis=1), variance)
+            phase = track_phase(
+                self.fit.correlation[bursts].sum(axis=1), burst_variance(self.fit.energy.mean())
+            )
             if not np.ptp(phase):
-                return
+                break
+            taken += phase
             self.freedom = max(self.freedom, len(bursts))
             wander = np.interp(self.time, self.known_time[bursts].mean(axis=1), phase)
             self.take(self.frame.turned(self.symbols, -wander))
+        if not taken.any():
+            return None
+        left = np.angle(self.fit.correlation[bursts].sum(axis=1))
+        return Wander.of(taken + left, burst_variance(self.fit.energy.mean()))
 
     def check(self) -> None:
         """Raise unless the pilots are this frame's, from one end of the period to the other."""
@@ -248,8 +262,7 @@ def follow(
     if options.carrier:
         state.pull_in_carrier()
     state.refine()
-    if options.phase:
-        state.follow_phase()
+    wander = state.follow_phase() if options.phase else None
     state.check()
     symbols = state.symbols
     if template is not None:
@@ -257,4 +270,4 @@ def follow(
     if signature is not None and options.phase:
         turn = np.vdot(state.fit.whitening @ signature, state.fit.whitening @ state.fit.channel)
         symbols = symbols * np.complex64(np.exp(-1j * np.angle(turn)))
-    return Reception(symbols, state.lock, state.start)
+    return Reception(symbols, state.lock, state.start, wander)

@@ -19,6 +19,7 @@ class Changes:
 
     signal: what the sounded channel should deliver. flat: a change of that channel.
     phase_noise: by how much the error across the signal's phase exceeds the error along it.
+    shift: (M, N), the flat change itself, scaled so that its mean row power is a power; with its noise.
     """
 
     signal: float
@@ -26,6 +27,7 @@ class Changes:
     echoes: float
     compression: float
     phase_noise: float
+    shift: Array | None = None
 
 
 def find_changes(unexplained: Array, probe: Probe, response: Response, pilots: float) -> Changes:
@@ -53,7 +55,8 @@ def find_changes(unexplained: Array, probe: Probe, response: Response, pilots: f
     along = np.vecdot(expected.T, left.T) / (np.linalg.norm(expected, axis=0) + 1e-30)
     across, inline = np.mean(along.imag**2), np.mean(along.real**2)
     jitter = (across - inline) / len(expected) if across > inline * (1 + CLEAR * np.sqrt(4 / count)) else 0.0
-    return Changes(_power(expected), float(flat), float(echoes), float(compression), float(jitter))
+    shift = least_squares(unexplained, sent)
+    return Changes(_power(expected), float(flat), float(echoes), float(compression), float(jitter), shift)
 
 
 def _power(symbols: Array) -> float:

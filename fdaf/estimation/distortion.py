@@ -4,7 +4,8 @@ With one antenna sending over the column h at power p, the error vectors have th
 
     Σ = κ S + σ² I + β dg((1 + κ) S + σ² I),    S = p hhᴴ
 
-Power separates the noise from the distortion. Space separates κ, which lies along h, from β.
+Power separates the noise from the distortion. Space separates κ, which lies along h, from β. The relay's
+transmitter may also have a noise floor φ, which shows at a very low power: its κ is then κ + φ/p.
 """
 
 from collections.abc import Sequence
@@ -17,12 +18,14 @@ from fdaf.estimation.channel import disturbance
 from fdaf.estimation.observation import SweepPoint
 
 STEPS = 30
+FLOOR = "floor.relay"
+"""On each antenna, over the power limit."""
 _SPLIT_WEIGHT = 1e3  # how firmly an assumed split is held when the intervals are worked out
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """values, covariance: of the parameters `names`, which read kappa.NODE, beta.NODE and noise.NODE.
+    """values, covariance: of the parameters `names`, which read kappa.NODE, beta.NODE, noise.NODE and perhaps FLOOR.
 
     assumed: the links (sender, receiver) whose sum was shared between κ and β by assumption.
     misfit: χ² for each degree of freedom. Above 1 it widens the covariance.
@@ -60,12 +63,13 @@ def _selector(names: Sequence[str], chosen: Sequence[str]) -> Array:
 
 
 def fit_distortion(points: Sequence[SweepPoint]) -> Fit:
-    """Return the fit. Each receiver needs an observation of silence."""
+    """Return the fit. Each receiver needs an observation of silence, and the transmit floor an idle one."""
     receivers = list(dict.fromkeys(point.receiver for point in points))
     names = (
         "kappa.source",
         "kappa.relay",
         *(f"{kind}.{node}" for kind in ("beta", "noise") for node in receivers),
+        *[FLOOR] * any(point.idle for point in points),
     )
     ratios = 2 + len(receivers)
     values = np.zeros(len(names))
@@ -130,6 +134,10 @@ def _scoring(
         own = (f"kappa.{point.sender or 'source'}", f"beta.{point.receiver}", f"noise.{point.receiver}")
         index = [names.index(name) for name in own]
         kappa, beta, noise = values[index]
+        by_parameter = np.eye(len(names))[index]
+        if point.sender == "relay" and FLOOR in names:
+            by_parameter[0, -1] = 10 ** (-point.power_db / 10)
+            kappa = by_parameter[0] @ values
         power, identity = np.diag(S.diagonal().real), np.eye(len(S))
         model = disturbance(S, kappa, beta, noise)
         weight = error + 1e-6 * np.trace(error).real * identity if first else model
@@ -142,8 +150,8 @@ def _scoring(
         ]
         white = (whiten @ np.array(terms) @ dagger(whiten)).reshape(4, -1)
         products = count * (white @ dagger(white)).real
-        information[np.ix_(index, index)] += products[:3, :3]
-        score[index] += products[:3, 3]
+        information += by_parameter.T @ products[:3, :3] @ by_parameter
+        score += products[:3, 3] @ by_parameter
         chi_square += products[3, 3]
     return information, score, float(chi_square)
 

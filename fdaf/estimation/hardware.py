@@ -7,10 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from fdaf.estimation.distortion import Fit, fit_distortion
+from fdaf.estimation.distortion import FLOOR, Fit, fit_distortion
 from fdaf.estimation.observation import SweepPoint
 
 CLEAR = 4.0  # standard deviations
+FLOOR_CLEAR = 2.5  # a floor that is left out biases the prediction, and one that is not there does no harm
 PROPORTIONAL_DB = 0.5
 Z_95 = 1.96
 
@@ -35,7 +36,7 @@ class EvmPoint:
     """One link at one power, over all its antennas.
 
     evm_db: error over signal, as measured. fitted_db: the same from the fit.
-    distortion, deviation: the linear EVM² less the noise, and its standard deviation.
+    distortion, deviation: the linear EVM² less the noise and the transmit floor, and its standard deviation.
     """
 
     power_db: float
@@ -74,6 +75,9 @@ def characterise(points: Sequence[SweepPoint], antennas: Mapping[str, int]) -> H
     antennas: of each sender. They share its power, so each works at 1/antennas of the limit.
     """
     fit = fit_distortion(points)
+    if FLOOR in fit.names and fit.value(FLOOR) < FLOOR_CLEAR * fit.deviation(FLOOR):
+        fit = fit_distortion(points := [point for point in points if not point.idle])
+    idle, points = [point for point in points if point.idle], [point for point in points if not point.idle]
     quiet = [point for point in points if point.sender is None]
     bent = [link for link, curve in _curves(points, fit, quiet).items() if not _proportional(curve)]
     notes = []
@@ -82,7 +86,9 @@ def characterise(points: Sequence[SweepPoint], antennas: Mapping[str, int]) -> H
         operating = {
             node: min(powers, key=lambda db: abs(db + decibels(count))) for node, count in antennas.items()
         }
-        fit = fit_distortion([p for p in points if p.sender is None or p.power_db == operating[p.sender]])
+        fit = fit_distortion(
+            [p for p in points if p.sender is None or p.power_db == operating[p.sender]] + idle
+        )
         notes.append(
             f"Distortion is not proportional to power on {', '.join(f'{a} to {b}' for a, b in bent)}, as under "
             f"compression. The fit holds at the operating point alone: {operating['source']:g} dB for the source "
@@ -127,9 +133,10 @@ def with_fresh_noise(hardware: Hardware, quiet: Sequence[SweepPoint]) -> Hardwar
 def _level(fit: Fit, *names: str) -> Level:
     value, deviation = fit.value(*names), fit.deviation(*names)
     high = decibels(value + Z_95 * deviation)
-    if fit.assumed and len(names) == 1 and not names[0].startswith("noise"):
+    if fit.assumed and len(names) == 1 and names[0].startswith(("kappa", "beta")):
         # Any split fits as well, so all that is known is that the part is no larger than its smallest sum.
-        others = [name for name in fit.names if name.split(".")[0] not in ("noise", names[0].split(".")[0])]
+        other_kind = "beta" if names[0].startswith("kappa") else "kappa"
+        others = [name for name in fit.names if name.startswith(other_kind)]
         high = min(_level(fit, names[0], other).high_db for other in others)
         if value > CLEAR * deviation:
             return Level(decibels(value), None, high, "assumed_split")
@@ -153,12 +160,13 @@ def _curves(
         signal, error, variance = _totals(list(group))
         _, floor, floor_variance = _totals([point for point in quiet if point.receiver == receiver])
         kappa, beta, noise = fit.link(sender, receiver)
-        fitted = kappa + beta * (1 + kappa) + noise * (1 + beta) / signal
+        tx_floor = fit.value(FLOOR) * 10 ** (-power_db / 10) if sender == "relay" else 0.0
+        fitted = kappa + tx_floor + beta * (1 + kappa + tx_floor) + noise * (1 + beta) / signal
         point = EvmPoint(
             power_db=power_db,
             evm_db=decibels(error / signal),
             fitted_db=decibels(fitted),
-            distortion=(error - floor) / signal,
+            distortion=(error - floor) / signal - tx_floor,
             deviation=(variance + floor_variance) ** 0.5 / signal,
         )
         curves[sender, receiver] = (*curves.get((sender, receiver), ()), point)

@@ -42,9 +42,13 @@ class Observation:
 
 @dataclass(frozen=True, eq=False)
 class SweepPoint:
-    """An observation at a receiver. `sender` is None in silence; `power_db` is against its power limit."""
+    """An observation at a receiver. `sender` is None in silence; `power_db` is against its power limit.
+
+    idle: all of the relay's antennas send, each at `power_db`, and so faintly that its noise floor shows.
+    """
 
     sender: str | None
     receiver: str
     power_db: float
     observation: Observation
+    idle: bool = False

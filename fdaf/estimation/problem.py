@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from fdaf.ageing import Movement
 from fdaf.arrays import Array, blocks, dagger, identity
 from fdaf.dsp.waveform import Frame
 from fdaf.estimation.channel import disturbance, error_covariance
+from fdaf.estimation.distortion import FLOOR
 from fdaf.estimation.response import Response, leverage
 from fdaf.problem import Problem
 
@@ -54,11 +56,14 @@ class Estimated:
 
     multipath: for links such as "sr", the share of the error in each sub-band that is variation inside it.
     independent_errors: how many there are across the band, as `fdaf.prediction.interval` takes it.
+    ageing: likewise, the share that is the channel's change over the age. still: the problem without that share.
     """
 
     problem: Problem
     multipath: dict[str, Array] = field(default_factory=dict)
     independent_errors: int = 1
+    ageing: dict[str, Array] = field(default_factory=dict)
+    still: Problem | None = None
 
 
 def build_problem(
@@ -68,19 +73,20 @@ def build_problem(
     users: Sequence[str],
     streams_per_user: int,
     chain_limits: Mapping[str, float],
+    movements: Mapping[Ends, Movement] | None = None,
 ) -> Estimated:
     """Return the problem, with the users' rows stacked.
 
     estimates: by (transmitter, receiver). hardware: by the fit's names, such as "kappa.relay".
-    chain_limits: the problem's fields for the saturation of the relay.
+    chain_limits: the problem's fields for the saturation of the relay. movements: of the links that age.
     """
     arrays: dict[str, Any] = {}
-    multipath = {}
+    multipath, ageing = {}, {}
     for sender in ("source", "relay"):
         for letter, receivers in (("r", ["relay"]), ("d", users)):
             link = sender[0] + letter
             H = np.concatenate([estimates[sender, name].H for name in receivers], axis=-2)
-            estimation, varying = np.zeros((2, *H.shape[:-1], H.shape[-2]), complex)
+            estimation, varying, moving = np.zeros((3, *H.shape[:-1], H.shape[-2]), complex)
             directions = np.zeros((*H.shape[:-2], H.shape[-1], H.shape[-1]), complex)
             rows = blocks([estimates[sender, name].H.shape[-2] for name in receivers])
             for name, own in zip(receivers, rows, strict=True):
@@ -91,6 +97,8 @@ def build_problem(
                 estimation[..., own, own] = error_covariance(
                     estimate.H, power, estimate.pilots, kappa, beta, noise
                 )
+                if movements and (sender, name) in movements:
+                    moving[..., own, own] = movements[sender, name].power * identity(own.stop - own.start)
                 if (variation := estimate.variation) is None:
                     continue
                 noisy = estimate.ripple * _trace(estimation[..., own, own]) * H.shape[-1]
@@ -100,25 +108,26 @@ def build_problem(
                     varying = disturbance(varying, kappa, beta, 0.0)
                 else:
                     directions += (dagger(variation) @ variation).mean(-3)
-            arrays[f"H_{link}"], arrays[f"Crx_{link}"] = H, estimation + varying
-            multipath[link] = _trace(varying) / (whole := _trace(estimation + varying) + 1e-300)
+            arrays[f"H_{link}"], arrays[f"Crx_{link}"] = H, estimation + moving + varying
+            whole = _trace(arrays[f"Crx_{link}"]) + 1e-300
+            multipath[link], ageing[link] = _trace(varying) / whole, _trace(moving) / whole
             if (
                 directions.any()
             ):  # one Kronecker product with the row and column covariances of the two errors' sum
-                even = _trace(estimation)[..., None, None] * identity(H.shape[-1])
+                even = _trace(estimation + moving)[..., None, None] * identity(H.shape[-1])
                 arrays[f"Ctx_{link}"] = (even + directions) / whole[..., None, None]
     if len(users) > 1:
         arrays["user_antennas"] = tuple(estimates["relay", name].H.shape[-2] for name in users)
-    arrays |= {**chain_limits, **as_fields(hardware, users)}
+    arrays |= {**chain_limits, **as_fields(hardware, users, power_limits["relay"])}
     problem = Problem(
         **arrays,
         power_s=power_limits["source"],
         power_r=power_limits["relay"],
         streams=len(users) * streams_per_user,
     )
-    return Estimated(
-        problem, multipath, max(estimate.terms for ends, estimate in estimates.items() if ends != LOOP)
-    )
+    terms = max(estimate.terms for ends, estimate in estimates.items() if ends != LOOP)
+    given = estimates, hardware, power_limits, users, streams_per_user, chain_limits
+    return Estimated(problem, multipath, terms, ageing, build_problem(*given).problem if movements else None)
 
 
 def _less_noise(variation: Array, noise: Array) -> Array:
@@ -131,7 +140,7 @@ def _trace(covariance: Array) -> Array:
     return covariance.trace(0, -2, -1).real
 
 
-def as_fields(hardware: Mapping[str, Any], users: Sequence[str]) -> dict[str, Any]:
+def as_fields(hardware: Mapping[str, Any], users: Sequence[str], relay_limit: float) -> dict[str, Any]:
     """Return the fit's values, or draws of them, under the problem's names. The users lie along the last axis."""
 
     def by_user(kind: str) -> Array:
@@ -144,4 +153,4 @@ def as_fields(hardware: Mapping[str, Any], users: Sequence[str]) -> dict[str, An
         "noise_r": hardware["noise.relay"],
         "beta_d": by_user("beta"),
         "noise_d": by_user("noise"),
-    }
+    } | ({"tx_floor_r": hardware[FLOOR] * relay_limit} if FLOOR in hardware else {})

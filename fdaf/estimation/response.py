@@ -46,7 +46,7 @@ class Response:
 
         price: the error that each term costs, as a power summed over the matrix.
         """
-        rows, delay = H.reshape(len(H), -1), _main_delay(frequencies, H)
+        rows, delay = H.reshape(len(H), -1), main_delay(frequencies, H)
         orthonormal, triangle = np.linalg.qr(polynomials(frequencies, most).T)
         parts = orthonormal.T @ (rows * np.exp(2j * np.pi * delay * frequencies)[:, None])
         count = 1 + int(np.cumsum(np.vecdot(parts, parts).real / len(H) - price).argmax())
@@ -67,7 +67,7 @@ class Response:
 
     def main_delay(self) -> float:
         """Return the delay [samples] at which a flat channel would hold the most of its power."""
-        return _main_delay(_GRID, self.at(_GRID))
+        return main_delay(_GRID, self.at(_GRID))
 
     def delay_spread(self) -> float:
         """Return the rms delay spread [samples], from how fast the response turns within the band."""
@@ -95,7 +95,8 @@ class Response:
         return frame.despread((H * frame.spread(sent)).sum(1))
 
 
-def _main_delay(frequencies: Array, H: Array) -> float:
+def main_delay(frequencies: Array, H: Array) -> float:
+    """Return the delay [samples] at which H (n, ...) adds up most strongly over these frequencies."""
     delays = np.arange(-48, 48, 0.5)
     for step in (0.5, 0.5 / 16, 0.5 / 256):
         flat = np.exp(2j * np.pi * np.outer(delays, frequencies)) @ H.reshape(len(H), -1)

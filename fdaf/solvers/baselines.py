@@ -18,7 +18,7 @@ def design(problem: Problem, task: Task, tolerated: float | None = None, residua
     to tolerate, and residual: the noise that stands in for what is left of it; both in units of the relay's noise.
     """
     perfect: dict[str, Any] = dict.fromkeys(("kappa_s", "kappa_r", "beta_r", "beta_d"), 0.0)
-    perfect |= {f"Crx_{link}": None for link in LINKS}
+    perfect |= {f"Crx_{link}": None for link in LINKS} | {"tx_floor_r": None}
     believed = replace(problem, **perfect, noise_r=(1 + residual) * problem.noise_r, rx_chain_limit=None)
     if problem.rx_chain_limit is not None:
         # The stand-in noise is not really there, so it takes no room in the receive chains.

@@ -28,13 +28,13 @@ class Limits:
 
         self.forms = everywhere(identity(2)[:, :, None, None] * identity(N).astype(complex) / K)
 
-        def add(source: Array | float, relay: Array, limit: float) -> None:
+        def add(source: Array | float, relay: Array, limit: float | Array) -> None:
             forms = np.zeros((len(relay), *self._bands, 2, N, N), complex)
             forms[..., 0, :Ns, :Ns], forms[..., 1, :Nr, :Nr] = (
                 source * stacked.powers[0],
                 relay * stacked.powers[1],
             )
-            self.forms = np.concatenate([self.forms, forms / ((1 - MARGIN) * limit * K)])
+            self.forms = np.concatenate([self.forms, (forms.T / ((1 - MARGIN) * limit * K)).T])
 
         if tx_limit < problem.power_r:
             add(0.0, (1 + problem.kappa_r) * everywhere(each_antenna(Nr)), tx_limit)
@@ -45,7 +45,9 @@ class Limits:
             before_cancellation = replace(network.rr, cancelled=False)
             chains = everywhere(each_antenna(Mr))
             add(
-                network.sr.adjoint(chains), before_cancellation.adjoint(chains), rx_limit - network.floor_r[0]
+                network.sr.adjoint(chains),
+                before_cancellation.adjoint(chains),
+                rx_limit - network.idle_chain_power(),
             )
         self.only_balls = len(self.forms) == 2
         self.only_interference = len(self.forms) == 3 and interference is not None

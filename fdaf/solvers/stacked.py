@@ -20,7 +20,10 @@ _DENSE_ENTRIES_IN_ALL = 8_000_000
 
 
 class Stacked:
-    """The receivers' covariances Σ = floor + K(XXᴴ), the adjoint of K, and the wanted channels H."""
+    """The receivers' covariances Σ = idle + K(XXᴴ), the adjoint of K, and the wanted channels H.
+
+    floor: the white part of `idle`, which is all of it unless the relay's transmitter has a noise floor.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.bands = problem, problem.H_sr.shape[:-2]
@@ -47,7 +50,12 @@ class Stacked:
                 self.links[k][sender].H * self.powers[sender] ** 0.5
             )
             floor[k] = floors[k][0]
-        self.floor = floor * identity(M)
+        self.floor = self.idle = floor * identity(M)
+        if problem.tx_floor_r:
+            self.idle = self.floor + np.zeros((*self.bands, 1, 1, 1), complex)
+            users = [network.idle_d[..., rows, rows] for rows in blocks(problem.antennas_per_user)]
+            for k, (size, idle) in enumerate(zip(self.receivers, [network.idle_r, *users], strict=True)):
+                self.idle[..., k, :size, :size] = idle
         self.entries = 2 * N * N * self.floor.size
         self._dense = self.entries <= min(_DENSE_ENTRIES, _DENSE_ENTRIES_IN_ALL // problem.subbands)
 
@@ -89,8 +97,8 @@ class Stacked:
         """Return Σ (..., receivers, M, M) for Q = XXᴴ (..., 2, N, N)."""
         shape = Q.shape[:-3] + self.floor.shape
         if self._dense:
-            return self._maps[0](Q).reshape(shape) + self.floor
-        total = np.zeros(shape, complex) + self.floor
+            return self._maps[0](Q).reshape(shape) + self.idle
+        total = np.zeros(shape, complex) + self.idle
         for k, m in enumerate(self.receivers):
             for h, n in enumerate(self.transmitters):
                 total[..., k, :m, :m] += self.links[k][h](Q[..., h, :n, :n] * self.powers[h])

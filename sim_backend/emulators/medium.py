@@ -48,11 +48,13 @@ class Medium:
         self._ticked = threading.Condition(self.lock)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="clock", daemon=True)
+        if air.world.room.lively:
+            self._thread.start()
 
     def new_timeline(self, name: str) -> Timeline:
-        """Return a timeline for a device's stream. The clock runs from the first one on."""
+        """Return a timeline for a device's stream. In a still room, the clock runs from the first one on."""
         self._timelines.append(Timeline(self.air.world.antennas[name]))
-        if len(self._timelines) == 1:
+        if self._thread.ident is None:
             self._thread.start()
         return self._timelines[-1]
 

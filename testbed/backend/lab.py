@@ -1,12 +1,13 @@
 """Assembles a lab: starts the nodes that have no address, and connects a controller to all of them."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 
 from sim_backend.air import Air
-from sim_backend.air_server import RemoteAir
+from sim_backend.air_server import AirError, RemoteAir
 from testbed.backend import simulated
 from testbed.backend.child import ChildNode
 from testbed.backend.hosting import check_radio, node_in_thread
@@ -23,11 +24,29 @@ PATIENCE_S = 60
 
 @dataclass
 class Lab:
-    """The surroundings of a bench: a simulated air if there is one, and the processes that it started."""
+    """The surroundings of a bench: a simulated air if there is one, and the processes that it started.
+
+    simulated_time: whether the air's clock counts, as it does if every radio is simulated; or else this host's.
+    """
 
     air: Air | RemoteAir | None = None
     fault: str = "none"
     children: dict[str, ChildNode] = field(default_factory=dict)
+    simulated_time: bool = False
+
+    def now(self) -> float:
+        if self.air and self.simulated_time:
+            try:
+                return self.air.now()
+            except (
+                AirError
+            ):  # an air of the first release has no clock, and one that is gone will be missed soon
+                self.simulated_time = False
+        return time.monotonic()
+
+    def pause(self, seconds: float) -> None:
+        if not self.simulated_time:
+            time.sleep(seconds)
 
     def begin_trial(self, trial: int, seed: int) -> None:
         if self.air:
@@ -56,7 +75,7 @@ def open_bench(settings: Settings, air: Air | None = None) -> Iterator[Bench]:
     addresses = {name: node.address for name, node in nodes.items() if node.address}
     if not addresses:  # all is on this machine, on ports that last for one run
         settings = settings_from(settings, {"network.keys": None})
-    lab = Lab(air, settings.sim.fault)
+    lab = Lab(air, settings.sim.fault, simulated_time=settings.backend == "sim")
     if settings.sim.air_address:
         lab.air = simulated.served_air(settings.sim.air_address)
     elif settings.backend == "sim":

@@ -32,6 +32,13 @@ class _Tapes:
     def sounded(self) -> None:
         """Whatever happened next is on the tapes."""
 
+    def now(self) -> float:
+        """The tapes have no times."""
+        return 0.0
+
+    def pause(self, seconds: float) -> None:
+        """Nothing moves meanwhile."""
+
     def check(self) -> None:
         """The nodes are threads of this process."""
 

@@ -14,26 +14,32 @@ from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.net.client import Client, NodeLost, NodeRefused, raised
 from testbed.records.captures import Event
-from testbed.records.trial import Flag, Flagged
+from testbed.records.trial import Bursts, Flag, Flagged, Screening
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 from testbed.signals import uninterrupted
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
-REPEATED = (Flag.NO_FRAME, Flag.GAP, Flag.CLIPPED)
+REPEATED = (Flag.NO_FRAME, Flag.GAP, Flag.CLIPPED, Flag.BURST)
 REJOINS = 5  # in one trial
 HASTY_MUTE_S = 0.3
 
 
 class Surroundings(Protocol):
-    """What lies around the nodes. It is told of the experiment's progress, and tells nothing back."""
+    """What lies around the nodes. It is told of the experiment's progress, and tells back only the time."""
 
     def begin_trial(self, trial: int, seed: int) -> None:
         """A simulated air draws its channels."""
 
     def sounded(self) -> None:
         """A simulated air starts its fault."""
+
+    def now(self) -> float:
+        """Return the time [s] on the clock that the room moves by."""
+
+    def pause(self, seconds: float) -> None:
+        """Wait as long as the host would have worked. Simulated time does not pass meanwhile."""
 
     def check(self) -> None:
         """Raise TestbedError if a node is gone for good."""
@@ -43,14 +49,22 @@ class Bench:
     """Takes the leases, and refuses settings that these nodes cannot follow.
 
     tuned: the radios as last set. flat_only: why every link is taken as flat, if it is; given, or an old node.
+    lively: whether the room may move and hold bursts; unless that is denied, or a node is too old.
     """
 
     def __init__(
-        self, client: Client, settings: Settings, surroundings: Surroundings, flat_only: str = ""
+        self,
+        client: Client,
+        settings: Settings,
+        surroundings: Surroundings,
+        flat_only: str = "",
+        *,
+        lively: bool = True,
     ) -> None:
         self.client, self.settings, self.surroundings = client, settings, surroundings
         self.layout = check_layout(settings, self._acquire(settings.network.timeout_s))
         self.flat_only = flat_only or self.layout.flat_only
+        self.lively = lively and not self.layout.still_only
         self.tuned: dict[str, messages.Tuned] = {}
         self._retries = self._sequence = 0
 
@@ -111,7 +125,13 @@ class Bench:
             record=settings.measurement.save_captures,
             multipath=not self.flat_only,
             loop_nulls=not self.flat_only and settings.nulls_loop_by_subband(self.layout.antennas),
-            **{key: value for key, value in settings.canceller.model_dump().items() if value != "auto"},
+            lively=self.lively,
+            screen=self.lively and settings.measurement.screen,
+            **{
+                key: value
+                for key, value in settings.canceller.model_dump(exclude={"follow"}).items()
+                if value != "auto"
+            },
         )
         self.ask(dict.fromkeys(self.layout.nodes, prepare))
 
@@ -144,6 +164,16 @@ class Bench:
                 raise Flagged(Flag(fault.kind), str(fault))
         return {name: replies[name] for name in self.layout.nodes if name in replies}
 
+    def now(self) -> float:
+        return self.surroundings.now()
+
+    def count_bursts(self) -> Screening | None:
+        """Return what the screen has found since the last count, if it is on."""
+        if not (self.lively and self.settings.measurement.screen):
+            return None
+        counts = self.ask(dict.fromkeys(self.layout.receivers, messages.CountBursts()))
+        return Screening(recast(counts, dict[str, Bursts]))
+
     def tune(self, tunings: Mapping[str, messages.Tuning]) -> None:
         self.tuned |= self.ask({name: messages.Tune(tuning) for name, tuning in tunings.items()})
 
@@ -153,6 +183,13 @@ class Bench:
     @contextmanager
     def muted_afterwards(self) -> Iterator[None]:
         """Stop the transmitters when the block ends, however it ends."""
+        with self.muted_on_failure():
+            yield
+        self.mute()
+
+    @contextmanager
+    def muted_on_failure(self) -> Iterator[None]:
+        """Stop the transmitters if the block raises."""
         try:
             yield
         except Flagged:
@@ -161,7 +198,6 @@ class Bench:
         except BaseException:
             self._mute_in_haste()
             raise
-        self.mute()
 
     def _mute_in_haste(self) -> None:
         """A node that does not answer at once mutes as soon as it reads the request, or when its lease lapses."""
@@ -176,7 +212,7 @@ class Bench:
         self._sequence += 1
         return self._sequence
 
-    def send_probe(
+    def new_probe(
         self,
         sender: messages.Sender,
         *,
@@ -184,8 +220,8 @@ class Bench:
         antenna: int | None = None,
         pilot_symbols: int = 0,
     ) -> messages.Probe:
-        """Put a new test frame on the air, at this share of the sender's power limit."""
-        probe = messages.Probe(
+        """Return a new test frame, at this share of the sender's power limit."""
+        return messages.Probe(
             sender=sender,
             sequence=self.next_sequence(),
             antennas=self.layout.antennas[sender],
@@ -195,5 +231,20 @@ class Bench:
             antenna=antenna,
             pilot_symbols=pilot_symbols,
         )
+
+    def send_probe(
+        self,
+        sender: messages.Sender,
+        *,
+        share: float = 1.0,
+        antenna: int | None = None,
+        pilot_symbols: int = 0,
+    ) -> messages.Probe:
+        """Put a new test frame on the air."""
+        probe = self.new_probe(sender, share=share, antenna=antenna, pilot_symbols=pilot_symbols)
         self.ask({sender: messages.SendProbe(probe)})
         return probe
+
+    def send_probes(self) -> None:
+        """Put a new test frame of each sender on the air at once."""
+        self.ask({sender: messages.SendProbe(self.new_probe(sender)) for sender in SENDERS})

@@ -1,131 +1,235 @@
 """Why did a measurement leave its interval? Listens to the silence and to each link again, and compares."""
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+
+import numpy as np
 
 from fdaf.estimation.changes import Changes
-from fdaf.estimation.distortion import Fit
+from fdaf.estimation.channel import disturbance
+from fdaf.estimation.distortion import FLOOR, Fit
 from fdaf.estimation.hardware import decibels
+from fdaf.estimation.problem import LOOP, Ends
 from fdaf.result import Design
 from testbed.controller.bench import Bench
-from testbed.controller.power_sweep import listen_to_silence
-from testbed.controller.sounding import Channels
+from testbed.controller.power_sweep import IDLE_DB, SILENT_FRAMES, listen_to_idle_relay
+from testbed.controller.survey import Survey
 from testbed.files.codec import recast
-from testbed.net.messages import Inspect
+from testbed.net.messages import Inspect, MeasureNoise, Sender
 from testbed.records.trial import Cause, Diagnosis, Flag, Flagged
 from testbed.settings.root import SENDERS
 
 NOISE_RISE = 1.1  # about ten standard deviations of two silent frames
+CONVERTER_STEPS = 1.0  # the rms under which a noise floor is mostly the converter's own
 MASKING = 2.0  # the power ratio from which something hides a frame
 MATERIAL = 0.1  # the share of the gap that a cause must be able to explain
 # Compression and echoes move the flat channel as well, so they need not outweigh that move.
 COMPRESSION_SHARE, ECHO_SHARE = 0.05, 0.25
+# An amplifier's gain depends on the waveform, which can look like a change of up to this share of the distortion.
+WAVEFORM_SHARE = 0.25
+STILL_MOVING = 0.1  # the share of a change by which two looks must differ, for the link to be moving still
 DECISIVE = 2.0  # the factor by which the strongest cause must lead the next
+HIGH_LOOP_GAIN = 0.3
+
+Suspect = tuple[float, Diagnosis]
+"""A finding, with its power over that of the signal that its receiver wants."""
 
 
-def diagnose(
-    bench: Bench, channels: Channels, fit: Fit, design: Design, failure: Flagged | None, gap: float
-) -> Diagnosis:
+@dataclass
+class _Evidence:
+    """rises: of each receiver's noise floor, as a ratio. coarse: the receivers whose converter makes that floor.
+
+    changes: of each link; `flat` is one that a test frame like the sounding's has confirmed. moving: links that go on.
+    tx_floor: the power by which the relay hears more of its idle transmitter than was fitted.
+    """
+
+    rises: dict[str, float] = field(default_factory=dict)
+    coarse: set[str] = field(default_factory=set)
+    changes: dict[Ends, Changes] = field(default_factory=dict)
+    moving: set[Ends] = field(default_factory=set)
+    tx_floor: float = 0.0
+
+
+def diagnose(bench: Bench, found: Survey, design: Design, failure: Flagged | None, gap: float) -> Diagnosis:
     """Return the likely cause. gap: measured less predicted MSE. failure: why nothing was measured, if so."""
     wanted = dict.fromkeys(bench.layout.destinations, "source" if design.no_relay else "relay")
     if not design.no_relay:
         wanted["relay"] = "source"
-    rises: dict[str, float] = {}
-    changes: dict[tuple[str, str], Changes] = {}
+    evidence, plain = _Evidence(), {Flag.CLIPPED: Cause.CLIPPING, Flag.BURST: Cause.BURSTS}
     try:
         with bench.muted_afterwards():
-            if failure is None or failure.flag is not Flag.CLIPPED:
-                rises = {name: rise for name, rise in _noise_rises(bench, fit).items() if name in wanted}
-                changes = _inspect(bench, channels, design, wanted)
+            if failure is None or failure.flag not in plain:
+                _listen(bench, found, wanted, evidence)
+                _inspect(bench, found, design, wanted, evidence)
     except Flagged as again:
         failure = again
-    if failure and failure.flag is Flag.CLIPPED:
-        return Diagnosis(Cause.CLIPPING, str(failure))
-    suspects = _suspects(fit, rises, changes, wanted)
+    if failure and failure.flag in plain:
+        return Diagnosis(plain[failure.flag], str(failure))
+    suspects = _suspects(found, evidence, wanted)
     if failure and failure.flag in (Flag.NO_FRAME, Flag.GAP):
-        loudest = max(rises, key=rises.__getitem__, default=None)
-        if loudest and rises[loudest] > MASKING:
-            return Diagnosis(Cause.INTERFERER, _rise(loudest, rises[loudest]))
+        loudest = max(evidence.rises, key=evidence.rises.__getitem__, default=None)
+        if loudest and evidence.rises[loudest] > MASKING:
+            return _louder(loudest, evidence)
         # Locking needs no channel estimate, so a change explains its loss only if it buries the frame.
         if all(weight < MASKING for weight, _ in suspects):
             return Diagnosis(Cause.LOST_LOCK, str(failure))
     if gap < 0:  # of all the causes, only a channel that has moved can make things better
-        suspects = [pair for pair in suspects if pair[1].cause == Cause.DRIFT]
-    return _weigh(suspects, MATERIAL * (abs(gap) or design.evaluation.mse) / design.F.shape[-1])
+        suspects = [pair for pair in suspects if pair[1].cause in (Cause.DRIFT, Cause.AGEING)]
+    diagnosis = _weigh(suspects, MATERIAL * (abs(gap) or design.evaluation.mse) / design.F.shape[-1])
+    if failure and failure.flag is Flag.RUNAWAY and diagnosis.cause is Cause.UNEXPLAINED:
+        return _runaway(found, design) or diagnosis
+    return diagnosis
 
 
-def _noise_rises(bench: Bench, fit: Fit) -> dict[str, float]:
-    floors = defaultdict(list)
-    for point in listen_to_silence(bench):
-        floors[point.receiver].append(point.observation.error.diagonal().real.mean())
-    return {
-        name: float(sum(found) / len(found)) / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
-        for name, found in floors.items()
-    }
+def _runaway(found: Survey, design: Design) -> Diagnosis | None:
+    if (gain := design.evaluation.loop_gain) > HIGH_LOOP_GAIN:
+        return Diagnosis(
+            Cause.LOOP_GAIN,
+            f"at a loop gain of {gain:.2f}, the loop multiplies any unfitted distortion by {1 / (1 - gain):.1f}",
+        )
+    if found.moves:
+        return Diagnosis(Cause.AGEING, "the room moves, and G was made for the channel as it was sounded")
+    return None
+
+
+def _listen(bench: Bench, found: Survey, wanted: dict[str, str], evidence: _Evidence) -> None:
+    """Compare the noise floors with the fit: in silence, and with the relay's transmitter idle."""
+    bench.mute()
+    fit, frames = found.hardware.fit, SILENT_FRAMES * bench.settings.calibration.repeats
+    heard = [bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())) for _ in range(frames)]
+    floors = {name: fmean(one[name].error.diagonal().real.mean() for one in heard) for name in wanted}
+    for name, floor in floors.items():
+        evidence.rises[name] = floor / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
+        if (steps := heard[0][name].converter_steps) is not None and steps < CONVERTER_STEPS:
+            evidence.coarse.add(name)
+    if not (bench.lively and "relay" in wanted and LOOP in found.channels.links):
+        return
+    if idle := [point.observation for point in listen_to_idle_relay(bench)]:
+        kappa, beta, _ = fit.link(*LOOP)
+        kappa += fit.value(FLOOR) * 10 ** (-IDLE_DB / 10)
+        expected = fmean(
+            disturbance(one.signal, kappa, beta, floors["relay"]).diagonal().real.mean() for one in idle
+        )
+        if (error := fmean(one.error.diagonal().real.mean() for one in idle)) > NOISE_RISE * expected:
+            evidence.tx_floor = error - expected
 
 
 def _inspect(
-    bench: Bench, channels: Channels, design: Design, wanted: dict[str, str]
-) -> dict[tuple[str, str], Changes]:
+    bench: Bench, found: Survey, design: Design, wanted: dict[str, str], evidence: _Evidence
+) -> None:
     """wanted: for each receiver that takes part, the transmitter whose signal it is after."""
-    changes: dict[tuple[str, str], Changes] = {}
     for sender, power in zip(SENDERS, (design.evaluation.power_s, design.evaluation.power_r), strict=True):
         if sender not in wanted.values():
             continue
-        probe = bench.send_probe(sender, share=min(1.0, power / bench.tuned[sender].power_limit))
-        receivers = [receiver for receiver in wanted if (sender, receiver) in channels]
-        unwanted = [receiver for receiver in receivers if wanted[receiver] != sender]
-        found = bench.ask(dict.fromkeys(receivers, Inspect(probe)), may_miss=unwanted)
-        changes |= {(sender, receiver): recast(change, Changes) for receiver, change in found.items()}
+        share = min(1.0, power / bench.tuned[sender].power_limit)
+        changes = _look(bench, found, sender, wanted, share, 0)
+        if bench.lively and any(change.flat for change in changes.values()):
+            pilots = bench.settings.sounding.pilot_symbols
+            first, second = (_look(bench, found, sender, wanted, 1.0, pilots) for _ in range(2))
+            for ends in changes.keys() & first.keys() & second.keys():
+                flat = min(first[ends].flat, second[ends].flat)
+                changes[ends] = replace(changes[ends], flat=share * flat)
+                apart = np.sum(
+                    np.abs(np.diff(np.array([first[ends].shift, second[ends].shift]), axis=0)[0]) ** 2, axis=1
+                ).mean()
+                if apart > STILL_MOVING * flat:
+                    evidence.moving.add(ends)
+        evidence.changes |= changes
         bench.mute([sender])
-    return changes
 
 
-def _rise(receiver: str, rise: float) -> str:
-    return f"with the senders muted, the {receiver} hears {decibels(rise):.1f} dB more than when it was calibrated"
+def _look(
+    bench: Bench, found: Survey, sender: Sender, wanted: dict[str, str], share: float, pilots: int
+) -> dict[Ends, Changes]:
+    probe = bench.send_probe(sender, share=share, pilot_symbols=pilots)
+    receivers = [receiver for receiver in wanted if (sender, receiver) in found.channels.links]
+    unwanted = [receiver for receiver in receivers if wanted[receiver] != sender]
+    heard = bench.ask(dict.fromkeys(receivers, Inspect(probe)), may_miss=unwanted)
+    return {
+        (sender, receiver): _beyond_the_fit(recast(change, Changes), found.hardware.fit, sender, receiver)
+        for receiver, change in heard.items()
+    }
 
 
-def _suspects(
-    fit: Fit, rises: dict[str, float], changes: dict[tuple[str, str], Changes], wanted: dict[str, str]
-) -> list[tuple[float, Diagnosis]]:
-    """Return each finding with its power over that of the signal that its receiver wants."""
+def _beyond_the_fit(change: Changes, fit: Fit, sender: str, receiver: str) -> Changes:
+    """What the fit has counted as distortion is in the prediction already."""
+    kappa, beta, _ = fit.link(sender, receiver)
+
+    def beyond(power: float, share: float) -> float:
+        return power if power > share * change.signal else 0.0
+
+    return replace(
+        change,
+        flat=beyond(change.flat, WAVEFORM_SHARE * (kappa + beta)),
+        echoes=beyond(change.echoes, kappa),
+        compression=beyond(change.compression, kappa),
+        phase_noise=beyond(change.phase_noise, kappa),
+    )
+
+
+def _louder(receiver: str, evidence: _Evidence) -> Diagnosis:
+    rise = decibels(evidence.rises[receiver])
+    words = f"with the senders muted, the {receiver} hears {rise:.1f} dB more than when it was calibrated"
+    if receiver in evidence.coarse:
+        return Diagnosis(Cause.CONVERTER_NOISE, f"{words}, and that is less than one step of its converter")
+    return Diagnosis(Cause.INTERFERER, words)
+
+
+def _suspects(found: Survey, evidence: _Evidence, wanted: dict[str, str]) -> list[Suspect]:
     signal = {
         receiver: change.signal
-        for (sender, receiver), change in changes.items()
+        for (sender, receiver), change in evidence.changes.items()
         if wanted[receiver] == sender
     }
+    noise = {name: found.hardware.fit.value(f"noise.{name}") for name in signal}
     suspects = [
-        (
-            (rise - 1) * fit.value(f"noise.{name}") / signal[name],
-            Diagnosis(Cause.INTERFERER, _rise(name, rise)),
-        )
-        for name, rise in rises.items()
+        ((rise - 1) * noise[name] / signal[name], _louder(name, evidence))
+        for name, rise in evidence.rises.items()
         if rise > NOISE_RISE and name in signal
     ]
-    for (sender, receiver), change in changes.items():
-        if sender == "source" and wanted[receiver] != sender:
-            continue  # the direct link is interference, whatever its shape
-        # What the fit has counted as distortion is in the prediction already.
-        counted = fit.value(f"kappa.{sender}") * change.signal
-        kept = {key: getattr(change, key) for key in ("echoes", "compression", "phase_noise")}
-        change = replace(change, **{key: power * (power > counted) for key, power in kept.items()})
-        moved = change.flat + change.echoes + change.compression
-        if change.compression > COMPRESSION_SHARE * moved:
-            cause, what, power = Cause.COMPRESSION, "a cubic term", change.compression
-        elif change.echoes > ECHO_SHARE * moved:
-            cause, what, power = Cause.MULTIPATH, "echoes", change.echoes
-        else:
-            cause, what, power = Cause.DRIFT, "a change since sounding", change.flat
-        for weight, name, text, shown in (
-            (moved, cause, what, power),
-            (change.phase_noise, Cause.LOST_LOCK, "untracked phase", change.phase_noise),
-        ):
-            evidence = f"the link from {sender} to {receiver} shows {text} at {decibels(shown / change.signal):.1f} dB"
-            suspects.append((weight / signal[receiver], Diagnosis(name, evidence)))
+    if evidence.tx_floor and "relay" in signal:
+        words = (
+            f"the relay hears a noise floor of its own transmitter that the fit lacks, at "
+            f"{decibels(evidence.tx_floor / noise['relay']):+.1f} dB against its own noise"
+        )
+        suspects.append((evidence.tx_floor / signal["relay"], Diagnosis(Cause.CONVERTER_NOISE, words)))
+    for ends, change in evidence.changes.items():
+        direct = ends[0] == "source" and wanted[ends[1]] != "source"
+        if ends[1] in signal and not direct:  # the direct link is interference, whatever its shape
+            followed = ends == LOOP and found.follow_terms
+            own = _of_link(
+                ends,
+                replace(change, flat=0.0) if followed else change,
+                found.moves or ends in evidence.moving,
+            )
+            suspects += [(power / signal[ends[1]], diagnosis) for power, diagnosis in own]
     return suspects
 
 
-def _weigh(suspects: list[tuple[float, Diagnosis]], least: float) -> Diagnosis:
+def _of_link(ends: Ends, change: Changes, moving: bool) -> list[tuple[float, Diagnosis]]:
+    """Return each finding with its power."""
+
+    def shows(cause: Cause, what: str, power: float) -> Diagnosis:
+        level = decibels(power / change.signal)
+        return Diagnosis(cause, f"the link from {ends[0]} to {ends[1]} shows {what} at {level:.1f} dB")
+
+    findings = []
+    moved = change.flat + change.echoes + change.compression
+    if change.compression > COMPRESSION_SHARE * moved:
+        findings.append((moved, shows(Cause.COMPRESSION, "a cubic term", change.compression)))
+    elif change.echoes > ECHO_SHARE * moved and not moving:
+        findings.append((moved, shows(Cause.MULTIPATH, "echoes", change.echoes)))
+    elif change.flat and moving:
+        findings.append((moved, shows(Cause.AGEING, "a change that goes on", change.flat)))
+    elif change.flat:
+        findings.append((moved, shows(Cause.DRIFT, "a change since sounding", change.flat)))
+    if change.phase_noise:
+        findings.append((change.phase_noise, shows(Cause.LOST_LOCK, "untracked phase", change.phase_noise)))
+    return findings
+
+
+def _weigh(suspects: list[Suspect], least: float) -> Diagnosis:
     totals: dict[str, float] = defaultdict(float)
     for weight, suspect in suspects:
         totals[suspect.cause] += weight

@@ -11,7 +11,7 @@ from fdaf.methods import REGISTRY
 from fdaf.scheme import Scheme
 from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
-from testbed.net.messages import DIRECT_LINK, SUBBANDS, Description
+from testbed.net.messages import DIRECT_LINK, LIVELY_ROOMS, SUBBANDS, Description
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -57,13 +57,17 @@ class Layout:
     @property
     def flat_only(self) -> str:
         """Which nodes are too old for sub-bands, in words; empty if none is."""
-        old = [f"the {name}" for name, node in self.nodes.items() if SUBBANDS not in node.features]
+        return self._lacking(SUBBANDS, "without sub-bands")
+
+    @property
+    def still_only(self) -> str:
+        """Which nodes are too old for a room with people and bursts, in words; empty if none is."""
+        return self._lacking(LIVELY_ROOMS, "that takes the room as still and silent")
+
+    def _lacking(self, feature: str, words: str) -> str:
+        old = [f"the {name}" for name, node in self.nodes.items() if feature not in node.features]
         verb = "runs" if len(old) == 1 else "run"
-        return (
-            f"{' and '.join(old)} {verb} a release without sub-bands; upgrade fdaf-testbed there"
-            if old
-            else ""
-        )
+        return f"{' and '.join(old)} {verb} a release {words}; upgrade fdaf-testbed there" if old else ""
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Raise InputError if a node is too old for this scheme."""
@@ -90,6 +94,10 @@ def check_layout(settings: Settings, nodes: Mapping[str, Description]) -> Layout
         log.warning("%s. Until then there is one sub-band, and echoes count as distortion", layout.flat_only)
     elif layout.flat_only and settings.waveform.subbands != 1:
         raise InputError(f"{layout.flat_only}, or set waveform.subbands to 1")
+    if layout.still_only:
+        log.warning(
+            "%s. Until then no capture is screened for bursts, and ageing is not measured", layout.still_only
+        )
     return layout
 
 

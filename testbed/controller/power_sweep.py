@@ -5,12 +5,14 @@ from itertools import product
 
 from fdaf.estimation.hardware import Hardware, characterise
 from fdaf.estimation.observation import Observation, SweepPoint
+from fdaf.estimation.problem import LOOP
 from testbed.controller.bench import Bench
 from testbed.files.codec import recast
 from testbed.net.messages import MeasureError, MeasureNoise
 from testbed.settings.root import SENDERS
 
 SILENT_FRAMES = 2
+IDLE_DB = -30.0  # on each antenna, against the power limit; a floor at -70 dB then equals a κ of -40 dB
 
 
 def listen_to_silence(bench: Bench) -> list[SweepPoint]:
@@ -21,6 +23,19 @@ def listen_to_silence(bench: Bench) -> list[SweepPoint]:
         for _ in range(SILENT_FRAMES * bench.settings.calibration.repeats)
         for receiver, observation in bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())).items()
     ]
+
+
+def listen_to_idle_relay(bench: Bench) -> list[SweepPoint]:
+    """Return what the relay hears of itself while it sends so faintly that its transmitter's noise floor shows."""
+    points = []
+    for _ in range(SILENT_FRAMES * bench.settings.calibration.repeats):
+        probe = bench.send_probe("relay", share=10 ** (IDLE_DB / 10) * bench.layout.antennas["relay"])
+        heard = bench.ask({"relay": MeasureError(probe)}, may_miss=["relay"])
+        points += [
+            SweepPoint("relay", "relay", IDLE_DB, recast(seen, Observation), True) for seen in heard.values()
+        ]
+    bench.mute(["relay"])
+    return points
 
 
 def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
@@ -40,4 +55,6 @@ def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
                 for receiver, seen in heard.items()
             ]
         bench.mute([sender])
+    if bench.lively and LOOP in links:
+        points += listen_to_idle_relay(bench)
     return characterise(points, {sender: bench.layout.antennas[sender] for sender in SENDERS})

@@ -1,20 +1,28 @@
 """Makes the design problem of a survey."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 import fdaf
+from fdaf.ageing import Ageing, Movement
+from fdaf.arrays import blocks
+from fdaf.dsp.phase import Wander
 from fdaf.dsp.waveform import frame_of
+from fdaf.estimation.distortion import Fit
 from fdaf.estimation.hardware import decibels
 from fdaf.estimation.problem import LOOP, Ends, Estimate, Estimated, build_problem
 from fdaf.estimation.response import Response
 from fdaf.estimation.subbands import choose_subbands
+from fdaf.estimation.wander import untracked_phase
 from testbed.controller.survey import Survey
+from testbed.files.codec import recast
 from testbed.records.trial import Flag, Flagged, Subbands
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
+
+AGEING_FRAMES = 4  # the most that the interval draws apart
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Knowledge:
     hardware: Mapping[str, float]
     power_limits: Mapping[str, float]
     chain_limits: Mapping[str, float]
+    movements: Mapping[Ends, Movement] = field(default_factory=dict)
 
     def subbands(self, settings: Settings) -> Subbands:
         """Return the number that is set, or choose one."""
@@ -54,25 +63,75 @@ class Knowledge:
         if exact:
             estimates = {ends: replace(estimate, ripple=0.0) for ends, estimate in estimates.items()}
         users, streams = settings.node_names[2:], settings.streams_for(self.antennas)
-        return build_problem(estimates, self.hardware, self.power_limits, users, streams, self.chain_limits)
+        return build_problem(
+            estimates, self.hardware, self.power_limits, users, streams, self.chain_limits, self.movements
+        )
 
 
-def problem_of(found: Survey, settings: Settings) -> tuple[Estimated, Subbands]:
-    """Return the problem and its sub-bands, or raise Flagged."""
-    fit = found.hardware.fit
-    known = Knowledge(
+@dataclass(frozen=True)
+class Posed:
+    """A problem, with all that its prediction needs. fit: the hardware as the problem has it."""
+
+    estimated: Estimated
+    subbands: Subbands
+    fit: Fit
+    ageing: Ageing | None = None
+
+
+def problem_of(found: Survey, settings: Settings, earlier: Posed | None = None) -> Posed:
+    """Return the problem, or raise Flagged. earlier: one of the same trial, whose sub-bands and hardware are kept."""
+    fit = earlier.fit if earlier else found.hardware.fit
+    known = _knowledge(found, settings, fit)
+    if earlier:
+        subbands = earlier.subbands
+    else:
+        subbands = Subbands(1, found.flat_only) if found.flat_only else known.subbands(settings)
+    try:
+        estimated = known.estimated(settings, subbands.count)
+        if not earlier and (phase := _untracked_phase(found, estimated.problem, settings)):
+            # Like the source's distortion, it follows the signal and is not amplified by the loop.
+            fit = replace(fit, values=fit.values + phase * np.isin(fit.names, "kappa.source"))
+            estimated = _knowledge(found, settings, fit).estimated(settings, subbands.count)
+    except fdaf.ProblemError as error:
+        raise Flagged(Flag.INFEASIBLE, str(error)) from None
+    return Posed(estimated, subbands, fit, _ageing(found, settings))
+
+
+def _knowledge(found: Survey, settings: Settings, fit: Fit) -> Knowledge:
+    pilots = {ends: sounded.pilots for ends, sounded in found.channels.links.items()}
+    if found.follow_terms:  # each frame's correction has an error of its own
+        known = len(frame_of(settings.waveform.frame_symbols).known)
+        pilots[LOOP] = 1 / (1 / pilots[LOOP] + found.follow_terms / known)
+    return Knowledge(
         found.antennas,
-        found.responses,
-        {ends: sounded.pilots for ends, sounded in found.channels.items()},
+        found.channels.responses,
+        pilots,
         dict(zip(fit.names, fit.values, strict=True)),
         {sender: found.radios[sender].power_limit for sender in SENDERS},
         _chain_limits(found, settings),
+        {
+            (link.sender, link.receiver): link.movement
+            for link in (found.ageing.links if found.ageing else ())
+        },
     )
-    subbands = Subbands(1, found.flat_only) if found.flat_only else known.subbands(settings)
-    try:
-        return known.estimated(settings, subbands.count), subbands
-    except fdaf.ProblemError as error:
-        raise Flagged(Flag.INFEASIBLE, str(error)) from None
+
+
+def _untracked_phase(found: Survey, problem: fdaf.Problem, settings: Settings) -> float:
+    hops = [("source", "relay"), *(("relay", name) for name in settings.node_names[2:])]
+    first, *others = (recast(found.channels.links[ends].wander, Wander | None) for ends in hops)  # type: ignore[arg-type]
+    return untracked_phase(problem, first, others)
+
+
+def _ageing(found: Survey, settings: Settings) -> Ageing | None:
+    if found.ageing is None:
+        return None
+    users = settings.node_names[2:]
+    rows = dict(zip(users, blocks([found.antennas[name] for name in users]), strict=True))
+    links: dict[str, list[tuple[slice, Movement]]] = {}
+    for link in found.ageing.links:
+        own = rows.get(link.receiver, slice(None)), link.movement
+        links.setdefault(link.sender[0] + link.receiver[0], []).append(own)
+    return Ageing(links, found.ageing.persistence, min(settings.measurement.frames, AGEING_FRAMES))
 
 
 def _chain_limits(found: Survey, settings: Settings) -> dict[str, float]:

@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdaf import prediction
-from fdaf.arrays import band_mean, blocks, diagonal
+from fdaf.arrays import band_mean, blocks, dagger, diagonal
 from fdaf.bit_errors import decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
 from fdaf.dsp.waveform import Frame, frame_of
 from fdaf.estimation.channel import covariance, covariance_for_rate
-from fdaf.estimation.distortion import Fit
-from fdaf.estimation.problem import Estimated, as_fields
+from fdaf.estimation.problem import as_fields
+from fdaf.estimation.tracking import tracked_equalizer
 from fdaf.model import rate
 from fdaf.problem import Problem
 from fdaf.result import Design
+from fdaf.uncertainty import interval_of
+from testbed.controller.problem import Posed
 from testbed.records.trial import Arrays, Figures, Flagged, Result
 from testbed.settings import Settings
 
@@ -28,6 +30,7 @@ class Frames:
 
     With several sub-bands, each has their axis in front.
     tx_chain_power, rx_chain_power: the mean on each of the relay's chains meanwhile, if it took part.
+    time_s: the middle of the first frame. changes: for each frame, what its pilots show of links such as "sr".
     """
 
     s: np.ndarray
@@ -35,21 +38,27 @@ class Frames:
     estimates: np.ndarray
     tx_chain_power: tuple[float, ...]
     rx_chain_power: tuple[float, ...]
+    time_s: float = 0.0
+    changes: tuple[dict[str, np.ndarray], ...] = ()
 
 
-def predict(settings: Settings, estimated: Estimated, design: Design, fit: Fit, trial: int) -> Result:
+def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Result:
     """Return a result that holds the prediction, and no measurement yet."""
+    estimated = posed.estimated
     problem, evaluation, payload = estimated.problem, design.evaluation, settings.waveform.payload
     frame = frame_of(settings.waveform.frame_symbols, problem.subbands)
     rng = np.random.default_rng([settings.seed, trial, 1])
-    low, high = prediction.interval(
-        problem,
+    low, high = interval_of(
+        estimated.still or problem,
         design,
         symbols=settings.measurement.frames * frame.payload.size,
         rng=rng,
-        hardware_draws=as_fields(fit.draws(rng, HARDWARE_DRAWS), settings.node_names[2:]),
+        hardware_draws=as_fields(
+            posed.fit.draws(rng, HARDWARE_DRAWS), settings.node_names[2:], problem.power_r
+        ),
         symbol_kurtosis=kurtosis(payload),
         independent_errors=estimated.independent_errors,
+        ageing=posed.ageing,
     )
     return Result(
         method=design.method,
@@ -64,7 +73,7 @@ def predict(settings: Settings, estimated: Estimated, design: Design, fit: Fit, 
         ),
         low=low if np.isfinite(low) else evaluation.mse,
         high=high if np.isfinite(high) else None,
-        budget=prediction.budget(problem, design, estimated.multipath),
+        budget=prediction.budget(problem, design, estimated.multipath, estimated.ageing),
         loop_gain=evaluation.loop_gain,
         stop_reason=design.stop_reason.value,
         design_seconds=design.seconds,
@@ -77,8 +86,9 @@ def predict(settings: Settings, estimated: Estimated, design: Design, fit: Fit, 
     )
 
 
-def score(result: Result, settings: Settings, problem: Problem, design: Design, frames: Frames) -> Result:
+def score(result: Result, settings: Settings, posed: Posed, design: Design, frames: Frames) -> Result:
     """Add the measurement: the error of the destinations' own estimates. Nothing is fitted to them."""
+    problem = posed.estimated.problem
     slots, users = design.scheme.slots, len(design.evaluation.mse_per_user)
     E = covariance(frames.estimates - frames.s)
     errors, streams = band_mean(diagonal(E), 1) / slots, [E.shape[-1] // users] * users
@@ -90,13 +100,32 @@ def score(result: Result, settings: Settings, problem: Problem, design: Design, 
         frames.rx_chain_power,
         _per_subband(E, design),
     )
-    result = replace(result, measured=measured, symbols=frames.s.shape[-1] * problem.subbands)
+    result = replace(
+        result,
+        measured=measured,
+        symbols=frames.s.shape[-1] * problem.subbands,
+        mse_tracked=_tracked(posed.estimated.still or problem, design, frames),
+    )
     if (payload := settings.waveform.payload) not in QAM_SIDE:
         return result
     counts = count_errors(frames.s, frames.estimates / decision_gains(problem, design)[..., None], payload)
     samples = slots * settings.measurement.frames * Frame(settings.waveform.frame_symbols).samples
     good_bits = counts.bits * (1 - counts.symbol_errors / counts.symbols)
     return replace(result, errors=counts, goodput_bps=good_bits * settings.radio.sample_rate_hz / samples)
+
+
+def _tracked(problem: Problem, design: Design, frames: Frames) -> float | None:
+    """Return the MSE of the same frames, each through the equaliser for the channels that its pilots show."""
+    if not frames.changes:
+        return None
+    s, y = (np.split(symbols, len(frames.changes), axis=-1) for symbols in (frames.s, frames.y))
+    errors = [
+        dagger(tracked_equalizer(problem, design, changes)) @ received - sent
+        for sent, received, changes in zip(s, y, frames.changes, strict=True)
+    ]
+    return (
+        float(band_mean(diagonal(covariance(np.concatenate(errors, axis=-1))), 1).sum()) / design.scheme.slots
+    )
 
 
 def _per_subband(error_covariance: np.ndarray, design: Design) -> tuple[float, ...]:

@@ -1,26 +1,52 @@
 """The two-phase pilots: first the source sends and the relay is silent, then the other way round."""
 
+from dataclasses import dataclass
+
+from fdaf.estimation.problem import LOOP, Ends
+from fdaf.estimation.response import Response
 from testbed.controller.bench import Bench
-from testbed.net.messages import Sound, Sounded
+from testbed.net.messages import Mute, SendProbe, Sound, Sounded
 from testbed.records.trial import Flag, Flagged
 from testbed.settings.root import SENDERS
 
-Channels = dict[tuple[str, str], Sounded]
-"""By (sender, receiver). The direct link and the loop are absent if they are too weak to be heard."""
+
+@dataclass(frozen=True)
+class Channels:
+    """links: by (sender, receiver). The direct link and the loop are absent if they are too weak to be heard.
+
+    time_s: the middle of the sounding, on the bench's clock.
+    """
+
+    links: dict[Ends, Sounded]
+    time_s: float
+
+    @property
+    def responses(self) -> dict[Ends, Response]:
+        return {
+            ends: Response(sounded.H[None] if sounded.response is None else sounded.response)
+            for ends, sounded in self.links.items()
+        }
 
 
-def sound(bench: Bench) -> Channels:
-    """Sound every link, and leave the senders muted."""
-    channels: Channels = {}
-    for sender, unwanted in zip(SENDERS, (bench.layout.destinations, ["relay"]), strict=True):
-        probe = bench.send_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
+def sound(bench: Bench, *, loop: bool = True) -> Channels:
+    """Sound every link, or all but the loop, and leave the senders muted."""
+    links: dict[Ends, Sounded] = {}
+    times = []
+    for sender, other, unwanted in zip(
+        SENDERS, SENDERS[::-1], (bench.layout.destinations, ["relay"]), strict=True
+    ):
+        probe = bench.new_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
+        bench.ask({other: Mute(), sender: SendProbe(probe)})
+        receivers = [name for name in bench.layout.receivers if loop or (sender, name) != LOOP]
+        times.append(bench.now())
         try:
-            heard = bench.ask(dict.fromkeys(bench.layout.receivers, Sound(probe)), may_miss=unwanted)
+            heard = bench.ask(dict.fromkeys(receivers, Sound(probe)), may_miss=unwanted)
         except Flagged as failure:
             if failure.flag is not Flag.NO_FRAME:
                 raise
             remedy = "Check the cables, antennas and gains, and sync.max_offset_ppm"
             raise Flagged(failure.flag, f"{failure}. {remedy}") from None
-        bench.mute([sender])
-        channels |= {(sender, receiver): sounded for receiver, sounded in heard.items()}
-    return channels
+        times.append(bench.now())
+        links |= {(sender, receiver): sounded for receiver, sounded in heard.items()}
+    bench.mute(["relay"])
+    return Channels(links, sum(times) / len(times))

@@ -1,10 +1,11 @@
 """All that is learnt of the lab before a design: levels, carriers, the distortion fit and the channels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fdaf.estimation.hardware import Hardware, with_fresh_noise
-from fdaf.estimation.response import Response
+from fdaf.estimation.problem import LOOP
 from fdaf.scheme import Scheme
+from testbed.controller.ageing import room_moves
 from testbed.controller.bench import Bench
 from testbed.controller.carriers import align_carriers
 from testbed.controller.levels import set_levels
@@ -13,6 +14,7 @@ from testbed.controller.sounding import Channels, sound
 from testbed.files.codec import recast
 from testbed.records.calibration import Calibration
 from testbed.records.trial import (
+    Ageing,
     Cancellation,
     Flag,
     Flagged,
@@ -22,28 +24,39 @@ from testbed.records.trial import (
     Trial,
     Tuning,
 )
+from testbed.settings import Settings
 
 
 @dataclass(frozen=True)
 class Survey:
+    """lively, flat_only: as the bench had them. moves: whether the links between the nodes do.
+
+    follow_terms: with how many terms the canceller is to follow the loop; 0 if not at all.
+    """
+
     antennas: dict[str, int]
     radios: dict[str, RadioState]
     hardware: Hardware
     channels: Channels
     flat_only: str = ""
+    lively: bool = False
+    moves: bool = False
+    follow_terms: int = 0
+    ageing: Ageing | None = None
 
-    @property
-    def responses(self) -> dict[tuple[str, str], Response]:
-        """Those of the links that were heard."""
-        return {
-            ends: Response(sounded.H[None] if sounded.response is None else sounded.response)
-            for ends, sounded in self.channels.items()
-        }
+    def with_channels(self, channels: Channels, settings: Settings) -> "Survey":
+        """Return the survey with a newer sounding."""
+        loop, follow = channels.links.get(LOOP), settings.canceller.follow
+        terms = 0
+        if self.lively and follow and loop and loop.cancellation:
+            # One antenna's loop can seem still by chance, and where the other links move, it will too.
+            terms = max(self.follow_terms, loop.cancellation.moved_terms, int(follow is True or self.moves))
+        return replace(self, channels=channels, follow_terms=terms)
 
     def check_links(self, scheme: Scheme) -> None:
         """Raise Flagged if the scheme needs a direct link that was too weak to be sounded."""
         for name in list(self.antennas)[2:] if scheme is Scheme.NO_RELAY else ():
-            if ("source", name) not in self.channels:
+            if ("source", name) not in self.channels.links:
                 raise Flagged(
                     Flag.NO_LINK,
                     f"the {name} cannot hear the source, so there is no link to measure without the relay",
@@ -51,23 +64,35 @@ class Survey:
 
     def record(self, number: int, subbands: Subbands) -> Trial:
         """Return a trial's record, as yet without results."""
-        loop = self.channels.get(("relay", "relay"))
+        loop = self.channels.links.get(LOOP)
         cancellation = recast(loop.cancellation, Cancellation) if loop and loop.cancellation else None
-        responses = [LinkResponse(*ends, response.terms) for ends, response in self.responses.items()]
+        responses = [
+            LinkResponse(*ends, response.terms) for ends, response in self.channels.responses.items()
+        ]
         kept = () if self.flat_only else tuple(responses)
-        return Trial(number, self.radios, self.hardware, cancellation, subbands=subbands, responses=kept)
+        return Trial(
+            number,
+            self.radios,
+            self.hardware,
+            cancellation,
+            subbands=subbands,
+            responses=kept,
+            follow_terms=self.follow_terms if self.lively else None,
+            ageing=self.ageing,
+        )
 
 
 def survey(bench: Bench, calibration: Calibration | None) -> Survey:
     """Leave the nodes muted and ready for a design."""
     levels = set_levels(bench, calibration.rx_gains_db if calibration else {})
     offsets = align_carriers(bench)
+    # The sweep needs the canceller, and to know which links can be heard. It takes a while, so the channels are
+    # sounded again after it, and the two soundings show whether the room moves.
+    first = sound(bench) if bench.lively or not calibration else None
     if calibration:
         hardware = with_fresh_noise(calibration.hardware, listen_to_silence(bench))
     else:
-        # The sweep needs the canceller, and to know which links can be heard. It takes a while, so the
-        # channels are sounded again after it.
-        hardware = sweep(bench, sound(bench))
+        hardware = sweep(bench, first.links if first else ())
     radios = {
         name: RadioState(
             tuning=recast(tuned.tuning, Tuning),
@@ -81,4 +106,7 @@ def survey(bench: Bench, calibration: Calibration | None) -> Survey:
         )
         for name, tuned in bench.tuned.items()
     }
-    return Survey(bench.layout.antennas, radios, hardware, sound(bench), bench.flat_only)
+    second = sound(bench)
+    moves = bench.lively and first is not None and room_moves(bench, first, second, hardware.fit)
+    found = Survey(bench.layout.antennas, radios, hardware, second, bench.flat_only, bench.lively, moves)
+    return found.with_channels(second, bench.settings)

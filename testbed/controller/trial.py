@@ -1,20 +1,27 @@
-"""One trial: sound the lab, then design, push and measure with one method after another."""
+"""One trial: sound the lab, then design, push and measure with one method after another.
 
+The methods take turns at going first. In a room that moves, each also gets a sounding of its own, of the same age.
+"""
+
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import fdaf
-from fdaf.estimation.problem import Estimated
+from testbed.controller.ageing import measure_ageing
 from testbed.controller.bench import Bench
 from testbed.controller.diagnosis import diagnose
-from testbed.controller.problem import problem_of
+from testbed.controller.problem import Posed, problem_of
 from testbed.controller.relaying import push
-from testbed.controller.scoring import predict, score, trial_file, unmeasured
+from testbed.controller.schedule import Schedule, rehearse
+from testbed.controller.scoring import Frames, predict, score, trial_file, unmeasured
+from testbed.controller.sounding import sound
 from testbed.controller.survey import Survey, survey
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Arrays, Flag, Flagged, Result, Subbands, Trial
+from testbed.records.trial import Arrays, Flag, Flagged, Result, Screening, Trial
 
 Outcome = tuple[Trial, dict[str, Arrays]]
 """A trial's record, and each method's arrays."""
@@ -31,20 +38,33 @@ class Designs(Protocol):
 
 @dataclass(frozen=True)
 class Sounding:
-    """What a trial knows before its first design. retries: the captures that had to be repeated for it."""
+    """What a trial knows before a design. retries, screening: of the captures that it took.
+
+    schedule: None in a still room.
+    """
 
     number: int
     survey: Survey
-    estimated: Estimated
-    subbands: Subbands
-    retries: int
+    posed: Posed
+    schedule: Schedule | None
+    retries: int = 0
+    screening: Screening | None = None
 
     @property
     def problem(self) -> fdaf.Problem:
-        return self.estimated.problem
+        return self.posed.estimated.problem
 
     def record(self, results: tuple[Result, ...]) -> Trial:
-        return replace(self.survey.record(self.number, self.subbands), results=results)
+        return replace(self.survey.record(self.number, self.posed.subbands), results=results)
+
+    def age_of(self, frames: Frames) -> float:
+        return round(frames.time_s - self.survey.channels.time_s, 9)
+
+    def renewed(self, bench: Bench) -> "Sounding":
+        """Sound the channels again, and keep all else."""
+        with bench.muted_on_failure():
+            found = self.survey.with_channels(sound(bench), bench.settings)
+        return replace(self, survey=found, posed=problem_of(found, bench.settings, self.posed))
 
 
 def run_trial(
@@ -60,59 +80,132 @@ def run_trial(
             return run_trial(bench, number, calibration, designer, methods)
     methods = methods or bench.settings.design.methods
     try:
-        sounding = sound_lab(bench, number, calibration)
+        first = sound_lab(bench, number, calibration, designs, methods)
     except Flagged as failure:
-        return Trial(number, results=tuple(unmeasured(Result(method), failure) for method in methods)), {}
-    results, arrays = zip(
-        *(measure_method(bench, sounding, designs, method) for method in methods), strict=True
-    )
-    return sounding.record(results), dict(zip(methods, arrays, strict=True))
+        blank = Result("", screening=bench.count_bursts())
+        return Trial(
+            number, results=tuple(unmeasured(replace(blank, method=m), failure) for m in methods)
+        ), {}
+    outcomes = {}
+    for turn, method in enumerate(rotated(methods, number)):
+        result, arrays = measure_method(bench, first, designs, method, afresh=bool(turn and first.schedule))
+        outcomes[method] = replace(result, turn=turn), arrays
+    results = tuple(outcomes[method][0] for method in methods)
+    return first.record(results), {method: arrays for method, (_, arrays) in outcomes.items() if arrays}
 
 
-def sound_lab(bench: Bench, number: int, calibration: Calibration | None) -> Sounding:
-    """Begin a trial, and leave the nodes muted and ready for a design; or raise Flagged."""
-    before = bench.retries
+def rotated(methods: Sequence[str], number: int) -> list[str]:
+    """Return the order in which a trial measures the methods."""
+    first = number % len(methods)
+    return [*methods[first:], *methods[:first]]
+
+
+def sound_lab(
+    bench: Bench,
+    number: int,
+    calibration: Calibration | None,
+    designs: Designs,
+    plan: Sequence[str] | Schedule,
+) -> Sounding:
+    """Begin a trial, and leave the nodes muted and ready for a design; or raise Flagged.
+
+    plan: for a room that moves, the methods to make a schedule for, or the schedule itself.
+    """
+    bench.begin_trial(number)
+    return survey_lab(bench, number, calibration, designs, plan)
+
+
+def survey_lab(
+    bench: Bench,
+    number: int,
+    calibration: Calibration | None,
+    designs: Designs,
+    plan: Sequence[str] | Schedule,
+) -> Sounding:
+    """Like `sound_lab`, for nodes that have been prepared."""
+    settings, before, schedule = bench.settings, bench.retries, None
     with bench.muted_afterwards():
-        bench.begin_trial(number)
         found = survey(bench, calibration)
-    estimated, subbands = problem_of(found, bench.settings)
+        posed = problem_of(found, settings)
+        if found.moves:
+            if isinstance(plan, Schedule):
+                schedule = plan
+            else:
+                designers = [partial(designs.design, method=method) for method in plan]
+                schedule = rehearse(settings, posed.estimated.problem, designers)
+            ageing, channels = measure_ageing(bench, schedule, found.hardware.fit)
+            found = replace(found.with_channels(channels, settings), ageing=ageing)
+            posed = problem_of(found, settings, posed)
     bench.surroundings.sounded()
-    return Sounding(number, found, estimated, subbands, bench.retries - before)
+    return Sounding(number, found, posed, schedule, bench.retries - before, bench.count_bursts())
 
 
-def measure_method(bench: Bench, sounding: Sounding, designs: Designs, method: str) -> tuple[Result, Arrays]:
-    """Design and measure. A user's method that fails flags its result, and its problem is kept to try it on."""
+def measure_method(
+    bench: Bench,
+    sounding: Sounding,
+    designs: Designs,
+    method: str,
+    *,
+    afresh: bool = False,
+    diagnosed: bool | None = None,
+) -> tuple[Result, Arrays]:
+    """Design and measure. A user's method that fails flags its result, and its problem is kept to try it on.
+
+    afresh: sound the channels again first. diagnosed: as in `measure`.
+    """
+    arrays: Arrays = {}
     try:
+        if afresh:
+            before = bench.retries
+            sounding = sounding.renewed(bench)
+            sounding = replace(sounding, retries=sounding.retries + bench.retries - before)
+        arrays, began = sounding.problem.to_arrays(), time.monotonic()
         design = designs.design(sounding.problem, method)
     except Flagged as failure:
-        result, arrays = unmeasured(Result(method), failure), sounding.problem.to_arrays()
+        result = unmeasured(Result(method, screening=_screened(bench, sounding)), failure)
     else:
-        result, arrays = measure(bench, sounding, design)
+        if sounding.schedule:
+            bench.surroundings.pause(max(began + sounding.schedule.design_s - time.monotonic(), 0))
+        result, arrays = measure(bench, sounding, design, diagnosed)
     return replace(result, code_sha256=designs.digests().get(method, "")), arrays
 
 
-def measure(bench: Bench, sounding: Sounding, design: fdaf.Design) -> tuple[Result, Arrays]:
-    """Push a design and score it. A step that fails flags the result, which then has no measured number."""
+def measure(
+    bench: Bench, sounding: Sounding, design: fdaf.Design, diagnosed: bool | None = None
+) -> tuple[Result, Arrays]:
+    """Push a design and score it. A step that fails flags the result, which then has no measured number.
+
+    diagnosed: whether to look for a cause, if that is not left to the result and the settings.
+    """
     settings, problem, found, before = bench.settings, sounding.problem, sounding.survey, bench.retries
     frames = failure = None
     try:
         found.check_links(design.scheme)
         with bench.muted_afterwards():
-            relaying = push(bench, problem, design)
+            relaying = push(bench, problem, design, sounding.schedule, found.follow_terms)
             design = relaying.design
             frames = relaying.collect(settings.measurement.frames)
     except Flagged as flagged:
         failure = flagged
 
-    result = predict(settings, sounding.estimated, design, found.hardware.fit, sounding.number)
-    result = replace(result, retries=sounding.retries + bench.retries - before)
+    result = predict(settings, sounding.posed, design, sounding.number)
+    result = replace(
+        result, retries=sounding.retries + bench.retries - before, screening=_screened(bench, sounding)
+    )
     if frames is not None:
-        result = relaying.sign(score(result, settings, problem, design, frames))
+        result = relaying.sign(score(result, settings, sounding.posed, design, frames))
+        result = replace(result, age_s=sounding.age_of(frames))
     elif failure is not None:
         result = unmeasured(result, failure)
-    if settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT:
+    if diagnosed is None:
+        diagnosed = settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT
+    if diagnosed:
         gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0
-        result = replace(
-            result, diagnosis=diagnose(bench, found.channels, found.hardware.fit, design, failure, gap)
-        )
+        result = replace(result, diagnosis=diagnose(bench, found, design, failure, gap))
+        bench.count_bursts()  # these captures belong to no result
     return result, trial_file(problem, design, frames)
+
+
+def _screened(bench: Bench, sounding: Sounding) -> Screening | None:
+    since = bench.count_bursts()
+    return sounding.screening + since if sounding.screening and since else None

@@ -15,6 +15,8 @@ DIRECT_LINK = "direct_link"
 """The feature of a node that follows `Stage.sender`."""
 SUBBANDS = "subbands"
 """The feature of a node that follows `Prepare.multipath`, and takes a matrix for each sub-band in `Stage`."""
+LIVELY_ROOMS = "lively_rooms"
+"""The feature of a node that follows `Prepare.lively` and `Prepare.screen`, and counts bursts."""
 
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -91,6 +93,9 @@ class Prepare(Request[Done]):
 
     multipath: fit each link's frequency response, so that echoes do not count as error.
     loop_nulls: the designs can null the loop in each sub-band, so that even its faint echoes matter.
+    lively: report how the channels and the phase move; and at the relay keep a cubic term that shows, cancel the block
+        as the converter clips it, and stop on growing peaks.
+    screen: take a capture again if another system's burst hits it.
     """
 
     frame_symbols: FrameSymbols
@@ -103,6 +108,8 @@ class Prepare(Request[Done]):
     record: bool = False
     multipath: bool = False
     loop_nulls: bool = False
+    lively: bool = False
+    screen: bool = False
 
 
 class Tuning(Struct, frozen=True):
@@ -164,12 +171,42 @@ class MeasureLevel(Request[Level]):
     """Take a short capture."""
 
 
+class Bursts(Struct):
+    """How many captures were screened, and how many were hit. power: the mean of their bursts, on one antenna."""
+
+    captures: int
+    hit: int
+    power: float
+
+
+class CountBursts(Request[Bursts]):
+    """Return the count since the last one, or since `prepare`."""
+
+
+class Occupancy(Struct):
+    """The share of the time in which the band is busy, and the powers against full scale then and otherwise."""
+
+    duty: float
+    busy: float
+    quiet: float
+
+
+class MeasureOccupancy(Request[Occupancy]):
+    """Listen for about this long."""
+
+    duration_s: Annotated[float, Meta(gt=0, le=10)]
+
+
 class Observation(Struct):
-    """The covariances of what was meant to arrive and of all the rest, over this many symbols."""
+    """The covariances of what was meant to arrive and of all the rest, over this many symbols.
+
+    converter_steps: in silence, the rms of I and of Q in steps of the converter.
+    """
 
     signal: np.ndarray
     error: np.ndarray
     symbols: int
+    converter_steps: float | None = None
 
 
 class MeasureNoise(Request[Observation]):
@@ -204,12 +241,24 @@ class Structure(Struct, frozen=True):
 
 
 class Cancellation(Struct):
-    """The canceller, and the power on one antenna before it, after one tap alone, and after all of it."""
+    """The canceller, and the power on one antenna before it, after one tap alone, and after all of it.
+
+    moved_terms: the terms over the band in which the loop has clearly changed since it was last sounded.
+    """
 
     structure: Structure
     received: float
     after_one_tap: float
     residual: float
+    moved_terms: int = 0
+
+
+class Wander(Struct):
+    """The variances [rad²] of the phase's step between two bursts of pilots, and of each of `count` readings."""
+
+    step: Annotated[float, Meta(ge=0)]
+    variance: Annotated[float, Meta(gt=0)]
+    count: Annotated[int, Meta(ge=4, le=1024)]
 
 
 class Sounded(Struct):
@@ -222,6 +271,7 @@ class Sounded(Struct):
     pilots: float
     cancellation: Cancellation | None = None
     response: np.ndarray | None = None
+    wander: Wander | None = None
 
 
 class Sound(Request[Sounded]):
@@ -231,13 +281,17 @@ class Sound(Request[Sounded]):
 
 
 class Changes(Struct):
-    """On one antenna, the power of the expected signal, and of each way in which a frame differs from it."""
+    """On one antenna, the power of the expected signal, and of each way in which a frame differs from it.
+
+    shift: (M, N), the change of the flat channel times the amplitude that was sent.
+    """
 
     signal: float
     flat: float
     echoes: float
     compression: float
     phase_noise: float
+    shift: np.ndarray | None = None
 
 
 class Inspect(Request[Changes]):
@@ -251,6 +305,7 @@ class Stage(Request[Done]):
 
     matrix: F, G or the user's own block of C. sends, hears: the precoders of this node's pilots and of
     those that it locks to. sender: the node whose frames a destination receives.
+    follow_terms: with how many terms over the band the relay's canceller follows the loop; 0 keeps it as sounded.
     With several sub-bands, all three have their axis in front, and so have the symbols in the replies.
     """
 
@@ -259,6 +314,7 @@ class Stage(Request[Done]):
     sends: np.ndarray | None = None
     hears: np.ndarray | None = None
     sender: Sender = "relay"
+    follow_terms: Annotated[int, Meta(ge=0, le=32)] = 0
 
 
 class Commit(Request[Done]):
@@ -283,19 +339,24 @@ class SendBlock(Request[Sent]):
 
 
 class Received(Struct):
-    """At the relay, each antenna's power before cancellation. At a destination, y and Cᴴy."""
+    """At the relay, each antenna's power before cancellation. At a destination, y and Cᴴy.
+
+    change: by how much the channel differs from the sounded one, as this frame's pilots show it.
+    """
 
     design_id: str
     chain_power: np.ndarray | None = None
     symbols: np.ndarray | None = None
     estimates: np.ndarray | None = None
+    change: np.ndarray | None = None
 
 
 class ReceiveBlock(Request[Received]):
-    """Capture the block with this sequence number."""
+    """Capture the block with this sequence number. pilot_share: its pilots' power, over that which was staged."""
 
     design_id: DesignId
     sequence: Sequence
+    pilot_share: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
 
 
 class Event(Struct, omit_defaults=True):

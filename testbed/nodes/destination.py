@@ -17,9 +17,10 @@ class Destination(Node):
             self.listener.channel(design.sender).H.shape[1],
         )
 
-    def receive_block(self, design: messages.Stage, sequence: int) -> messages.Received:
+    def receive_block(self, design: messages.Stage, sequence: int, pilot_share: float) -> messages.Received:
         assert design.hears is not None
         pilots = Pilots(self.frame_for(design), design.sender, sequence, design.hears.shape[-1])
         combiner = dagger(design.matrix)
-        y = self.listener.payload(self.listener.capture(pilots.frame), pilots, design.hears, combiner)
-        return messages.Received(design.design_id, symbols=y, estimates=combiner @ y)
+        capture = self.listener.capture(pilots.frame)
+        y, change = self.listener.payload(capture, pilots, design.hears, combiner, pilot_share)
+        return messages.Received(design.design_id, symbols=y, estimates=combiner @ y, change=change)

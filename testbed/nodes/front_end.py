@@ -12,6 +12,7 @@ from fdaf.dsp.faults import Clipped, Gap, check_capture
 from fdaf.estimation.hardware import decibels
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
+from testbed.nodes.screening import Screen, occupancy
 from testbed.nodes.tape import RecordingRadio
 from testbed.radios.base import Radio
 from testbed.radios.guard import Guard, lo_offset_of
@@ -39,6 +40,9 @@ class FrontEnd:
             for value in (settings.tx_full_scale_dbm, settings.rx_full_scale_dbm)
         )
         self._tuned: messages.Tuned | None = None
+        self._clips = identity.get("clips", True)
+        self._setup: messages.Prepare | None = None
+        self._screen = Screen()
         self.sent: np.ndarray | None = None
         """The block on the air."""
 
@@ -60,7 +64,7 @@ class FrontEnd:
             not_cleared=self._guard.not_cleared() if self.name in SENDERS else None,
             tx_full_scale_dbm=self._tx_dbm,
             rx_full_scale_dbm=self._rx_dbm,
-            features=(messages.DIRECT_LINK, messages.SUBBANDS),
+            features=(messages.DIRECT_LINK, messages.SUBBANDS, messages.LIVELY_ROOMS),
         )
 
     def tune(self, wanted: messages.Tuning, backoff_db: float) -> messages.Tuned:
@@ -73,6 +77,8 @@ class FrontEnd:
                 structs.replace(wanted, tx_gain_db=messages.LOWEST_GAIN, rx_gain_db=ANY_BAND_GAIN_DB)
             )
         actual = self._configure(wanted)
+        if before is None or not _hears_alike(before.tuning, actual):
+            self._screen.forget()
         if self.name in SENDERS:
             if actual.tx_gain_db > wanted.tx_gain_db + 1e-9:  # rounded up, perhaps past the ceiling
                 lower = 2 * wanted.tx_gain_db - actual.tx_gain_db - 0.125
@@ -102,21 +108,45 @@ class FrontEnd:
 
     def transmit(self, block: np.ndarray) -> None:
         scale = np.float32(self.tuned.tx_full_scale**-0.5)
+        samples = np.ascontiguousarray(block * scale, np.complex64)
+        if self._setup and self._setup.lively and self._clips and np.abs(samples.view(np.float32)).max() > 1:
+            samples = np.clip(samples.view(np.float32), -1, 1).view(np.complex64)
+            block = samples / scale
         self.sent = block
-        self.radio.transmit((block * scale).astype(np.complex64, copy=False))
+        self.radio.transmit(samples)
 
     def reset(self) -> None:
-        self._tuned, self.radio.recording = None, False
+        self._tuned, self._setup, self.radio.recording = None, None, False
+        self._screen = Screen()
         self.mute()
+
+    def prepare(self, setup: messages.Prepare) -> None:
+        self._setup, self.radio.recording = setup, setup.record
 
     def mute(self) -> None:
         self.radio.mute()
         self.sent = None
 
-    def capture(self, count: int, period: int | None) -> np.ndarray:
-        """Return checked samples, less their mean over the first `period` if that is given."""
+    def _screened(self, count: int, aligned: bool) -> np.ndarray:
+        if not (self._setup and self._setup.screen):
+            return self.radio.capture(count)
+        sync = self._setup.sync
+        offset = 0.0 if aligned and sync.carrier else sync.widest_offset
+        return self._screen.clean_capture(lambda: self.radio.capture(count), offset, self.tuned.rx_full_scale)
+
+    def count_bursts(self) -> messages.Bursts:
+        return self._screen.take_count()
+
+    def occupancy(self, duration_s: float) -> messages.Occupancy:
+        return occupancy(self.radio, duration_s * self.tuned.tuning.sample_rate_hz)
+
+    def capture(self, count: int, period: int | None, *, aligned: bool = True) -> np.ndarray:
+        """Return checked samples, less their mean over the first `period` if that is given.
+
+        aligned: whether the transmitters have been tuned to this radio's carrier.
+        """
         scale = np.float32(self.tuned.rx_full_scale**0.5)
-        samples = self.radio.capture(count)
+        samples = self._screened(count, aligned)
         check_capture(samples)
         if not samples.any(axis=1).all():
             raise Gap("a receive channel gives nothing but zeros")
@@ -125,10 +155,15 @@ class FrontEnd:
         return samples * scale
 
     def level(self) -> messages.Level:
-        samples = self.radio.capture(LEVEL_SAMPLES)
+        samples = self._screened(LEVEL_SAMPLES, aligned=False)
         dbfs = decibels(float(np.var(samples, axis=1).max()))
         try:
             check_capture(samples)
         except Clipped:
             return messages.Level(dbfs, clipped=True)
         return messages.Level(dbfs, clipped=False)
+
+
+def _hears_alike(first: messages.Tuning, second: messages.Tuning) -> bool:
+    same = (first.rx_gain_db, first.sample_rate_hz) == (second.rx_gain_db, second.sample_rate_hz)
+    return same and abs(first.frequency_hz - second.frequency_hz) <= NEW_BAND_HZ

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdaf.dsp.acquire import SyncOptions
-from fdaf.dsp.faults import NoFrame
+from fdaf.dsp.faults import NoFrame, rms_in_steps
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.sync import Lock, Reception, receive
@@ -14,6 +14,7 @@ from fdaf.estimation.echoes import from_pilots, observation_of, with_echoes
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.problem import Estimate
 from fdaf.estimation.response import Response
+from fdaf.estimation.tracking import channel_change
 from testbed.errors import InputError
 from testbed.files.codec import recast
 from testbed.net import messages
@@ -46,25 +47,48 @@ class Listener:
     def subband_channels(self, sender: str, frame: Frame) -> np.ndarray:
         return Estimate.in_subbands(self.response(sender), self.channel(sender).pilots, frame).H
 
-    def capture(self, frame: Frame) -> np.ndarray:
-        return self._front_end.capture(frame.capture_length, frame.samples if self._sync.dc else None)
+    def capture(self, frame: Frame, *, aligned: bool = True) -> np.ndarray:
+        period = frame.samples if self._sync.dc else None
+        return self._front_end.capture(frame.capture_length, period, aligned=aligned)
 
     def payload(
-        self, capture: np.ndarray, pilots: Pilots, precoder: np.ndarray, combiner: np.ndarray
-    ) -> np.ndarray:
-        """Return a frame's payload, in the phase and timing of the sounding.
+        self,
+        capture: np.ndarray,
+        pilots: Pilots,
+        precoder: np.ndarray,
+        combiner: np.ndarray,
+        share: float = 1.0,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return a frame's payload, in the phase and timing of the sounding; and the change that its pilots show.
 
-        precoder: that of its pilots. combiner: what the node will apply to it, G or Cᴴ.
+        precoder: that of its pilots, which were sent at this `share` of its power.
+        combiner: what the node will apply to the payload, G or Cᴴ.
         """
-        frame, response = pilots.frame, self.response(pilots.sender)
-        if response.flat and frame.subbands == 1:
-            reception = self._lock(capture, pilots, signature=response.terms[0] @ precoder)
-        else:
-            known = frame.assemble(frame.precoded(precoder, pilots.symbols), 0)
-            template = response.applied(frame, known)[:, frame.known]
-            nulls = frame.subbands > 1 and len(capture) > 1  # one antenna can null nothing
-            reception = self._lock(capture, pilots, template=template, combiner=combiner if nulls else None)
-        return frame.payload_of(reception.symbols)
+        frame, (sent, template) = pilots.frame, self._expected(pilots, precoder)
+        symbols = self._lock_to_design(capture, pilots, precoder, template, combiner).symbols
+        if not self._setup.lively:
+            return frame.payload_of(symbols), None
+        change = channel_change(frame, symbols[:, frame.known] - share**0.5 * template, share**0.5 * sent)
+        return frame.payload_of(symbols), change
+
+    def _expected(self, pilots: Pilots, precoder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the known symbols at the transmitter's antennas, and as the sounded channel delivers them."""
+        frame, sent = pilots.frame, pilots.frame.precoded(precoder, pilots.symbols)
+        return sent, self.response(pilots.sender).applied(frame, frame.assemble(sent, 0))[:, frame.known]
+
+    def _lock_to_design(
+        self,
+        capture: np.ndarray,
+        pilots: Pilots,
+        precoder: np.ndarray,
+        template: np.ndarray,
+        combiner: np.ndarray,
+    ) -> Reception:
+        subbands, response = pilots.frame.subbands, self.response(pilots.sender)
+        if response.flat and subbands == 1:
+            return self._lock(capture, pilots, signature=response.terms[0] @ precoder)
+        nulls = subbands > 1 and len(capture) > 1  # one antenna can null nothing
+        return self._lock(capture, pilots, template=template, combiner=combiner if nulls else None)
 
     def _lock(self, capture: np.ndarray, pilots: Pilots, **expected: np.ndarray | None) -> Reception:
         """Synchronise to a sender, starting from where it was last time."""
@@ -73,30 +97,33 @@ class Listener:
         self._locks[pilots.sender] = reception.lock
         return reception
 
-    def measure_noise(self) -> Observation:
+    def measure_noise(self) -> messages.Observation:
         frame = Frame(self._setup.frame_symbols)
-        return Observation.of_silence(frame.demodulate(self.capture(frame)))
+        capture = self.capture(frame)
+        observation = recast(Observation.of_silence(frame.demodulate(capture)), messages.Observation)
+        observation.converter_steps = rms_in_steps(capture) if self._setup.lively else None
+        return observation
 
     def find_carrier(self, probe: Probe) -> messages.Carrier:
-        lock = receive(self.capture(probe.frame), probe.pilots, self._sync).lock
+        lock = receive(self.capture(probe.frame, aligned=False), probe.pilots, self._sync).lock
         self._locks[probe.sender] = lock
         return messages.Carrier(lock.offset * self._front_end.tuned.tuning.sample_rate_hz)
 
     def measure_error(self, probe: Probe) -> Observation:
-        symbols, response = self._hear_probe(probe)
+        reception, response = self._hear_probe(probe)
         if response is None:
-            return Observation.of_frame(symbols, probe.symbols)
-        return observation_of(symbols, probe, response)
+            return Observation.of_frame(reception.symbols, probe.symbols)
+        return observation_of(reception.symbols, probe, response)
 
-    def _hear_probe(self, probe: Probe) -> tuple[np.ndarray, Response | None]:
-        """Return a test frame's symbols, and the link's response if it has echoes."""
+    def _hear_probe(self, probe: Probe) -> tuple[Reception, Response | None]:
+        """Return a test frame, and the link's response if it has echoes."""
         capture = self.capture(probe.frame)
         reception = self._lock(capture, probe.pilots)
         if not self._setup.multipath:
-            return reception.symbols, None
+            return reception, None
         reception, response = with_echoes(capture, probe, self._sync, reception)
         self._locks[probe.sender] = reception.lock
-        return reception.symbols, None if response.flat else response
+        return reception, None if response.flat else response
 
     def sound(self, probe: Probe) -> messages.Sounded:
         if probe.antenna is not None or probe.pilot_symbols < probe.antennas:
@@ -110,12 +137,16 @@ class Listener:
         return sounded
 
     def _estimate(self, probe: Probe) -> messages.Sounded:
-        symbols, found = self._hear_probe(probe)
+        reception, found = self._hear_probe(probe)
+        symbols = reception.symbols
+        wander = (
+            recast(reception.wander, messages.Wander) if reception.wander and self._setup.lively else None
+        )
         if found is None:
             H = least_squares(symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
-            return messages.Sounded(H, probe.pilot_symbols)
+            return messages.Sounded(H, probe.pilot_symbols, wander=wander)
         response, pilots = from_pilots(symbols, probe, len(found.terms))
-        return messages.Sounded(response.terms[0], pilots, response=response.terms)
+        return messages.Sounded(response.terms[0], pilots, response=response.terms, wander=wander)
 
     def inspect(self, probe: Probe) -> Changes:
         response = self.response(probe.sender)

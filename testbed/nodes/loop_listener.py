@@ -6,8 +6,10 @@ import numpy as np
 from scipy import fft
 
 from fdaf.dsp import canceller
+from fdaf.dsp.loop_follower import LoopFollower
 from fdaf.dsp.own_signal import OwnSignal, delayed
 from fdaf.dsp.probe import Probe
+from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import OVERSAMPLING
 from fdaf.estimation.channel import least_squares
@@ -27,6 +29,8 @@ NOTABLE_ECHOES = 0.03
 # Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
 NOTABLE_LEAK = 0.1
 SURE_TAPS = 16  # from this length on, a filter that fits at the antennas also fits in the nulls
+MOVED = 12.0  # times what the canceller's own error would leave
+MOST_MOVED_TERMS = 16
 
 
 class LoopListener(Listener):
@@ -38,17 +42,37 @@ class LoopListener(Listener):
         self._one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
         self._echoing = self._leaking = False
         self._fewest_taps = 1
+        self._follower: LoopFollower | None = None
 
     def retuned(self) -> None:
         super().retuned()
         self._own = None
 
-    def cancel(self, capture: np.ndarray) -> np.ndarray:
-        """Return a capture less the block that the relay is sending."""
+    def cancel(self, capture: np.ndarray, pilots: Pilots, design: messages.Stage) -> np.ndarray:
+        """Return a capture less the block that the relay is sending. pilots: the source's in that capture."""
         sent = self._front_end.sent
         if sent is None or self._own is None or "relay" not in self._channels:
             return capture
-        return self._own.cancel(capture, sent, follow_phase=self._sync.phase)[0]
+        left, lag = self._own.cancel(capture, sent, follow_phase=self._sync.phase)
+        if not design.follow_terms:
+            return left
+        assert design.hears is not None
+        if self._follower is None or self._follower.terms != design.follow_terms:
+            self._follower = LoopFollower(len(sent), design.follow_terms)
+        inputs = self._follower.inputs(sent, lag, left.shape[1])
+        roughly, known = self._follower.corrected(left, inputs), self._expected(pilots, design.hears)
+        reception = self._lock_to_design(roughly, pilots, design.hears, known[1], design.matrix)
+        self._follower.learn(roughly, inputs, pilots.frame, reception, np.vstack(known))
+        return self._follower.corrected(left, inputs)
+
+    def _as_sent(self, probe: Probe) -> np.ndarray:
+        """Return a probe's block as the converter has clipped it."""
+        sent = self._front_end.sent
+        return (
+            sent
+            if self._setup.lively and sent is not None and sent.shape == probe.block.shape
+            else probe.block
+        )
 
     def measure_error(self, probe: Probe) -> Observation:
         if probe.sender != "relay":
@@ -76,16 +100,33 @@ class LoopListener(Listener):
         """Return the symbols of the relay's own probe, before and after the canceller."""
         if self._own is None:
             raise InputError("the loop has not been sounded since the radio was tuned")
-        capture, reception = self._hear(probe)
+        return self._cancelled(self._own, probe, *self._hear(probe))
+
+    def _cancelled(
+        self, own: OwnSignal, probe: Probe, capture: np.ndarray, reception: Reception
+    ) -> tuple[np.ndarray, np.ndarray]:
         capture = capture[:, reception.start :]
-        left, lag = self._own.cancel(capture, probe.block, follow_phase=self._sync.phase)
+        left, lag = own.cancel(capture, self._as_sent(probe), follow_phase=self._sync.phase)
         return probe.frame.demodulate(capture, lag), probe.frame.demodulate(left, lag)
+
+    def _moved_terms(self, probe: Probe, capture: np.ndarray, reception: Reception) -> int:
+        """Return in how many terms the last canceller clearly misses this test frame; 0 if it still fits."""
+        if not (self._setup.lively and self._own and "relay" in self._channels):
+            return 0
+        left = self._cancelled(self._own, probe, capture, reception)[1]
+        missed = find_response(probe.frame, left, probe.symbols)
+        seen = observation_of(left, probe, missed)
+        chance = probe.antennas * (
+            1 / self._channels["relay"].pilots + len(missed.terms) / probe.frame.symbols
+        )
+        moved = np.trace(seen.signal).real > MOVED * chance * np.trace(seen.error).real
+        return min(len(missed.terms), MOST_MOVED_TERMS) if moved else 0
 
     def _estimate(self, probe: Probe) -> messages.Sounded:
         if probe.sender != "relay":
             return super()._estimate(probe)
         capture, reception = self._hear(probe)
-        frame, response = probe.frame, None
+        frame, response, moved_terms = probe.frame, None, self._moved_terms(probe, capture, reception)
         deciding = self._own is None and self._setup.multipath
         if deciding:
             self._judge(find_response(frame, reception.symbols, probe.symbols))
@@ -95,9 +136,9 @@ class LoopListener(Listener):
         H = least_squares(reception.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
         trained, pilots = self._train(probe, aligned, H)
-        self._own = OwnSignal(trained, lag - round(lag))
+        self._own, self._follower = OwnSignal(trained, lag - round(lag)), None
 
-        left = aligned - trained.predict(probe.block, cyclic=True)
+        left = aligned - trained.predict(self._as_sent(probe), cyclic=True)
         if deciding:
             self._leaking = _leak(left, probe) > NOTABLE_LEAK
         if self._leaking:
@@ -107,6 +148,7 @@ class LoopListener(Listener):
             received=float(frame.power(aligned).mean()),
             after_one_tap=float(frame.power(aligned - H.astype(np.complex64) @ probe.block).mean()),
             residual=float(frame.power(left).mean()),
+            moved_terms=moved_terms,
         )
         if response and not response.flat:
             return messages.Sounded(response.terms[0], pilots, cancellation, response.terms)
@@ -122,9 +164,10 @@ class LoopListener(Listener):
 
     def _train(self, probe: Probe, aligned: np.ndarray, H: np.ndarray) -> tuple[canceller.Canceller, float]:
         """Return the canceller, and the number of pilots that would leave a flat one with the same error."""
+        sent = self._as_sent(probe)
         if self._own is None:
             trained = canceller.select(
-                probe.block,
+                sent,
                 aligned,
                 cyclic=True,
                 taps=self._setup.taps,
@@ -134,8 +177,17 @@ class LoopListener(Listener):
                 long_echoes=self._setup.multipath,
                 fewest_taps=self._fewest_taps,
             )
+            linear = self._setup.polynomial_order is None and trained.structure.polynomial_order == 1
+            if (
+                self._setup.lively
+                and linear
+                and canceller.shows_compression(trained, sent, aligned, 1 / OVERSAMPLING)
+            ):
+                trained = canceller.fit(
+                    sent, aligned, replace(trained.structure, polynomial_order=3), cyclic=True
+                )
         else:
-            trained = canceller.fit(probe.block, aligned, self._own.canceller.structure, cyclic=True)
+            trained = canceller.fit(sent, aligned, self._own.canceller.structure, cyclic=True)
         if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
             return replace(trained, weights=H[:, :, None].astype(np.complex64)), probe.pilot_symbols
         return trained, round(probe.frame.symbols * probe.antennas / trained.parameters)

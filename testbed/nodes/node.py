@@ -58,7 +58,11 @@ class Node(ABC):
             case messages.MeasureLevel():
                 return self.front_end.level()
             case messages.MeasureNoise():
-                return recast(self.listener.measure_noise(), messages.Observation)
+                return self.listener.measure_noise()
+            case messages.CountBursts():
+                return self.front_end.count_bursts()
+            case messages.MeasureOccupancy(duration_s):
+                return self.front_end.occupancy(duration_s)
             case messages.FindCarrier(probe):
                 return self.listener.find_carrier(recast(probe, Probe))
             case messages.MeasureError(probe):
@@ -69,15 +73,16 @@ class Node(ABC):
                 return recast(self.listener.inspect(recast(probe, Probe)), messages.Changes)
             case messages.SendBlock(design_id, sequence):
                 return self.send_block(self._in_use(design_id), sequence)
-            case messages.ReceiveBlock(design_id, sequence):
-                return self.receive_block(self._in_use(design_id), sequence)
+            case messages.ReceiveBlock(design_id, sequence, pilot_share):
+                return self.receive_block(self._in_use(design_id), sequence, pilot_share)
             case messages.Tune(tuning):
                 self.listener.retuned()
                 self._staged = self._design = None
                 return self.front_end.tune(tuning, self.setup.backoff_db)
             case messages.Prepare():
                 self.reset()
-                self._setup, self.front_end.radio.recording = request, request.record
+                self._setup = request
+                self.front_end.prepare(request)
             case messages.Mute():
                 self.front_end.mute()
             case messages.SendProbe(probe):
@@ -96,7 +101,7 @@ class Node(ABC):
     def send_block(self, design: messages.Stage, sequence: int) -> messages.Sent:
         raise InputError(f"the {self.front_end.name} does not transmit")
 
-    def receive_block(self, design: messages.Stage, sequence: int) -> messages.Received:
+    def receive_block(self, design: messages.Stage, sequence: int, pilot_share: float) -> messages.Received:
         raise InputError(f"the {self.front_end.name} does not receive a payload")
 
     def check_power(self, what: str, power: float) -> None:

@@ -12,6 +12,7 @@ from testbed.nodes.loop_listener import LoopListener
 from testbed.nodes.node import Node, checked, power_of
 
 RUNAWAY = 2.0  # times the power limit; a sound design stays near 1, give or take its estimation error
+PEAK = 20.0  # times the limit and the antenna's own mean; a Gaussian sample passes that twice in a billion
 
 
 class Runaway(CaptureFault):
@@ -49,25 +50,31 @@ class Relay(Node):
         chain_power = band_mean(np.vecdot(payload, payload).real, 1) / payload.shape[-1]
         power, limit = float(chain_power.sum()), self.front_end.tuned.power_limit
         if not power <= RUNAWAY * limit:
-            self.front_end.mute()
-            raise Runaway(
-                f"the relay's output ran away to {power / limit:.3g} times its limit, and was stopped. "
-                "Its loop is worse than the design assumed: calibrate again, use an aware method, or add isolation"
-            )
+            raise self._stopped(f"output ran away to {power / limit:.3g} times its limit")
         # The pilots follow the payload's power, so that the frame loads the amplifier evenly.
         share = power / (power_of(design.sends) or np.inf)
         pilots = Pilots(self.frame_for(design), "relay", sequence, design.sends.shape[-1])
-        self.front_end.transmit(pilots.block(share**0.5 * design.sends, payload))
+        block = pilots.block(share**0.5 * design.sends, payload)
+        # Compression grows with the cube of a peak, so single peaks can run away while the mean still holds.
+        peaks = (block.real**2 + block.imag**2).max(axis=1)
+        if self.setup.lively and np.any(peaks > PEAK * np.maximum(chain_power, limit)):
+            raise self._stopped(f"peaks ran away to {peaks.max() / limit:.3g} times its power limit")
+        self.front_end.transmit(block)
         return messages.Sent(design.design_id, chain_power)
 
-    def receive_block(self, design: messages.Stage, sequence: int) -> messages.Received:
+    def _stopped(self, what: str) -> Runaway:
+        self.front_end.mute()
+        return Runaway(
+            f"the relay's {what}, and it was stopped. "
+            "Its loop is worse than the design assumed: calibrate again, use an aware method, or add isolation"
+        )
+
+    def receive_block(self, design: messages.Stage, sequence: int, pilot_share: float) -> messages.Received:
         assert design.hears is not None
         frame = self.frame_for(design)
         capture = self.listener.capture(frame)
         pilots = Pilots(frame, "source", sequence, design.hears.shape[-1])
-        self._heard = (
-            design.design_id,
-            sequence,
-            self.listener.payload(self.listener.cancel(capture), pilots, design.hears, design.matrix),
-        )
-        return messages.Received(design.design_id, chain_power=frame.power(capture))
+        left = self.listener.cancel(capture, pilots, design)
+        payload, change = self.listener.payload(left, pilots, design.hears, design.matrix, pilot_share)
+        self._heard = design.design_id, sequence, payload
+        return messages.Received(design.design_id, chain_power=frame.power(capture), change=change)

@@ -25,6 +25,7 @@ class Radio(Protocol):
         frequency_range_hz, sample_rate_range_hz, tx_gain_range_db, rx_gain_range_db: [low, high];
             the gains hold at the present frequency.
         A driver may add more, such as library versions, or tx_oscillator_hz if that can leave the carrier.
+        A radio that sends samples beyond full scale as they are, which only a simulated one can, says clips: False.
         """
 
     def configure(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fdaf.estimation.distortion import FLOOR
 from fdaf.estimation.hardware import Hardware
 from testbed.errors import InputError
 from testbed.files.codec import read_json
@@ -27,7 +28,11 @@ class Calibration:
         needed = {"kappa.source", "kappa.relay"}
         needed |= {f"{kind}.{node}" for kind in ("beta", "noise") for node in self.rx_gains_db}
         size = len(fit.names)
-        if set(fit.names) != needed or fit.values.shape != (size,) or fit.covariance.shape != (size, size):
+        if (
+            set(fit.names) - {FLOOR} != needed
+            or fit.values.shape != (size,)
+            or fit.covariance.shape != (size, size)
+        ):
             raise ValueError("the fit does not match the nodes")
         if (fit.values < 0).any() or (fit.covariance.diagonal() <= 0).any():
             raise ValueError("the fit holds a negative power")

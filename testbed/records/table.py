@@ -1,4 +1,4 @@
-"""results.csv: a row for each trial and method. It holds no times, so equal runs give equal files."""
+"""results.csv: a row for each trial and method. Equal simulated runs give equal files."""
 
 import csv
 import io
@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fdaf.dsp.bits import rate_or_bound
+from fdaf.estimation.distortion import FLOOR
 from fdaf.estimation.hardware import decibels
 from testbed.records.trial import Result, Trial
 
@@ -26,6 +27,7 @@ def rows(trial: Trial, users: int) -> list[Row]:
             **_bits(result),
             **_making(result),
             "subbands": subbands,
+            **_room(trial, result, users),
         }
         for result in trial.results
     ]
@@ -92,9 +94,24 @@ def _making(result: Result) -> Row:
     }
 
 
+def _letters(users: int) -> dict[str, str]:
+    further = {f"destination{user}": f"d{user}" for user in range(2, users + 1)}
+    return {"source": "s", "relay": "r", "destination": "d"} | further
+
+
+def _room(trial: Trial, result: Result, users: int) -> Row:
+    bursts = result.screening.receivers if result.screening else {}
+    floor = trial.hardware.fit.value(FLOOR) if trial.hardware else 0.0
+    row = {key: getattr(result, key) for key in ("turn", "age_s", "mse_tracked")}
+    row["captures"] = sum(own.captures for own in bursts.values()) if bursts else None
+    row["captures_hit"] = sum(own.hit for own in bursts.values()) if bursts else None
+    for node, letter in list(_letters(users).items())[1:]:
+        row[f"burst_{letter}"] = decibels(bursts[node].power) if node in bursts and bursts[node].hit else None
+    return row | {"tx_floor_r_db": decibels(floor) if floor else None}
+
+
 def _hardware(trial: Trial, users: int) -> Row:
-    letters = {"source": "s", "relay": "r", "destination": "d"}
-    letters |= {f"destination{user}": f"d{user}" for user in range(2, users + 1)}
+    letters = _letters(users)
     senders, receivers = list(letters)[:2], list(letters)[1:]
     levels = trial.hardware.levels if trial.hardware else {}
     links = {(link.sender, link.receiver): link for link in (trial.hardware.links if trial.hardware else ())}

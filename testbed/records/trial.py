@@ -5,6 +5,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from fdaf.ageing import Movement
 from fdaf.dsp.bits import Errors
 from fdaf.dsp.canceller import Structure
 from fdaf.estimation.hardware import Hardware
@@ -29,6 +30,7 @@ class Flag(StrEnum):
     METHOD_ERROR = "method_error"
     METHOD_TIMEOUT = "method_timeout"
     INVALID_DESIGN = "invalid_design"
+    BURST = "burst"
 
 
 class Cause(StrEnum):
@@ -40,7 +42,25 @@ class Cause(StrEnum):
     LOST_LOCK = "lost_lock"
     MULTIPATH = "multipath"
     INTERFERER = "interferer"
+    BURSTS = "bursts"
+    AGEING = "ageing"
+    CONVERTER_NOISE = "converter_noise"
+    LOOP_GAIN = "loop_gain"
     UNEXPLAINED = "unexplained"
+
+
+REMEDIES = {
+    Cause.CLIPPING: "raise radio.headroom_db",
+    Cause.COMPRESSION: "raise waveform.backoff_db",
+    Cause.DRIFT: "look for what changed once, such as a loose cable or a moved antenna",
+    Cause.LOST_LOCK: "check the oscillators and the sync settings",
+    Cause.MULTIPATH: "look for what has moved into the room, and set waveform.subbands to auto",
+    Cause.INTERFERER: "turn the other transmitter off, or change radio.frequency_hz",
+    Cause.BURSTS: "move to the quieter frequency that `testbed doctor` names, or raise measurement.retries",
+    Cause.AGEING: "keep people away from the antennas; more sounding.repeats measure their effect better",
+    Cause.CONVERTER_NOISE: "lower radio.headroom_db or waveform.backoff_db, or add isolation; then calibrate again",
+    Cause.LOOP_GAIN: "use a method that allows for the distortion, such as pdd, or add isolation",
+}
 
 
 class Flagged(TestbedError):
@@ -124,6 +144,53 @@ class LinkResponse:
 
 
 @dataclass(frozen=True)
+class LinkMovement:
+    """gain: the link's own mean square on one pair of antennas, which the movement's power compares with."""
+
+    sender: str
+    receiver: str
+    movement: Movement
+    gain: float
+
+
+@dataclass(frozen=True)
+class Ageing:
+    """What repeated soundings showed of a room that moves.
+
+    steps: the unscored ones that every method got. spacing_s: the mean time from one sounding to the next.
+    persistence: as in `fdaf.ageing.Ageing`.
+    """
+
+    steps: int
+    spacing_s: float
+    persistence: float
+    links: tuple[LinkMovement, ...]
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """At one receiver: the captures that were screened, those that were hit, and their bursts' mean power."""
+
+    captures: int
+    hit: int
+    power: float
+
+    def __add__(self, other: "Bursts") -> "Bursts":
+        hit, energy = self.hit + other.hit, self.hit * self.power + other.hit * other.power
+        return Bursts(self.captures + other.captures, hit, energy / max(hit, 1))
+
+
+@dataclass(frozen=True)
+class Screening:
+    """The bursts at each receiver."""
+
+    receivers: dict[str, Bursts]
+
+    def __add__(self, other: "Screening") -> "Screening":
+        return Screening({name: own + other.receivers[name] for name, own in self.receivers.items()})
+
+
+@dataclass(frozen=True)
 class Diagnosis:
     cause: Cause
     evidence: str
@@ -137,6 +204,10 @@ class Result:
     budget: the parts of the predicted MSE. retries: captures that had to be repeated.
     started_from, solver_steps, scaled, trains_equalizer: as in `fdaf.Design`. code_sha256: of a user's method.
     ber_predicted, errors, goodput_bps: for a QAM payload.
+    turn: its place in the trial's order, from 0.
+    age_s: from the middle of its sounding to that of the first scored frame.
+    mse_tracked: of the same frames, through an equaliser that follows their pilots.
+    screening: of the survey's captures and its own.
     """
 
     method: str
@@ -165,11 +236,15 @@ class Result:
     ber_predicted: float | None = None
     errors: Errors | None = None
     goodput_bps: float | None = None
+    turn: int | None = None
+    age_s: float | None = None
+    mse_tracked: float | None = None
+    screening: Screening | None = None
 
     @property
     def inside(self) -> bool:
-        """Whether there is a measurement, and the interval holds it."""
-        return self.measured is not None and (self.low or 0) <= self.measured.mse <= (self.high or np.inf)
+        """Whether there is a measurement, and an interval with two finite ends holds it."""
+        return bool(self.measured and self.high and (self.low or 0) <= self.measured.mse <= self.high)
 
     @property
     def ratio(self) -> float | None:
@@ -182,6 +257,8 @@ class Trial:
     """`hardware` is None if the trial failed before the fit, and `cancellation` if the loop was not heard.
 
     responses: none if the nodes took every link as flat, as those of the first release do.
+    follow_terms: with how many the canceller followed the loop; None if the nodes took the room as still and silent, as
+    those of the first release do. ageing: None in a still room.
     """
 
     number: int
@@ -191,3 +268,5 @@ class Trial:
     results: tuple[Result, ...] = ()
     subbands: Subbands | None = None
     responses: tuple[LinkResponse, ...] = ()
+    follow_terms: int | None = None
+    ageing: Ageing | None = None

@@ -10,19 +10,31 @@ from fdaf.model import in_scheme
 from fdaf.scheme import Scheme
 from testbed.backend.replayed import replayed_bench
 from testbed.controller.bench import Bench
-from testbed.controller.trial import run_trial
+from testbed.controller.schedule import Schedule
+from testbed.controller.scoring import unmeasured
+from testbed.controller.trial import measure_method, sound_lab
 from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records import table
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.info import RunInfo, read_info
-from testbed.records.trial import Flagged, Trial
+from testbed.records.trial import Flagged, Result, Trial
 from testbed.settings import settings_from
 from testbed.settings.experiment import DesignSettings
 
 TOLERANCE = 1e-3  # another machine rounds single-precision samples otherwise
-COMPARED = ("mse_predicted", "mse_measured", "rate_measured", "kappa_", "beta_", "noise_", "evm_", "flag")
+COMPARED = (
+    "mse_predicted",
+    "mse_measured",
+    "mse_tracked",
+    "rate_measured",
+    "kappa_",
+    "beta_",
+    "noise_",
+    "evm_",
+    "flag",
+)
 
 
 def has_captures(folder: Path) -> bool:
@@ -89,14 +101,34 @@ def _built_in(settings: DesignSettings) -> Designer:
     return Designer(settings.model_copy(update={"custom": {}}))
 
 
+def _follow(bench: Bench, info: RunInfo, recorded: Trial, designs: _AsRecorded) -> Trial:
+    """Take the steps that the trial took, in its order, since the captures were made so."""
+    schedule = Schedule(recorded.ageing.steps if recorded.ageing else 0)
+    try:
+        sounding = sound_lab(bench, recorded.number, info.calibration, designs, schedule)
+    except Flagged as failure:
+        return Trial(
+            recorded.number,
+            results=tuple(unmeasured(Result(one.method), failure) for one in recorded.results),
+        )
+    results = {}
+    for old in sorted(recorded.results, key=lambda result: result.turn or 0):
+        afresh = bool(old.turn and sounding.schedule) and info.kind != "script"
+        new, _ = measure_method(
+            bench, sounding, designs, old.method, afresh=afresh, diagnosed=old.diagnosis is not None
+        )
+        results[old.method] = replace(new, turn=old.turn, age_s=old.age_s)
+    return sounding.record(tuple(results[old.method] for old in recorded.results))
+
+
 def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) -> Iterator[table.Row]:
     designs = _AsRecorded(folder, info, recorded, bench.settings.design)
-    methods = [result.method for result in recorded.results]
-    if recorded.hardware and not recorded.responses:
-        bench = Bench(
-            bench.client, bench.settings, bench.surroundings, "the trial was measured with flat links"
-        )
-    again, _ = run_trial(bench, recorded.number, info.calibration, designs, methods)
+    flat_only = (
+        "the trial was measured with flat links" if recorded.hardware and not recorded.responses else ""
+    )
+    lively = recorded.follow_terms is not None or any(result.screening for result in recorded.results)
+    bench = Bench(bench.client, bench.settings, bench.surroundings, flat_only, lively=lively)
+    again = _follow(bench, info, recorded, designs)
     users = len(bench.layout.destinations)
     for old, new in zip(table.rows(recorded, users), table.rows(again, users), strict=True):
         ratio = designs.ratios.get(new["method"])

@@ -15,6 +15,8 @@ from testbed.records import table
 from testbed.records.trial import Result
 from testbed.runs.session import Session
 
+STAND_IN = "direct"  # for the designs to come, when the schedule of a room that moves is made
+
 
 class Script:
     """Each sounding begins a trial. Each measurement adds a result to it, and is saved at once."""
@@ -26,7 +28,8 @@ class Script:
 
     def sound(self) -> fdaf.Problem:
         bench, self._sounding, self._results = self._session.bench, None, ()
-        sound = partial(steps.sound_lab, bench, next(self._numbers), self._session.folder.info.calibration)
+        calibration, designer = self._session.folder.info.calibration, self._session.designer
+        sound = partial(steps.sound_lab, bench, next(self._numbers), calibration, designer, [STAND_IN])
         self._sounding = bench.despite_losses(sound)
         return self._sounding.problem
 
@@ -47,7 +50,7 @@ class Script:
         except NodeLost as loss:
             self._sounding = None
             raise TestbedError(f"{loss}. The estimates are void; call lab.sound() again") from None
-        result = replace(result, method=self._unused_name(result.method))
+        result = replace(result, method=self._unused_name(result.method), turn=len(self._results))
         trial = sounding.record((*self._results, result))
         self._session.keep(trial, {result.method: arrays})
         self._results = trial.results

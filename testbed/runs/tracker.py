@@ -4,23 +4,18 @@ from dataclasses import dataclass, replace
 
 import fdaf
 from testbed.controller.bench import Bench
-from testbed.controller.problem import problem_of
 from testbed.controller.relaying import Relaying, push
 from testbed.controller.scoring import predict, score, trial_file, unmeasured
-from testbed.controller.sounding import sound
-from testbed.controller.survey import Survey, survey
-from testbed.controller.trial import Outcome
+from testbed.controller.trial import Outcome, Sounding, survey_lab
 from testbed.custom.designer import Designer
 from testbed.net.client import NodeLost
 from testbed.net.messages import Renew
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Flag, Flagged, Result, Subbands, Trial
+from testbed.records.trial import Flag, Flagged, Result, Trial
 
 
 @dataclass(frozen=True)
 class _InUse:
-    problem: fdaf.Problem
-    subbands: Subbands
     relaying: Relaying
     prediction: Result
 
@@ -35,7 +30,7 @@ class Tracker:
     def __init__(self, bench: Bench, calibration: Calibration | None, designer: Designer) -> None:
         self._bench, self._calibration, self._designer = bench, calibration, designer
         self._method = bench.settings.design.methods[0]
-        self._survey: Survey | None = None
+        self._sounding: Sounding | None = None
         self._in_use: _InUse | None = None
         self._stale = True
 
@@ -45,54 +40,53 @@ class Tracker:
         try:
             trial, arrays = self._measure(number)
         except (Flagged, fdaf.ProblemError) as error:
-            self._survey = None
+            self._sounding = None
             self._bench.mute()
             failure = error if isinstance(error, Flagged) else Flagged(Flag.INFEASIBLE, str(error))
             trial, arrays = Trial(number, results=(unmeasured(Result(self._method), failure),)), {}
         except NodeLost:
-            self._survey = None
+            self._sounding = None
             raise
         digest = self._designer.digests().get(self._method, "")
         return replace(trial, results=(replace(trial.results[0], code_sha256=digest),)), arrays
 
     def _measure(self, number: int) -> Outcome:
-        bench, redesign, retries = self._bench, self._stale or self._survey is None, self._bench.retries
-        if self._survey is None:
+        bench, redesign, retries = self._bench, self._stale or self._sounding is None, self._bench.retries
+        surveyed = None
+        if self._sounding is None:
             (bench.prepare if number else bench.begin_trial)(number)
-            self._survey, self._in_use = survey(bench, self._calibration), None
-            bench.surroundings.sounded()
+            self._sounding = survey_lab(bench, number, self._calibration, self._designer, [self._method])
+            self._in_use, surveyed = None, self._sounding.screening
         elif redesign:
-            bench.mute()
-            self._survey = replace(self._survey, channels=sound(bench))
+            self._sounding = self._sounding.renewed(bench)
+        sounding = replace(self._sounding, number=number)
         if redesign or self._in_use is None:
-            self._in_use = self._redesign(self._survey, number)
+            self._in_use = self._redesign(sounding)
 
-        problem, relaying = self._in_use.problem, self._in_use.relaying
+        relaying = self._in_use.relaying
         frames = relaying.collect(bench.settings.measurement.frames)
-        bench.ask(
-            dict.fromkeys(bench.layout.nodes, Renew())
-        )  # a sender lost during the last capture voids it
-        result = relaying.sign(
-            score(self._in_use.prediction, bench.settings, problem, relaying.design, frames)
+        # A sender that was lost during the last capture voids it.
+        bench.ask(dict.fromkeys(bench.layout.nodes, Renew()))
+        result = score(self._in_use.prediction, bench.settings, sounding.posed, relaying.design, frames)
+        self._stale, screening = self._gap_is_open(result), bench.count_bursts()
+        result = replace(
+            relaying.sign(result),
+            retries=bench.retries - retries,
+            age_s=sounding.age_of(frames),
+            screening=surveyed + screening if surveyed and screening else screening,
         )
-        self._stale = self._gap_is_open(result)
-        arrays = {self._method: trial_file(problem, relaying.design, frames)} if redesign else {}
-        result = replace(result, retries=bench.retries - retries)
-        return replace(self._survey.record(number, self._in_use.subbands), results=(result,)), arrays
+        arrays = {self._method: trial_file(sounding.problem, relaying.design, frames)} if redesign else {}
+        return sounding.record((result,)), arrays
 
-    def _redesign(self, found: Survey, number: int) -> _InUse:
-        settings = self._bench.settings
-        estimated, subbands = problem_of(found, settings)
-        problem, before = estimated.problem, self._in_use
-        last = before.relaying.design if before and before.subbands.count == subbands.count else None
-        design = self._designer.design(problem, self._method, start=last)
-        found.check_links(design.scheme)
-        relaying = push(self._bench, problem, design)
+    def _redesign(self, sounding: Sounding) -> _InUse:
+        last = self._in_use.relaying.design if self._in_use else None
+        design = self._designer.design(sounding.problem, self._method, start=last)
+        sounding.survey.check_links(design.scheme)
+        relaying = push(
+            self._bench, sounding.problem, design, sounding.schedule, sounding.survey.follow_terms
+        )
         return _InUse(
-            problem,
-            subbands,
-            relaying,
-            predict(settings, estimated, relaying.design, found.hardware.fit, number),
+            relaying, predict(self._bench.settings, sounding.posed, relaying.design, sounding.number)
         )
 
     def _gap_is_open(self, result: Result) -> bool:

@@ -51,10 +51,12 @@ class CancellerSettings(Section):
     taps: Annotated[int, Field(ge=1, le=64)] | Literal["auto"] = "auto"
     conjugate: bool | Literal["auto"] = "auto"
     polynomial_order: Literal[1, 3, 5, 7, "auto"] = "auto"
+    follow: bool | Literal["auto"] = "auto"
 
 
 class SoundingSettings(Section):
     pilot_symbols: int = Field(default=1024, ge=1, le=MAX_SYMBOLS)
+    repeats: Annotated[int, Field(ge=0, le=100)] | Literal["auto"] = "auto"
 
 
 class CalibrationSettings(Section):
@@ -163,6 +165,7 @@ class MeasurementSettings(Section):
     frames: int = Field(default=2, ge=1, le=100)
     max_settle_steps: int = Field(default=300, ge=1, le=100_000)
     retries: int = Field(default=3, ge=0, le=100)
+    screen: bool = True
     diagnose: bool = True
     save_captures: bool = False
 

@@ -9,6 +9,11 @@ from testbed.settings.lab import Address, Antennas
 from testbed.settings.section import Section
 
 Level = Annotated[float, Field(ge=-150, le=30)] | Literal["off"] | None
+Share = Annotated[float, Field(ge=-150, le=0)] | Literal["off"] | None
+Fault = Literal[
+    "none", "clipping", "compression", "drift", "lost_lock", "multipath", "interferer", "bursts", "ageing",
+    "converter_noise",
+]  # fmt: skip
 
 
 class ImpairmentSettings(Section):
@@ -31,11 +36,19 @@ class ImpairmentSettings(Section):
     drift_percent: float | None = Field(default=None, ge=0, le=100)
     loop_drift_percent: float | None = Field(default=None, ge=0, le=100)
     gap_percent: float | None = Field(default=None, ge=0, le=100)
+    start_s: float | None = Field(default=None, ge=0, le=10)
+    control_s: float | None = Field(default=None, ge=0, le=10)
 
 
 class RoomSettings(Section):
     delay_spread_ns: Annotated[float, Field(ge=0, le=1000)] | Literal["off"] | None = None
     rician_k_db: Annotated[float, Field(ge=-60, le=60)] | Literal["off"] | None = None
+    moving_db: Share = None
+    loop_moving_db: Share = None
+    doppler_hz: float | None = Field(default=None, ge=0, le=1000)
+    wifi_duty_percent: Annotated[float, Field(ge=0, le=100)] | Literal["off"] | None = None
+    wifi_dbm: float | None = Field(default=None, ge=-150, le=30)
+    wifi_frequency_hz: float | None = Field(default=None, ge=1e6, le=1e11)
 
 
 class SimSettings(Section):
@@ -54,7 +67,5 @@ class SimSettings(Section):
     channels: Path | None = None
     room: RoomSettings = RoomSettings()
     impairments: ImpairmentSettings = ImpairmentSettings()
-    fault: Literal["none", "clipping", "compression", "drift", "lost_lock", "multipath", "interferer"] = (
-        "none"
-    )
+    fault: Fault = "none"
     air_address: Address | None = None

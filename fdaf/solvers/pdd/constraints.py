@@ -29,7 +29,7 @@ class Constraints:
                 for link, unit in zip(links, sent, strict=True)
             ]
             covariances.append(np.concatenate(parts, axis=-2).mT)
-            noise.append(stacked.floor[k, :size, :size] / heard[k] ** 2)
+            noise.append(stacked.idle[..., k, :size, :size] / heard[k] ** 2)
         streams, (H_sr, *H_rd) = identity(stacked.problem.streams), hops
         relayed = [np.kron(H, streams[own]) for H, own in zip(H_rd, stacked.columns, strict=True)]
         maps = {

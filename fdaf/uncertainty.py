@@ -1,0 +1,186 @@
+"""The spread of one measurement, from draws of the true channels and hardware with the exact loop solved for each."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fdaf.ageing import Ageing
+from fdaf.arrays import Array, complex_normal, dagger, diagonal, identity, row_power, square_root
+from fdaf.equivalents import equivalent
+from fdaf.errors import ProblemError
+from fdaf.problem import LINKS, Problem
+from fdaf.result import Design
+
+_DRAWS = 400
+_FRAMES = 8 * _DRAWS
+_FEW_SUBBANDS = 32  # with more, half the draws will do
+_HARDWARE = ("kappa_s", "kappa_r", "beta_r", "beta_d", "noise_r", "noise_d", "tx_floor_r")
+_BATCH_ENTRIES = 2_000_000
+
+
+def interval_of(
+    problem: Problem,
+    design: Design,
+    symbols: int,
+    rng: np.random.Generator,
+    hardware_draws: Mapping[str, Array],
+    symbol_kurtosis: float,
+    independent_errors: int,
+    ageing: Ageing | None = None,
+) -> tuple[float, float]:
+    """Return what `fdaf.prediction.interval` does. ageing: further channel error, which the problem leaves out."""
+    K = problem.subbands
+    groups = np.arange(K) * min(independent_errors, K) // K
+    hardware = _hardware(problem, hardware_draws, rng)
+    stands_for = {"sr": "sr", "rd": "rd"} | ({} if design.half_duplex else {"sd": "sd"})
+    problem, G = equivalent(problem, design.scheme, design.G)
+    design = replace(design, G=G)
+    if design.no_relay:  # the source stands in the relay's place
+        hardware["kappa_r"] = hardware["kappa_s"]
+        hardware |= dict.fromkeys(("kappa_s", "beta_r", "noise_r", "tx_floor_r"), np.zeros((_DRAWS, 1)))
+        stands_for = {"rd": "sd"}
+    basis, gains, _ = np.linalg.svd(G, full_matrices=False)
+    basis = basis[..., : max(1, np.max(np.count_nonzero(gains > 1e-7 * gains.max(), axis=-1)))]
+    rank, size = basis.shape[-1], max(*problem.antennas, problem.H_rd.shape[-2])
+    batch = max(1, _BATCH_ENTRIES // (K * (rank**4 + size * rank**2 + size**2)))
+    draws, moments = _DRAWS if K <= _FEW_SUBBANDS else _DRAWS // 2, []
+    for first in range(0, draws, batch):
+        part = {key: values[:draws][first : first + batch] for key, values in hardware.items()}
+        H = {link: _true_channels(problem, link, len(part["kappa_s"]), groups, rng) for link in LINKS}
+        by_frame = [
+            _conditional_error(problem, design, basis, aged, part, symbol_kurtosis)
+            for aged in (ageing.draw(H, stands_for, rng) if ageing else [H])
+        ]
+        means, variances, stables = zip(*by_frame, strict=True)
+        moments.append((np.mean(means, axis=0), np.mean(variances, axis=0), np.all(stables, axis=0)))
+    mean, variance, stable = (np.concatenate(column)[:, None] for column in zip(*moments, strict=True))
+    # A mean of squared errors is close to a gamma variable, which stays positive on short frames too.
+    mean = np.maximum(mean, 1e-30)
+    shape = symbols * mean**2 / np.maximum(variance, 1e-12 * mean**2)
+    measured = np.where(stable, rng.gamma(shape, mean / shape, (draws, _FRAMES // draws)), np.inf)
+    low, high = np.quantile(measured, [0.025, 0.975], method="nearest") / design.scheme.slots
+    return float(low), float(high)
+
+
+def _hardware(problem: Problem, given: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Array]:
+    """Return the draws of each coefficient, as (draws, 1), or (draws, Md) at the destination."""
+    if unknown := sorted(set(given) - set(_HARDWARE)):
+        raise ProblemError(f"hardware_draws: {unknown[0]} is not one of {', '.join(_HARDWARE)}")
+    order = rng.permutation(max([_DRAWS, *(np.size(values) and len(values) for values in given.values())]))
+    hardware = {}
+    for key in _HARDWARE:
+        users = problem.antennas_per_user if key.endswith("_d") else (1,)
+        values = np.asarray(given.get(key, [getattr(problem, key) or 0.0]), float)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or len(values) == 0 or values.shape[1] not in (1, len(users)):
+            raise ProblemError(f"hardware_draws: {key} has shape {values.shape}, not (n,) or (n, users)")
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise ProblemError(f"hardware_draws: {key} must be finite, linear and not negative")
+        values = np.broadcast_to(values[order[:_DRAWS] % len(values)], (_DRAWS, len(users)))
+        hardware[key] = np.repeat(values, users, axis=1)
+    return hardware
+
+
+def _conditional_error(
+    problem: Problem,
+    design: Design,
+    basis: Array,
+    H: Mapping[str, Array],
+    hardware: Mapping[str, Array],
+    kurtosis: float,
+) -> tuple[Array, Array, Array]:
+    """Return the mean and variance of ‖Cᴴy − s‖² for each draw of true channels, and whether its loop is stable.
+
+    The relay's output lies in the span of `basis` (Nr, r), so the loop is solved for X in M = basis X basisᴴ.
+    """
+    F, Ch, flat = design.F, dagger(design.C), problem.subbands == 1
+    lead, rank = H["sr"].shape[:-2], basis.shape[-1]
+    kappa_s, kappa_r, beta_r, beta_d, noise_r, noise_d, tx_floor = (
+        hardware[key] if flat else hardware[key][:, None] for key in _HARDWARE
+    )
+
+    def whole_band(powers: Array) -> Array:
+        return powers if flat else powers.mean(-2, keepdims=True)
+
+    power = {link: np.abs(H[link]) ** 2 for link in LINKS}
+    power = {link: gains if flat else gains.mean(1, keepdims=True) for link, gains in power.items()}
+    G = dagger(basis) @ design.G
+
+    source_distortion = kappa_s * whole_band((np.abs(F) ** 2).sum(-1))
+    at_relay = _times(H["sr"], F)
+    arriving = whole_band(row_power(at_relay)) + _apply(power["sr"], source_distortion) + noise_r
+    arriving += tx_floor * power["rr"].sum(-1)
+    signal, loop = G @ at_relay, G @ H["rr"]
+    first = signal @ dagger(signal) + _spread(G @ H["sr"], source_distortion)
+    first += _spread(G, noise_r + beta_r * arriving) + _spread(loop, tx_floor)
+
+    # The canceller uses the estimate, so the error of H_rr carries the relay's own signal round as well.
+    leak = G @ _times(H["rr"] - problem.H_rr, basis)
+    trip = (leak[..., :, None, :, None] * leak.conj()[..., None, :, None, :]).reshape(*lead, rank**2, rank**2)
+    distorted = kappa_r[..., None] * _outer_rows(basis)
+    received = beta_r[..., None] * (_outer_rows(_times(H["rr"], basis)) + power["rr"] @ distorted)
+    chains = [(_outer_rows(loop.mT).mT, distorted), (_outer_rows(G.mT).mT, received)]
+    # A positive map is a contraction exactly if its sum over all trips keeps the identity positive definite.
+    inputs = np.stack(np.broadcast_arrays(first, identity(rank)), axis=-1).reshape(*lead, rank**2, 2)
+    X, witness = np.moveaxis(_all_trips(trip, chains, inputs), -1, 0)
+    stable = np.linalg.eigvalsh(witness.reshape(lead[0], -1, rank, rank)).min((1, 2)) > 0
+    relay_distortion = whole_band(_apply(distorted, X).real) + tx_floor
+    X = X.reshape(*lead, rank, rank)
+
+    relayed, direct = _times(H["rd"], basis), _times(H["sd"], F)
+    arriving = whole_band(np.vecdot(relayed, relayed @ X).real + row_power(direct)) + noise_d
+    arriving += _apply(power["rd"], relay_distortion) + _apply(power["sd"], source_distortion)
+    through, interference = Ch @ relayed, Ch @ direct
+    bias = through @ signal - identity(problem.streams)
+    E = bias @ dagger(bias) + interference @ dagger(interference)
+    E += through @ (X - signal @ dagger(signal)) @ dagger(through) + _spread(Ch, noise_d + beta_d * arriving)
+    E += _spread(Ch @ H["rd"], relay_distortion) + _spread(Ch @ H["sd"], source_distortion)
+
+    # Each symbol enters the error twice: over the direct link, and one step later through the relay.
+    variance = row_power(E).sum(-1) + 2 * row_power(bias @ dagger(interference)).sum(-1)
+    variance += (kurtosis - 2) * ((row_power(bias.mT) + row_power(interference.mT)) ** 2).sum(-1)
+    mean, variance = (values.reshape(lead[0], -1).mean(1) for values in (diagonal(E).sum(-1), variance))
+    return mean, variance, stable
+
+
+def _all_trips(trip: Array, chains: list[tuple[Array, Array]], inputs: Array) -> Array:
+    """Solve X = inputs + trip X + Σ spread · mean(gather X), for each pair in `chains`. The mean is over sub-bands."""
+    unit = identity(trip.shape[-1])
+    if trip.ndim == 3:
+        return np.linalg.solve(unit - (trip + sum(spread @ gather for spread, gather in chains)), inputs)
+    spreads = [np.broadcast_to(spread, (*trip.shape[:-1], spread.shape[-1])) for spread, _ in chains]
+    both, count = np.linalg.solve(unit - trip, np.concatenate([inputs, *spreads], axis=-1)), inputs.shape[-1]
+    shared = np.concatenate([(gather @ both).mean(1, keepdims=True) for _, gather in chains], axis=-2)
+    powers = np.linalg.solve(identity(shared.shape[-2]) - shared[..., count:], shared[..., :count])
+    return both[..., :count] + both[..., count:] @ powers
+
+
+def _true_channels(problem: Problem, link: str, draws: int, groups: Array, rng: np.random.Generator) -> Array:
+    """groups: for each sub-band, which of the independent errors it has."""
+    H, Crx, Ctx = (getattr(problem, f"{key}_{link}") for key in ("H", "Crx", "Ctx"))
+    white = complex_normal(rng, draws, groups[-1] + 1, *H.mT.shape[-2:])[:, groups if H.ndim == 3 else 0]
+    return H + _times(_times(white, square_root(Crx).mT).mT, square_root(Ctx))
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """Return stack @ matrix as one product for each sub-band, which is much faster on small matrices."""
+    if matrix.ndim == 2:
+        return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
+    by_band = stack.swapaxes(0, 1)
+    products = by_band.reshape(len(matrix), -1, stack.shape[-1]) @ matrix
+    return products.reshape(*by_band.shape[:-1], -1).swapaxes(0, 1)
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def _spread(matrix: Array, variances: Array) -> Array:
+    """Return the covariance of matrix @ z, for independent entries of z."""
+    return (matrix * variances[..., None, :]) @ dagger(matrix)
+
+
+def _outer_rows(matrix: Array) -> Array:
+    """Return the matrix that maps X, flattened, to the diagonal of matrix @ X @ matrixᴴ."""
+    return (matrix[..., :, None] * matrix.conj()[..., None, :]).reshape(*matrix.shape[:-1], -1)

@@ -1,0 +1,60 @@
+"""Finds whether the room moves, and measures how far each link does over the age of a sounding."""
+
+from collections.abc import Mapping
+
+from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, persistence_of
+from fdaf.estimation.distortion import Fit
+from fdaf.estimation.problem import LOOP, Ends
+from testbed.controller.bench import Bench
+from testbed.controller.schedule import Schedule, wait
+from testbed.controller.sounding import Channels, sound
+from testbed.records.trial import Ageing, LinkMovement
+
+REPEATS = 6
+
+
+def _snapshots(bench: Bench, channels: Channels, fit: Fit) -> Mapping[Ends, Snapshot]:
+    return {
+        ends: Snapshot.of(
+            response, channels.links[ends].pilots, bench.tuned[ends[0]].power_limit, fit.link(*ends)
+        )
+        for ends, response in channels.responses.items()
+        if ends != LOOP
+    }
+
+
+def room_moves(bench: Bench, first: Channels, second: Channels, fit: Fit) -> bool:
+    """Tell whether ageing is to be measured: as set, or if a link between nodes differs in two soundings."""
+    if (repeats := bench.settings.sounding.repeats) != "auto":
+        return repeats > 0
+    before, after = (_snapshots(bench, channels, fit) for channels in (first, second))
+    return any(has_moved(before[ends], after[ends]) for ends in before.keys() & after.keys())
+
+
+def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, Channels]:
+    """Sound again and again, each time as long after the last as a scored frame will be. Return the last too."""
+    settings = bench.settings
+    repeats = REPEATS if settings.sounding.repeats == "auto" else settings.sounding.repeats
+    soundings = [sound(bench, loop=False)]
+    for repeat in range(repeats):
+        bench.surroundings.pause(schedule.design_s)
+        frame = int((repeat + 0.5) * settings.measurement.frames / repeats)
+        wait(
+            bench, schedule.steps + frame - 1
+        )  # from one link's pilots to its next, a sounding takes two steps
+        soundings.append(sound(bench, loop=repeat == repeats - 1))
+    snapshots = [_snapshots(bench, channels, fit) for channels in soundings]
+    series = {
+        ends: [one[ends] for one in snapshots]
+        for ends in snapshots[0]
+        if all(ends in one for one in snapshots)
+    }
+    movements = {ends: movement_of(own, 1.0) for ends, own in series.items()}
+    clear = [series[ends] for ends, movement in movements.items() if movement.power > movement.noise]
+    persistence = persistence_of(clear)
+    links = tuple(
+        LinkMovement(*ends, movement_of(own, persistence), float((abs(own[-1].H) ** 2).mean()))
+        for ends, own in series.items()
+    )
+    spacing_s = (soundings[-1].time_s - soundings[0].time_s) / repeats
+    return Ageing(schedule.steps, spacing_s, persistence, links), soundings[-1]
