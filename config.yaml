@@ -31,9 +31,11 @@ canceller:                  # the relay's filter against its own signal; auto ch
   taps: auto                # 1 to 64
   conjugate: auto           # true or false: terms for IQ imbalance
   polynomial_order: auto    # 1, 3, 5 or 7: terms for the amplifier's compression
+  follow: auto              # true or false: follow the loop while relaying; auto does if anything moves
 
 sounding:
   pilot_symbols: 1024       # L, for each of the two phases
+  repeats: auto             # further soundings that measure ageing; auto is 6 if the room moves, and else 0
 
 calibration:                # the power sweep that gives kappa and beta
   file:                     # from `testbed calibrate`; without one, every trial sweeps
@@ -59,7 +61,8 @@ design:
 measurement:
   frames: 2                 # scored for each method, after the loop has settled
   max_settle_steps: 300     # a design whose loop needs more is flagged, not measured
-  retries: 3                # of a capture with no frame, a gap or clipping
+  retries: 3                # of a capture with no frame, a gap or clipping, or of 8 in a row that bursts hit
+  screen: true              # take a capture again if another system's burst hits it
   diagnose: true            # look for the cause when a measurement leaves its interval
   save_captures: false      # keep the raw samples as SigMF, for `testbed replay`
 
@@ -105,11 +108,18 @@ sim:                        # the simulator's hidden truth; no node or controlle
   gain_rr_db: 0             # and the relay to itself
   rician_k: 10              # of the relay's path to itself
   channels:                 # a problem file or a run folder, whose matrices or responses replace the random ones
-  fault: none               # after sounding: clipping, compression, drift, lost_lock, multipath or interferer
+  fault: none               # after sounding: clipping, compression, drift, lost_lock, multipath, interferer,
+                            # bursts, ageing or converter_noise
   air_address:              # of a running `testbed air`, for nodes in processes of their own
-  room:                     # empty leaves the paths flat and Rayleigh
+  room:                     # empty leaves the paths flat, Rayleigh and still
     delay_spread_ns:        # rms, on every path: about 15 at home, 30 in a small office, 50 in a large one
     rician_k_db:            # a line of sight between the nodes, over the scattered power
+    moving_db:              # the share of each path's power that fades: -28 for people at desks, -15 for a walker
+    loop_moving_db:         # the same for the relay's path to itself
+    doppler_hz:             # the highest Doppler shift; 3 if empty
+    wifi_duty_percent:      # the share of the time in which an access point sends
+    wifi_dbm:               # its level on each receive antenna, within the signal's band; -65 if empty
+    wifi_frequency_hz:      # the middle of its 20 MHz; 2.437 GHz, channel 6, if empty
   impairments:              # empty leaves the profile's value; off removes a level. See docs/simulator.md
     carrier_ppm:
     clock_ppm:
@@ -128,3 +138,5 @@ sim:                        # the simulator's hidden truth; no node or controlle
     drift_percent:
     loop_drift_percent:
     gap_percent:
+    start_s:
+    control_s:

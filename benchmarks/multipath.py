@@ -13,10 +13,10 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from benches import BENCHES, flags, wifi_links
-from runs import Targets, run
+from runs import Targets, coefficients, run
 
 import fdaf
+from benches import bench_settings, flags, wifi_links
 from fdaf.dsp.waveform import Frame
 from sim_backend.channels import LOOP, draw_paths
 from sim_backend.faults import FAULTS
@@ -26,7 +26,6 @@ from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, linear
 from testbed.backend.simulated import make_world
 from testbed.settings import settings_from
 
-COEFFICIENTS = ("kappa_s", "kappa_r", "beta_r", "beta_d")
 ENDS = {
     "sr": ("source", "relay"),
     "rr": LOOP,
@@ -34,6 +33,7 @@ ENDS = {
     "sd": ("source", "destination"),
 }
 POINTS = 256
+WITH_ECHOES = ("b210_office", "b210_wide", "pluto_2x2", "pluto_open")
 
 
 def optimum(done, row):
@@ -78,32 +78,8 @@ def agreement(targets, name, rows, most_db):
         )
 
 
-def coefficients(targets, name, rows, plain):
-    """Compare each fit with that of the same trial without echoes. A bound holds if that fit is not above it."""
-    for key in COEFFICIENTS:
-        shifts, misses = [], 0
-        for row, without in zip(rows, plain, strict=True):
-            shift = row[f"{key}_db"] - without[f"{key}_db"]
-            if row[f"{key}_kind"] == "upper_bound":
-                misses += shift < 0 and without[f"{key}_kind"] != "upper_bound"
-            elif without[f"{key}_kind"] == "upper_bound":
-                misses += shift > 1.5
-            else:
-                shifts.append(shift)
-                misses += abs(shift) > 1.5
-        spread = (
-            f"moves by {np.median(shifts):+.2f} dB (median), {np.abs(shifts).max():.2f} at most"
-            if shifts
-            else ""
-        )
-        targets.check(
-            not misses,
-            f"{name}, {key}: {spread}; {len(rows) - len(shifts)} bounds; {misses} of {len(rows)} trials miss",
-        )
-
-
 def bench(targets, name, trials):
-    settings = flags(BENCHES[name])
+    settings = flags(bench_settings(name))
     with run(trials, *settings) as done:
         agreement(targets, name, done.results, 0.2)
         rows = [row for row in done.results if row["method"] == "pdd"]
@@ -134,7 +110,7 @@ def measured(targets, trials, responses):
         np.savez(file := Path(folder, "wifi.npz"), **wifi_links(np.load(responses)["H_3x2"], trials))
         for rate_hz in (2.5e6, 20e6):
             changes = {"sim.room.delay_spread_ns": 0, "sim.channels": file, "radio.sample_rate_hz": rate_hz}
-            with run(trials, *flags(BENCHES["b210_office"] | changes)) as done:
+            with run(trials, *flags(bench_settings("b210_office") | changes)) as done:
                 agreement(targets, f"measured Wi-Fi channels at {rate_hz / 1e6:g} MS/s", done.results, 0.3)
 
 
@@ -146,7 +122,7 @@ if __name__ == "__main__":
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--responses", type=Path)
     given, targets = parser.parse_args(), Targets()
-    for part in given.parts or [*BENCHES, "one_subband", *["measured"] * bool(given.responses)]:
+    for part in given.parts or [*WITH_ECHOES, "one_subband", *["measured"] * bool(given.responses)]:
         if part == "measured":
             measured(targets, given.trials, given.responses)
         elif part == "one_subband":

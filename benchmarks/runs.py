@@ -7,7 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from testbed import Run, load_run
+
+COEFFICIENTS = ("kappa_s", "kappa_r", "beta_r", "beta_d")
 
 
 @contextmanager
@@ -32,3 +36,27 @@ class Targets:
     def check(self, met: bool, text: str) -> None:
         self.missed += not met
         print(f"{'ok  ' if met else 'MISS'} {text}", flush=True)
+
+
+def coefficients(targets, name, rows, plain):
+    """Compare each fit with that of the same trial in `plain`. A bound holds if that fit is not above it."""
+    for key in COEFFICIENTS:
+        shifts, misses = [], 0
+        for row, without in zip(rows, plain, strict=True):
+            shift = row[f"{key}_db"] - without[f"{key}_db"]
+            if row[f"{key}_kind"] == "upper_bound":
+                misses += shift < 0 and without[f"{key}_kind"] != "upper_bound"
+            elif without[f"{key}_kind"] == "upper_bound":
+                misses += shift > 1.5
+            else:
+                shifts.append(shift)
+                misses += abs(shift) > 1.5
+        spread = (
+            f"moves by {np.median(shifts):+.2f} dB (median), {np.abs(shifts).max():.2f} at most"
+            if shifts
+            else ""
+        )
+        targets.check(
+            not misses,
+            f"{name}, {key}: {spread}; {len(rows) - len(shifts)} bounds; {misses} of {len(rows)} trials miss",
+        )

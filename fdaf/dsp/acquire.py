@@ -29,6 +29,8 @@ class SyncOptions:
     clock: bool = True
     phase: bool = True
     dc: bool = True
+    phase_step: float = 0.0
+    """The variance [rad²] of the phase's step from one burst of pilots to the next, if it is known."""
 
 
 def acquire(

@@ -9,10 +9,11 @@ EVIDENCE = 6.0  # log-likelihood by which a wandering phase must beat a constant
 UNWRAP_BELOW = 0.05  # [rad²]; with more noise, unwrapping would slip
 
 
-def track_phase(correlations: np.ndarray, variance: float) -> np.ndarray:
+def track_phase(correlations: np.ndarray, variance: float, known_step: float = 0.0) -> np.ndarray:
     """Return the phase [rad] at each observation.
 
     correlations: (n,), each a positive multiple of exp(jφ), plus noise that gives φ this `variance`.
+    known_step: the variance of a step, as a clearer frame has shown it. It stands unless this one shows more.
 
     φ is modelled as a random walk, whose step size is chosen by maximum likelihood; the result is the
     Wiener estimate. A random walk is white in the cosine basis, so all of it is done there. Where the
@@ -26,7 +27,7 @@ def track_phase(correlations: np.ndarray, variance: float) -> np.ndarray:
     phases = np.unwrap(np.angle(centred)) if variance < UNWRAP_BELOW else centred.imag / centred.real.mean()
 
     coefficients = fft.dct(phases, norm="ortho")
-    if not (step := _likeliest_step(coefficients, variance)):
+    if not (step := max(_likeliest_step(coefficients, variance), known_step / variance)):
         return np.full(count, common)
     coefficients[1:] *= 1 - 1 / (1 + step * _walk(count))
     return common + fft.idct(coefficients, norm="ortho")
@@ -60,10 +61,9 @@ class Wander:
         return cls(variance * _likeliest_step(fft.dct(phases, norm="ortho"), variance), variance, len(phases))
 
     def tracking_error(self, variance: float) -> float:
-        """Return the mean square [rad²] that `track_phase` leaves of this walk, with noise of this variance."""
-        walk = self.step * _walk(self.count)[1:]  # the carrier's correction takes the slowest cosine
-        evidence = 0.5 * np.sum(walk / variance - np.log1p(walk / variance))
-        return float(np.sum(walk / (1 + walk / variance) if evidence >= EVIDENCE else walk)) / self.count
+        """Return the mean square [rad²] that `track_phase` leaves of this walk if it knows it, with noise of this variance."""
+        walk = self.step * _walk(self.count)
+        return float(variance + np.sum(walk / (1 + walk / variance))) / self.count
 
 
 def phasor(phase: np.ndarray) -> np.ndarray:

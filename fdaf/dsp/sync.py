@@ -186,13 +186,13 @@ class _Synchroniser:
                 )
             )
 
-    def follow_phase(self) -> Wander | None:
+    def follow_phase(self, known_step: float) -> Wander | None:
         """Take out the wander, and return it. Twice, because at first the wander itself counts as noise."""
         bursts = self.bursts[1:]  # the first one mixes the two ends of the period
         taken = np.zeros(len(bursts))
-        for _ in range(2):
+        for step in (known_step, 0.0):
             phase = track_phase(
-                self.fit.correlation[bursts].sum(axis=1), burst_variance(self.fit.energy.mean())
+                self.fit.correlation[bursts].sum(axis=1), burst_variance(self.fit.energy.mean()), step
             )
             if not np.ptp(phase):
                 break
@@ -262,7 +262,7 @@ def follow(
     if options.carrier:
         state.pull_in_carrier()
     state.refine()
-    wander = state.follow_phase() if options.phase else None
+    wander = state.follow_phase(options.phase_step) if options.phase else None
     state.check()
     symbols = state.symbols
     if template is not None:

@@ -13,6 +13,7 @@ from rich.table import Table
 
 if TYPE_CHECKING:
     from fdaf.estimation.hardware import Hardware, Level
+    from testbed.records.room import Room
     from testbed.records.trial import RadioState, Result, Trial
 
 log = logging.getLogger(__name__)
@@ -107,8 +108,19 @@ def bits_table(summary: Mapping[str, Mapping[str, Any]]) -> Table:
     )
 
 
+def room_lines(room: "Room", summary: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return what moved and what bursts there were; nothing for a still and silent room."""
+    lines = room.sentences()
+    if room.moving:
+        tracked = ", ".join(f"{method} {number(own['mse_tracked'])}" for method, own in summary.items())
+        lines.append(f"With an equaliser that follows the pilots, the MSE is: {tracked}.")
+    return lines
+
+
 def trouble_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     """Return a line for each kind of flag and diagnosis, and for designs that had to be scaled down."""
+    from testbed.records.trial import REMEDIES
+
     scaled = Counter(row["method"] for row in rows if row["scaled"])
     reasons = {(row["method"], f"flagged {row['flag']}"): row["reason"] for row in rows if row["flag"]}
     counts = Counter(
@@ -118,7 +130,7 @@ def trouble_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     )
     return [
         f"{method}: {count} {what}"
-        + (f" ({cause})" if cause else "")
+        + (f" ({cause}: {REMEDIES[cause]})" if cause in REMEDIES else f" ({cause})" if cause else "")
         + (f". The last: {reasons[method, what]}" if (method, what) in reasons else "")
         for (method, what, cause), count in counts.items()
     ] + [f"{method}: {count} scaled down to the limits" for method, count in scaled.items()]
@@ -149,7 +161,12 @@ def show_hardware(out: Console, hardware: "Hardware", radios: Mapping[str, "Radi
     fitted = []
     for name, level in hardware.levels.items():
         kind, node = name.split(".")
-        fitted.append((f"{kind}, {node}", _level(level, radios[node].rx_unit if kind == "noise" else "dB")))
+        fitted.append(
+            (
+                f"{'transmit floor' if kind == 'floor' else kind}, {node}",
+                _level(level, radios[node].rx_unit if kind == "noise" else "dB"),
+            )
+        )
     links = (
         (
             f"{link.sender} to {link.receiver}",

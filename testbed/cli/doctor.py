@@ -1,21 +1,31 @@
 """`testbed doctor`"""
 
 from dataclasses import asdict
+from typing import Annotated
+
+import typer
 
 from testbed.cli.common import Backend, Config, Json, Overrides, print_json
 from testbed.errors import TestbedError
 
 
 def command(
-    config: Config = None, backend: Backend = None, overrides: Overrides = None, json: Json = False
+    config: Config = None,
+    backend: Backend = None,
+    overrides: Overrides = None,
+    json: Json = False,
+    listen: Annotated[
+        bool,
+        typer.Option("--listen", help="Listen to the band at running nodes too, which takes their lease."),
+    ] = False,
 ) -> None:
-    """Check the libraries, nodes and radios without transmitting, and mute radios that no node holds."""
+    """Check the libraries, nodes, radios and band without transmitting, and mute radios that no node holds."""
     from testbed.doctor import examine
     from testbed.radios import library_log
     from testbed.settings import load_settings
 
     library_log.capture()
-    findings = examine(load_settings(config, overrides, backend=backend))
+    findings = examine(load_settings(config, overrides, backend=backend), listen)
     failures = sum(not finding.ok for finding in findings)
     if json:
         print_json({"ok": not failures, "checks": [asdict(finding) for finding in findings]})

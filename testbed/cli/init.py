@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli.common import Json, print_json
-from testbed.settings.templates import labs, start_lab
+from testbed.settings.templates import benches, labs, start_lab
 
 
 def command(
@@ -22,7 +22,7 @@ def command(
         return
     print(f"Wrote {' and '.join(map(str, written))}.")
     config = "" if out == Path() else f" --config {shlex.quote(str(written[0]))}"
-    if lab == "sim":
+    if lab in benches():
         print(f"Next: testbed run{config}")
     else:
         print("Check each node's uri, max_tx_gain_db and bands_hz: the emissions are your responsibility.")

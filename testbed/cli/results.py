@@ -1,15 +1,19 @@
 """The end of `testbed run` and `testbed track`: the report, and the results for people or programs."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from testbed.cli import common, display
 from testbed.errors import TestbedError
+from testbed.records.comparison import compare
 from testbed.records.folder import read_trials
+from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
 from testbed.report import write_report
 
 Summary = dict[str, dict[str, Any]]
+FEW_METHODS = 3
 
 
 def conclude(folder: Path, as_json: bool, max_gap: float | None = None) -> None:
@@ -22,7 +26,10 @@ def conclude(folder: Path, as_json: bool, max_gap: float | None = None) -> None:
         facts = {
             key: run.info[key] for key in ("status", "backend", "simulated", "emulated", "seed", "streams")
         }
-        facts |= {"designs": designs, "methods": summary} | ({"error": failure} if failure else {})
+        comparisons = [asdict(comparison) for comparison in compare(run.results)]
+        facts |= {"designs": designs, "methods": summary, "comparisons": comparisons} | (
+            {"error": failure} if failure else {}
+        )
         common.print_json({"folder": folder, "report": report, **facts})
     else:
         _show(run, summary, designs, report)
@@ -57,6 +64,14 @@ def _show(run: Run, summary: Summary, designs: int, report: Path) -> None:
     out.print(display.summary_table(summary), "", sep="\n")
     if any(own["ber_kind"] for own in summary.values()):
         out.print(display.bits_table(summary), "", sep="\n")
-    for line in display.trouble_lines(run.results):
+    # With many methods, the pairs with the first will do here. The report and the JSON have all.
+    pairs = [
+        one for one in compare(run.results) if len(summary) <= FEW_METHODS or one.first == next(iter(summary))
+    ]
+    for line in (
+        *map(str, pairs),
+        *display.room_lines(room_of(run.folder), summary),
+        *display.trouble_lines(run.results),
+    ):
         out.print(line)
     out.print(f"Saved in {run.folder}; the report is {report}", soft_wrap=True)

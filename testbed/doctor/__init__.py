@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from testbed.doctor import band
 from testbed.doctor.finding import Finding, Report, failure, passed
-from testbed.doctor.local import examine_radio
-from testbed.doctor.remote import examine_node, is_on_this_host
+from testbed.doctor.local import examine_radio, guard_of
+from testbed.doctor.remote import examine_node, is_on_this_host, listen_at_node
 from testbed.errors import TestbedError
 from testbed.radios.drivers import require_library
 from testbed.settings import Settings
 from testbed.settings.drivers import unit_of
+from testbed.settings.root import SENDERS
 
 __all__ = ["Finding", "examine"]
 
@@ -55,8 +57,16 @@ def _is_ours_to_open(settings: Settings, name: str, report: Report) -> bool:
     return not node.address or (report.antennas is None and bool(node.uri) and is_on_this_host(node.address))
 
 
-def examine(settings: Settings) -> list[Finding]:
-    """Return a finding for every check that could be made."""
+def _at_running_node(settings: Settings, name: str, others: list[float], listen: bool) -> Report:
+    if listen:
+        return listen_at_node(settings, name, others)
+    return Report(
+        [passed(name, "band", "a running node is left alone; `testbed doctor --listen` tunes it to listen")]
+    )
+
+
+def examine(settings: Settings, listen: bool = False) -> list[Finding]:
+    """Return a finding for every check that could be made. listen: to the band at running nodes too."""
     names = settings.node_names
     reports = {name: Report([]) for name in names}
     remote = [name for name in names if settings.node(name).address]
@@ -65,11 +75,22 @@ def examine(settings: Settings) -> list[Finding]:
     ours = [name for name in names if _is_ours_to_open(settings, name, reports[name])]
     drivers = {name: str(settings.node(name).driver) for name in ours}
     libraries = {driver: _libraries(driver) for driver in dict.fromkeys(drivers.values()) if driver != "sim"}
-    for name, driver in drivers.items():
-        own = examine_radio(settings, name, can_open=driver == "sim" or libraries[driver].ok)
-        reports[name] = Report(reports[name].findings + own.findings, own.antennas)
+    others = band.other_frequencies(
+        settings, [reports[name].guard or guard_of(settings, name) for name in SENDERS]
+    )
+    for name, report in reports.items():
+        if driver := drivers.get(name):
+            own = examine_radio(settings, name, others, can_open=driver == "sim" or libraries[driver].ok)
+        elif name != "source" and all(finding.ok for finding in report.findings):
+            own = _at_running_node(settings, name, others, listen)
+        else:
+            continue
+        reports[name] = Report(report.findings + own.findings, own.antennas or report.antennas, band=own.band)
     findings = [*_backend(settings), *libraries.values(), *_shared_radios(settings)]
     findings += [finding for report in reports.values() for finding in report.findings]
+    findings += band.findings(
+        settings, {name: report.band for name, report in reports.items() if report.band}
+    )
     antennas = {name: report.antennas for name, report in reports.items() if report.antennas}
     if len(antennas) == len(names):
         findings.append(_fit(settings, antennas))

@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass
 
+from testbed.net.messages import Occupancy
+from testbed.radios.guard import Guard
+
+Band = dict[float, Occupancy]
+"""What a receiver has heard at each frequency."""
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -15,10 +21,15 @@ class Finding:
 
 @dataclass(frozen=True)
 class Report:
-    """All findings about one node. `antennas` is None where it could not be learnt."""
+    """All findings about one node. `antennas` is None where it could not be learnt.
+
+    guard: the limits of a node that has answered. band: None if it was not listened to.
+    """
 
     findings: list[Finding]
     antennas: int | None = None
+    guard: Guard | None = None
+    band: Band | None = None
 
 
 def passed(node: str, check: str, message: str) -> Finding:

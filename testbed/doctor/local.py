@@ -2,13 +2,15 @@
 
 import multiprocessing
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import closing
 
-from testbed.doctor import rules
-from testbed.doctor.finding import Finding, Report, failure, passed
+from testbed.doctor import band, rules
+from testbed.doctor.finding import Band, Finding, Report, failure, passed
 from testbed.errors import TestbedError
+from testbed.net.messages import Occupancy
+from testbed.nodes.screening import occupancy
 from testbed.radios.base import Radio
 from testbed.radios.drivers import open_radio
 from testbed.radios.guard import Guard
@@ -24,18 +26,24 @@ def _tx_gain_db(node: NodeSettings) -> float | None:
     return node.max_tx_gain_db if node.tx_gain_db is None else node.tx_gain_db
 
 
-def examine_radio(settings: Settings, name: str, *, can_open: bool) -> Report:
-    """Check a node's limits and, if its library has loaded, its radio."""
+def guard_of(settings: Settings, name: str) -> Guard:
+    """Return a node's limits, as the settings state them."""
     node = settings.node(name)
     lo_offset_hz = node.soapy.lo_offset_hz if node.driver == "soapy" else 0.0
-    guard = Guard(name, node.driver == "sim", node.max_tx_gain_db, node.bands_hz, lo_offset_hz)
-    findings = list(rules.permission(settings, guard, _tx_gain_db(node)))
+    return Guard(name, node.driver == "sim", node.max_tx_gain_db, node.bands_hz, lo_offset_hz)
+
+
+def examine_radio(settings: Settings, name: str, others: Sequence[float], *, can_open: bool) -> Report:
+    """Check a node's limits and, if its library has loaded, its radio. others: as in `band.survey`."""
+    node, opened = settings.node(name), Report([])
+    findings = list(rules.permission(settings, guard_of(settings, name), _tx_gain_db(node)))
     if node.driver == "sim":
         from testbed.backend.simulated import make_air
 
-        radio = make_air(settings).radio(name).describe()
-        findings += [rules.identity(name, radio), *rules.ranges(settings, name, radio, _tx_gain_db(node))]
-        return Report(findings, radio["antennas"])
+        radio = make_air(settings).radio(name)
+        said = radio.describe()
+        findings += [rules.identity(name, said), *rules.ranges(settings, name, said, _tx_gain_db(node))]
+        return Report(findings, said["antennas"], band=_listen(settings, name, radio, others, findings))
     findings += rules.deadline(
         settings, name, (node.pluto if node.driver == "pluto" else node.soapy).timeout_s
     )
@@ -43,31 +51,51 @@ def examine_radio(settings: Settings, name: str, *, can_open: bool) -> Report:
         remedy = f"set nodes.{name}.uri to its radio, or nodes.{name}.address to a running node"
         findings.append(failure(name, "radio", f"it has no radio; {remedy}"))
     elif can_open and node.driver == "soapy" and soapy_arguments(node.uri)["driver"] == "plutosdr":
-        findings += _in_own_process(settings, name)  # That module drives one unit for each process.
+        opened = _in_own_process(settings, name, others)  # That module drives one unit for each process.
     elif can_open:
-        findings += _open_and_exercise(settings, name)
-    return Report(findings, node.antennas or 1)
+        opened = _open_and_exercise(settings, name, others)
+    return Report(findings + opened.findings, node.antennas or 1, band=opened.band)
 
 
-def _in_own_process(settings: Settings, name: str) -> list[Finding]:
+def _in_own_process(settings: Settings, name: str, others: Sequence[float]) -> Report:
     context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
     try:
         with ProcessPoolExecutor(1, context, signal.signal, deaf) as pool:
-            return pool.submit(_open_and_exercise, settings, name).result()
+            return pool.submit(_open_and_exercise, settings, name, others).result()
     except BrokenExecutor:
-        return [failure(name, "radio", "its SoapySDR module crashed; use driver: pluto")]
+        return Report([failure(name, "radio", "its SoapySDR module crashed; use driver: pluto")])
 
 
-def _open_and_exercise(settings: Settings, name: str) -> list[Finding]:
+def _open_and_exercise(settings: Settings, name: str, others: Sequence[float]) -> Report:
     node = settings.node(name)
     findings: list[Finding] = []
     try:
         radio = open_radio(str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy)
         with closing(radio):
             findings.extend(_exercise(settings, name, radio))
+            return Report(findings, band=_listen(settings, name, radio, others, findings))
     except TestbedError as error:
-        findings.append(failure(name, "radio", error))
-    return findings
+        return Report([*findings, failure(name, "radio", error)])
+
+
+def _listen(
+    settings: Settings, name: str, radio: Radio, others: Sequence[float], findings: Sequence[Finding]
+) -> Band | None:
+    """Return what a receiver hears, if it has passed its checks."""
+    if name == "source" or not all(finding.ok for finding in findings):
+        return None
+    said, rate_hz = radio.describe(), settings.radio.sample_rate_hz
+
+    def listen(frequency_hz: float, duration_s: float) -> Occupancy:
+        radio.configure(
+            frequency_hz=frequency_hz,
+            sample_rate_hz=rate_hz,
+            tx_gain_db=said["tx_gain_range_db"][0],
+            rx_gain_db=min(band.RX_GAIN_DB, said["rx_gain_range_db"][1]),
+        )
+        return occupancy(radio, duration_s * rate_hz)
+
+    return band.survey(settings, listen, others, said["frequency_range_hz"])
 
 
 def _exercise(settings: Settings, name: str, radio: Radio) -> Iterator[Finding]:

@@ -1,14 +1,18 @@
-"""Examines a node that has an address, by asking it. That changes nothing on it, and works during a run."""
+"""Examines a node that has an address, by asking it. That changes nothing on it, and works during a run.
+
+Only listening to the band takes its lease, and tunes it.
+"""
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from typing import Any
 
-from testbed.doctor import rules
+from testbed.doctor import band, rules
 from testbed.doctor.finding import Finding, Report, failure, passed
 from testbed.errors import TestbedError
-from testbed.net.client import probe
+from testbed.net import messages
+from testbed.net.client import Client, probe, raised
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 
@@ -56,4 +60,36 @@ def examine_node(settings: Settings, name: str) -> Report:
         *rules.reference(name, radio),
         *rules.deadline(settings, name, radio.get("options", {}).get("timeout_s")),
     ]
-    return Report(findings, radio["antennas"])
+    return Report(findings, radio["antennas"], guard)
+
+
+def listen_at_node(settings: Settings, name: str, others: Sequence[float]) -> Report:
+    """Return what a running node hears. others: as in `band.survey`."""
+    rate_hz, waveform = settings.radio.sample_rate_hz, settings.waveform
+    try:
+        with Client({name: str(settings.node(name).address)}, settings.network) as client:
+
+            def ask(request: messages.Request) -> Any:
+                return raised(client.ask({name: request}))[name]
+
+            def listen(frequency_hz: float, duration_s: float) -> messages.Occupancy:
+                ask(
+                    messages.Tune(
+                        messages.Tuning(frequency_hz, rate_hz, messages.LOWEST_GAIN, band.RX_GAIN_DB)
+                    )
+                )
+                return ask(messages.MeasureOccupancy(duration_s))
+
+            said = client.acquire()[name]
+            if messages.LIVELY_ROOMS not in said.features:
+                return Report(
+                    [failure(name, "band", "its release cannot listen; upgrade fdaf-testbed there")]
+                )
+            ask(
+                messages.Prepare(
+                    waveform.frame_symbols, waveform.backoff_db, waveform.payload, messages.Sync()
+                )
+            )
+            return Report([], band=band.survey(settings, listen, others, said.radio["frequency_range_hz"]))
+    except TestbedError as error:
+        return Report([failure(name, "band", error)])

@@ -1,5 +1,7 @@
 """The receiving half of a node: it locks to senders, and keeps what it has learnt of their channels."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fdaf.dsp.acquire import SyncOptions
@@ -85,15 +87,19 @@ class Listener:
         combiner: np.ndarray,
     ) -> Reception:
         subbands, response = pilots.frame.subbands, self.response(pilots.sender)
+        wander = self.channel(pilots.sender).wander
+        step = wander.step if wander else 0.0
         if response.flat and subbands == 1:
-            return self._lock(capture, pilots, signature=response.terms[0] @ precoder)
+            return self._lock(capture, pilots, step, signature=response.terms[0] @ precoder)
         nulls = subbands > 1 and len(capture) > 1  # one antenna can null nothing
-        return self._lock(capture, pilots, template=template, combiner=combiner if nulls else None)
+        return self._lock(capture, pilots, step, template=template, combiner=combiner if nulls else None)
 
-    def _lock(self, capture: np.ndarray, pilots: Pilots, **expected: np.ndarray | None) -> Reception:
+    def _lock(
+        self, capture: np.ndarray, pilots: Pilots, phase_step: float = 0.0, **expected: np.ndarray | None
+    ) -> Reception:
         """Synchronise to a sender, starting from where it was last time."""
         previous = self._locks.get(pilots.sender, Lock(0.0, 0.0, 0.0))
-        reception = receive(capture, pilots, self._sync, previous, **expected)
+        reception = receive(capture, pilots, replace(self._sync, phase_step=phase_step), previous, **expected)
         self._locks[pilots.sender] = reception.lock
         return reception
 

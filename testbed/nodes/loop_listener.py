@@ -79,11 +79,26 @@ class LoopListener(Listener):
             return super().measure_error(probe)
         received, left = self._hear_and_cancel(probe)
         observation = Observation.of_frame(received, probe.symbols, left)
+        if self._setup.lively and self._own and self._own.canceller.structure != ONE_TAP:
+            observation = replace(
+                self._beyond(self._own.canceller.structure, left, probe), signal=observation.signal
+            )
         if self._leaking:
             observation = replace(observation_of(left, probe), signal=observation.signal)
         if self._echoing:
             observation = replace(observation, signal=observation_of(received, probe).signal)
         return observation
+
+    def _beyond(self, structure: canceller.Structure, left: np.ndarray, probe: Probe) -> Observation:
+        """Return the error that no canceller of this structure could take out of what the trained one has left.
+
+        The rest is the trained one's estimation error, which the model counts by itself.
+        """
+        frame = probe.frame
+        sent, block = self._as_sent(probe), frame.modulate(left)
+        again = canceller.fit(sent, block, structure, cyclic=True)
+        fitted = frame.despread(fft.fft(again.predict(sent, cyclic=True), norm="forward")[:, frame.bins])
+        return Observation.of_fit(left, fitted, round(again.parameters))
 
     def _unexplained(self, probe: Probe, response: Response) -> np.ndarray:
         return (
@@ -160,6 +175,7 @@ class LoopListener(Listener):
         modes = np.linalg.svdvals(loop.terms[0]) ** 2
         steers = self._setup.loop_nulls and not loop.flat
         self._echoing = loop.echo_share > NOTABLE_ECHOES * (modes[-1] / modes.mean() if steers else 1)
+        self._echoing |= self._setup.lively and not loop.flat
         self._fewest_taps = min(OVERSAMPLING * len(loop.terms), SURE_TAPS) if steers else 1
 
     def _train(self, probe: Probe, aligned: np.ndarray, H: np.ndarray) -> tuple[canceller.Canceller, float]:
@@ -190,7 +206,11 @@ class LoopListener(Listener):
             trained = canceller.fit(sent, aligned, self._own.canceller.structure, cyclic=True)
         if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
             return replace(trained, weights=H[:, :, None].astype(np.complex64)), probe.pilot_symbols
-        return trained, round(probe.frame.symbols * probe.antennas / trained.parameters)
+        parameters, terms = trained.parameters, trained.structure.terms
+        if self._setup.lively and 3 in terms:
+            # The relay mostly sends below the power of its training, where the cubic term's error counts twice.
+            parameters *= 1 + 1 / len(terms)
+        return trained, round(probe.frame.symbols * probe.antennas / parameters)
 
 
 def _leak(left: np.ndarray, probe: Probe) -> float:

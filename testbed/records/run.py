@@ -1,9 +1,9 @@
 """Opens a run folder from Python."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
@@ -71,10 +71,20 @@ def summarise(rows: Iterable[table.Row]) -> dict[str, dict[str, Any]]:
             "mean_ratio": fmean(ratios) if ratios else None,
             "median_gap_db": float(np.median([abs(decibels(ratio)) for ratio in ratios])) if ratios else None,
             "worst_gap_percent": max((100 * abs(ratio - 1) for ratio in ratios), default=None),
+            "mse_tracked": _over(fmean, measured, "mse_tracked"),
+            "median_age_s": _over(median, measured, "age_s"),
+            "captures": _over(sum, own, "captures"),
+            "captures_hit": _over(sum, own, "captures_hit"),
             "scaled": sum(bool(row["scaled"]) for row in own),
             **_pooled_bits([row for row in measured if row["bits"]]),
         }
     return summary
+
+
+def _over(statistic: Callable[[list], float], rows: list[table.Row], key: str) -> float | None:
+    """Older runs lack some columns."""
+    values = [row[key] for row in rows if row[key] is not None]
+    return statistic(values) if values else None
 
 
 def _pooled_bits(rows: list[table.Row]) -> table.Row:

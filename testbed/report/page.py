@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from fdaf.methods import STARTS
+from testbed.records.trial import REMEDIES
 from testbed.report import chart
 from testbed.settings import Settings
 from testbed.sweep.axes import as_text
@@ -25,6 +26,11 @@ BUDGET = {
     "beta_d": ("β of the destination", "a better receiver at the destination"),
     "equalizer_bias": ("Equaliser bias", "fewer design.streams; it also falls with the other parts"),
     "multipath": ("Multipath inside a sub-band", "raise waveform.subbands, or set it to auto"),
+    "ageing": ("Ageing of the sounding", "less movement in the room, or less time from sounding to scoring"),
+    "tx_floor": (
+        "Transmit floor of the relay",
+        "less nodes.relay.tx_gain_db, or more isolation in the relay",
+    ),
 }
 """Each part of the predicted MSE: its name, and what lowers it."""
 
@@ -41,6 +47,7 @@ def render(template: str, **values: Any) -> str:
     environment.filters |= {"number": _number, "text": as_text}
     environment.globals |= {
         "BUDGET": BUDGET,
+        "REMEDIES": REMEDIES,
         "COLOURS": chart.COLOURS,
         "MAX_ROWS": MAX_ROWS,
         "STARTS": STARTS,

@@ -11,7 +11,9 @@ from fdaf.estimation.hardware import decibels
 from fdaf.estimation.response import Response
 from fdaf.result import StopReason
 from testbed.errors import InputError
+from testbed.records.comparison import compare
 from testbed.records.folder import read_trials, trial_path
+from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
 from testbed.records.trial import Arrays, Result, Trial
 from testbed.report import band_charts, run_charts
@@ -57,6 +59,8 @@ def run_page(folder: Path, trial: int | None) -> str:
         unit="step" if tracking else "trial",
         done=len({row["trial"] for row in run.results}),
         summary=summary,
+        comparisons=compare(run.results),
+        room=room_of(folder),
         found=found,
         trouble_count=sum(not row["in_interval"] for row in run.results),
         detail=detail,

@@ -1,4 +1,4 @@
-"""The files that ship with the testbed: the default settings, and the set-ups of labs and devices."""
+"""The files that ship with the testbed: the default settings, benches, and the set-ups of labs and devices."""
 
 import shutil
 from pathlib import Path
@@ -10,14 +10,20 @@ DEVICE_FILES = "firmware_configs"
 
 
 def bundled(name: str) -> Path:
-    """Return `config.yaml` or `firmware_configs`: a wheel holds them, and a checkout has them at its root."""
+    """Return `config.yaml`, `benches` or `firmware_configs`: from a wheel, or from the root of a checkout."""
     return (_PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent) / name
 
 
-def labs() -> dict[str, Path]:
-    """Return the settings file of each ready-made lab."""
-    files = (bundled(DEVICE_FILES) / "labs").glob("*.yaml")
+def benches() -> dict[str, Path]:
+    """Return the settings file of each simulated lab."""
+    files = bundled("benches").glob("*.yaml")
     return {"sim": bundled("config.yaml"), **dict(sorted((path.stem, path) for path in files))}
+
+
+def labs() -> dict[str, Path]:
+    """Return the settings file of each ready-made lab, real or simulated."""
+    files = (bundled(DEVICE_FILES) / "labs").glob("*.yaml")
+    return dict(sorted((path.stem, path) for path in files)) | benches()
 
 
 def start_lab(lab: str, folder: Path) -> list[Path]:
@@ -34,7 +40,7 @@ def start_lab(lab: str, folder: Path) -> list[Path]:
     written = [config]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if lab != "sim" and not devices.exists():
+        if lab not in benches() and not devices.exists():
             shutil.copytree(bundled(DEVICE_FILES), devices, ignore=shutil.ignore_patterns("labs"))
             written.append(devices)
     except OSError as error:

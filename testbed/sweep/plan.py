@@ -16,7 +16,7 @@ from testbed.sweep.axes import MAX_POINTS, Axis, as_text, from_flag, make_axis
 
 _IN_THE_MODEL = re.compile(
     r"seed|notes|design\..*|sounding\..*|waveform\.(backoff_db|payload|subbands)|nodes\.relay\.rx_gain_db"
-    r"|sim\.(antennas|noise_dbm|rician_k|channels|\w+_db|room\.\w+)|nodes\.\w+\.(antennas|(max_)?tx_gain_db)"
+    r"|sim\.(antennas|noise_dbm|rician_k|channels|\w+_db|room\.(delay_spread_ns|rician_k_db))|nodes\.\w+\.(antennas|(max_)?tx_gain_db)"
 )
 
 

@@ -6,7 +6,7 @@ from msgspec import structs
 
 import fdaf
 import testbed
-from benchmarks.benches import BENCHES, wifi_links
+from benchmarks.benches import bench_settings, wifi_links
 from fdaf.arrays import dagger
 from testbed.backend.lab import open_bench
 from testbed.controller.relaying import Relaying
@@ -16,7 +16,7 @@ from testbed.errors import InputError
 from testbed.records.table import rows
 from testbed.runs.tracker import Tracker
 from testbed.settings import load_settings, settings_from
-from testbed.settings.templates import labs
+from testbed.settings.templates import benches, labs
 from tests.lab import GOOD_LINK, SMALL, flags, results, settings, trials
 from tests.support import cli, cli_json, reference
 
@@ -29,14 +29,14 @@ def gap_db(result):
 
 
 def on_bench(name, changes):
-    with open_bench(settings_from({}, BENCHES[name] | {"design.methods": ["direct"]} | changes)) as bench:
+    with open_bench(
+        settings_from({}, bench_settings(name) | {"design.methods": ["direct"]} | changes)
+    ) as bench:
         return run_trial(bench, 0)[0]
 
 
-@pytest.mark.parametrize("name", BENCHES)
+@pytest.mark.parametrize("name", ["b210_office", "b210_wide", "pluto_2x2", "pluto_open"])
 def test_a_realistic_bench_agrees_and_its_echoes_are_not_distortion(name):
-    given = load_settings(reference("rooms", f"{name}.yaml"))
-    assert settings_from({}, BENCHES[name]) == given
     echoing, plain = on_bench(name, {}), on_bench(name, {"sim.room.delay_spread_ns": 0})
     assert (echoing.subbands.count > 1, plain.subbands.count) == (True, 1)
     assert gap_db(echoing.results[0]) < 0.35
@@ -44,6 +44,11 @@ def test_a_realistic_bench_agrees_and_its_echoes_are_not_distortion(name):
     assert [found[key] for key in COEFFICIENTS] == pytest.approx(
         [wanted[key] for key in COEFFICIENTS], abs=1.5
     )
+
+
+def test_the_benches_that_ship_are_the_reference_rooms():
+    given = {path.stem: load_settings(path) for path in reference("rooms").glob("*.yaml")}
+    assert {name: load_settings(path) for name, path in benches().items() if name != "sim"} == given
 
 
 def test_with_one_sub_band_echoes_are_channel_error_with_their_own_line():

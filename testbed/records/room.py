@@ -1,0 +1,63 @@
+"""What a run has found of its room: how far the links moved, and the bursts."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean
+
+from fdaf.estimation.hardware import decibels
+from testbed.records.folder import read_trials
+from testbed.records.trial import Bursts
+
+
+@dataclass
+class Room:
+    """moving: in how many of the `trials` the links moved. changes: of each hop in those, over its own power.
+
+    bursts, units: at each receiver, over the first result of every trial.
+    """
+
+    trials: int = 0
+    moving: int = 0
+    spacings_s: list[float] = field(default_factory=list)
+    changes: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+    bursts: dict[str, Bursts] = field(default_factory=lambda: defaultdict(lambda: Bursts(0, 0, 0.0)))
+    units: dict[str, str] = field(default_factory=dict)
+
+    def sentences(self) -> list[str]:
+        """Return none for a room that was still and silent."""
+        found = []
+        if self.moving:
+            hops = " and ".join(
+                f"{decibels(fmean(own)):.1f} dB from {hop}" for hop, own in self.changes.items()
+            )
+            found.append(
+                f"The room moved in {self.moving} of {self.trials} trials. Over {fmean(self.spacings_s):.2g} s "
+                f"the channel changed by {hops}; the designs and predictions allow for that."
+            )
+        found += [
+            f"Bursts hit {own.hit} of {own.captures} captures at the {name}, at {decibels(own.power):.0f} "
+            f"{self.units.get(name, 'dB')}, and those were taken again. `testbed doctor` names a quieter frequency."
+            for name, own in self.bursts.items()
+            if own.hit
+        ]
+        return found
+
+
+def room_of(folder: Path) -> Room:
+    """Return what the records in a run folder say."""
+    room = Room()
+    for trial in read_trials(folder):
+        room.trials += 1
+        room.units |= {name: radio.rx_unit for name, radio in trial.radios.items()}
+        if trial.ageing:
+            room.moving += 1
+            room.spacings_s.append(trial.ageing.spacing_s)
+            for link in trial.ageing.links:
+                if "relay" in (link.sender, link.receiver):
+                    room.changes[f"{link.sender} to {link.receiver}"].append(link.movement.power / link.gain)
+        # Every result counts the survey's captures, so one stands for the trial.
+        if trial.results and (screening := trial.results[0].screening):
+            for name, own in screening.receivers.items():
+                room.bursts[name] += own
+    return room
