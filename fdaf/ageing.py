@@ -27,11 +27,13 @@ class Ageing:
     """links: for links such as "sr", the rows of each receiver that has a movement, with that movement.
 
     persistence: the share of the change that all of the scored `frames` have in common.
+    followed: whether the canceller follows the loop. Its change then moves only the distortion that it carries.
     """
 
     links: Mapping[str, Sequence[tuple[slice, Movement]]]
     persistence: float
     frames: int
+    followed: bool = True
 
     def draw(
         self, H: Mapping[str, Array], stands_for: Mapping[str, str], rng: np.random.Generator

@@ -33,7 +33,7 @@ def interval_of(
     K = problem.subbands
     groups = np.arange(K) * min(independent_errors, K) // K
     hardware = _hardware(problem, hardware_draws, rng)
-    stands_for = {"sr": "sr", "rd": "rd"} | ({} if design.half_duplex else {"sd": "sd"})
+    stands_for = {"sr": "sr", "rd": "rd"} | ({} if design.half_duplex else {"sd": "sd", "rr": "rr"})
     problem, G = equivalent(problem, design.scheme, design.G)
     design = replace(design, G=G)
     if design.no_relay:  # the source stands in the relay's place
@@ -44,12 +44,21 @@ def interval_of(
     basis = basis[..., : max(1, np.max(np.count_nonzero(gains > 1e-7 * gains.max(), axis=-1)))]
     rank, size = basis.shape[-1], max(*problem.antennas, problem.H_rd.shape[-2])
     batch = max(1, _BATCH_ENTRIES // (K * (rank**4 + size * rank**2 + size**2)))
+    followed = ageing is None or ageing.followed
     draws, moments = _DRAWS if K <= _FEW_SUBBANDS else _DRAWS // 2, []
     for first in range(0, draws, batch):
         part = {key: values[:draws][first : first + batch] for key, values in hardware.items()}
         H = {link: _true_channels(problem, link, len(part["kappa_s"]), groups, rng) for link in LINKS}
         by_frame = [
-            _conditional_error(problem, design, basis, aged, part, symbol_kurtosis)
+            _conditional_error(
+                problem,
+                design,
+                basis,
+                aged,
+                (H if followed else aged)["rr"] - problem.H_rr,
+                part,
+                symbol_kurtosis,
+            )
             for aged in (ageing.draw(H, stands_for, rng) if ageing else [H])
         ]
         means, variances, stables = zip(*by_frame, strict=True)
@@ -87,11 +96,13 @@ def _conditional_error(
     design: Design,
     basis: Array,
     H: Mapping[str, Array],
+    uncancelled: Array,
     hardware: Mapping[str, Array],
     kurtosis: float,
 ) -> tuple[Array, Array, Array]:
     """Return the mean and variance of ‖Cᴴy − s‖² for each draw of true channels, and whether its loop is stable.
 
+    uncancelled: the part of H_rr that the canceller misses.
     The relay's output lies in the span of `basis` (Nr, r), so the loop is solved for X in M = basis X basisᴴ.
     """
     F, Ch, flat = design.F, dagger(design.C), problem.subbands == 1
@@ -115,8 +126,8 @@ def _conditional_error(
     first = signal @ dagger(signal) + _spread(G @ H["sr"], source_distortion)
     first += _spread(G, noise_r + beta_r * arriving) + _spread(loop, tx_floor)
 
-    # The canceller uses the estimate, so the error of H_rr carries the relay's own signal round as well.
-    leak = G @ _times(H["rr"] - problem.H_rr, basis)
+    # What the canceller misses carries the relay's own signal round as well.
+    leak = G @ _times(uncancelled, basis)
     trip = (leak[..., :, None, :, None] * leak.conj()[..., None, :, None, :]).reshape(*lead, rank**2, rank**2)
     distorted = kappa_r[..., None] * _outer_rows(basis)
     received = beta_r[..., None] * (_outer_rows(_times(H["rr"], basis)) + power["rr"] @ distorted)

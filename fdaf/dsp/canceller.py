@@ -23,7 +23,6 @@ _CHUNK = 8192
 _MOST_WEIGHTS = 1024  # for one receive antenna
 _EVIDENCE = 5.0
 """What a larger structure must gain in log-likelihood beyond the price of its parameters."""
-_CUBIC_EVIDENCE = 8.0
 
 
 @dataclass(frozen=True)
@@ -183,23 +182,6 @@ def select(
         lengths = [n for n in LONG_TAP_CHOICES if n * len(best.weights[0]) <= _MOST_WEIGHTS] or lengths
         best = with_best_taps(best.structure)
     return best
-
-
-def shows_compression(canceller: Canceller, sent: NDArray, received: NDArray, occupancy: float) -> bool:
-    """Tell whether a linear canceller leaves a cubic term in one period of a repeated block.
-
-    An amplifier comes before the paths, so its term arrives through the same filter, and takes one weight for each
-    antenna. That shows it far sooner than `select`, which prices a whole filter for it.
-    """
-    left, evidence = received - canceller.predict(sent, cyclic=True), 0.0
-    for antenna, signal in enumerate(sent):
-        cubic = np.zeros_like(sent)
-        cubic[antenna] = signal * np.abs(signal / canceller.scale) ** 2
-        cubic[antenna] -= signal * (np.vdot(signal, cubic[antenna]) / (np.vdot(signal, signal).real + 1e-30))
-        arriving = canceller.predict(cubic, cyclic=True).astype(complex)
-        powers = np.vdot(arriving, arriving).real * np.vdot(left, left).real
-        evidence += abs(np.vdot(arriving, left)) ** 2 / (powers + 1e-300) * occupancy * left.shape[1]
-    return bool(evidence > len(sent) + _CUBIC_EVIDENCE)
 
 
 def restrict(equations: Equations, whole: Structure, part: Structure) -> Equations:

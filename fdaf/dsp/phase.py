@@ -61,7 +61,7 @@ class Wander:
         return cls(variance * _likeliest_step(fft.dct(phases, norm="ortho"), variance), variance, len(phases))
 
     def tracking_error(self, variance: float) -> float:
-        """Return the mean square [rad²] that `track_phase` leaves of this walk if it knows it, with noise of this variance."""
+        """Return the mean square [rad²] that `track_phase` leaves of this known walk, at this noise."""
         walk = self.step * _walk(self.count)
         return float(variance + np.sum(walk / (1 + walk / variance))) / self.count
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, persistence_of
 from fdaf.estimation.distortion import Fit
-from fdaf.estimation.problem import LOOP, Ends
+from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.schedule import Schedule, wait
 from testbed.controller.sounding import Channels, sound
@@ -19,12 +19,11 @@ def _snapshots(bench: Bench, channels: Channels, fit: Fit) -> Mapping[Ends, Snap
             response, channels.links[ends].pilots, bench.tuned[ends[0]].power_limit, fit.link(*ends)
         )
         for ends, response in channels.responses.items()
-        if ends != LOOP
     }
 
 
 def room_moves(bench: Bench, first: Channels, second: Channels, fit: Fit) -> bool:
-    """Tell whether ageing is to be measured: as set, or if a link between nodes differs in two soundings."""
+    """Tell whether ageing is to be measured: as set, or if a link differs in two soundings."""
     if (repeats := bench.settings.sounding.repeats) != "auto":
         return repeats > 0
     before, after = (_snapshots(bench, channels, fit) for channels in (first, second))
@@ -35,14 +34,14 @@ def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, 
     """Sound again and again, each time as long after the last as a scored frame will be. Return the last too."""
     settings = bench.settings
     repeats = REPEATS if settings.sounding.repeats == "auto" else settings.sounding.repeats
-    soundings = [sound(bench, loop=False)]
+    soundings = [sound(bench)]
     for repeat in range(repeats):
         bench.surroundings.pause(schedule.design_s)
         frame = int((repeat + 0.5) * settings.measurement.frames / repeats)
         wait(
             bench, schedule.steps + frame - 1
         )  # from one link's pilots to its next, a sounding takes two steps
-        soundings.append(sound(bench, loop=repeat == repeats - 1))
+        soundings.append(sound(bench))
     snapshots = [_snapshots(bench, channels, fit) for channels in soundings]
     series = {
         ends: [one[ends] for one in snapshots]

@@ -13,6 +13,7 @@ from testbed.settings.root import SENDERS
 
 TOO_LOUD_DBFS = -8.0  # a Gaussian signal of this mean power clips
 GAIN_ROUNDS = 6
+CAUTION_DB = 3  # how far a gain stays below one at which the receiver has clipped
 
 
 def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float]:
@@ -30,12 +31,17 @@ def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float
     target = -bench.settings.radio.headroom_db - 10 * np.log10(
         max(bench.layout.antennas[name] for name in SENDERS)
     )
-    for _ in range(GAIN_ROUNDS):
+    # A channel that fades gives another level each time. Chasing those would end, by chance, on too high a gain.
+    highest = dict.fromkeys(levels, np.inf)
+    for _ in range(GAIN_ROUNDS * (2 if bench.lively else 1)):
         changes = {}
         for name in set(levels) - set(fixed):
             tuned, level = bench.tuned[name], levels[name]
             step = min(target - level.dbfs, -10) if level.clipped else target - level.dbfs
-            gain = float(np.clip(round(tuned.tuning.rx_gain_db + step), *tuned.rx_gain_range_db))
+            gain = min(round(tuned.tuning.rx_gain_db + step), highest[name])
+            gain = float(np.clip(gain, *tuned.rx_gain_range_db))
+            if bench.lively and step < -1.5:
+                highest[name] = max(gain, tuned.tuning.rx_gain_db - CAUTION_DB) if level.clipped else gain
             if abs(step) > 1.5 and gain != tuned.tuning.rx_gain_db:
                 changes[name] = structs.replace(_tuning(bench, name, 0, fixed), rx_gain_db=gain)
         if not changes:

@@ -70,12 +70,16 @@ class Knowledge:
 
 @dataclass(frozen=True)
 class Posed:
-    """A problem, with all that its prediction needs. fit: the hardware as the problem has it."""
+    """A problem, with all that its prediction needs. fit: the hardware as the problem has it.
+
+    gaussian: whether the relay's canceller has found no distortion that depends on the waveform.
+    """
 
     estimated: Estimated
     subbands: Subbands
     fit: Fit
     ageing: Ageing | None = None
+    gaussian: bool = True
 
 
 def problem_of(found: Survey, settings: Settings, earlier: Posed | None = None) -> Posed:
@@ -94,12 +98,15 @@ def problem_of(found: Survey, settings: Settings, earlier: Posed | None = None) 
             estimated = _knowledge(found, settings, fit).estimated(settings, subbands.count)
     except fdaf.ProblemError as error:
         raise Flagged(Flag.INFEASIBLE, str(error)) from None
-    return Posed(estimated, subbands, fit, _ageing(found, settings))
+    loop = found.channels.links.get(LOOP)
+    structure = loop.cancellation.structure if loop and loop.cancellation else None
+    nonlinear = structure is not None and (structure.conjugate or structure.polynomial_order > 1)
+    return Posed(estimated, subbands, fit, _ageing(found, settings), gaussian=not nonlinear)
 
 
 def _knowledge(found: Survey, settings: Settings, fit: Fit) -> Knowledge:
     pilots = {ends: sounded.pilots for ends, sounded in found.channels.links.items()}
-    if found.follow_terms:  # each frame's correction has an error of its own
+    if found.follow_terms and LOOP in pilots:  # each frame's correction has an error of its own
         known = len(frame_of(settings.waveform.frame_symbols).known)
         pilots[LOOP] = 1 / (1 / pilots[LOOP] + found.follow_terms / known)
     return Knowledge(
@@ -112,6 +119,7 @@ def _knowledge(found: Survey, settings: Settings, fit: Fit) -> Knowledge:
         {
             (link.sender, link.receiver): link.movement
             for link in (found.ageing.links if found.ageing else ())
+            if not (found.follow_terms and (link.sender, link.receiver) == LOOP)
         },
     )
 
@@ -131,7 +139,12 @@ def _ageing(found: Survey, settings: Settings) -> Ageing | None:
     for link in found.ageing.links:
         own = rows.get(link.receiver, slice(None)), link.movement
         links.setdefault(link.sender[0] + link.receiver[0], []).append(own)
-    return Ageing(links, found.ageing.persistence, min(settings.measurement.frames, AGEING_FRAMES))
+    return Ageing(
+        links,
+        found.ageing.persistence,
+        min(settings.measurement.frames, AGEING_FRAMES),
+        bool(found.follow_terms),
+    )
 
 
 def _chain_limits(found: Survey, settings: Settings) -> dict[str, float]:

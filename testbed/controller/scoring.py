@@ -22,6 +22,9 @@ from testbed.records.trial import Arrays, Figures, Flagged, Result
 from testbed.settings import Settings
 
 HARDWARE_DRAWS = 400
+# Compression, images and phase noise depend on the waveform and its direction. Where a radio has them, each κ and β
+# differs by about this share between the power sweep and a design.
+NOT_GAUSSIAN = 0.025
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,14 @@ def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Res
     problem, evaluation, payload = estimated.problem, design.evaluation, settings.waveform.payload
     frame = frame_of(settings.waveform.frame_symbols, problem.subbands)
     rng = np.random.default_rng([settings.seed, trial, 1])
+    symbols = settings.measurement.frames * frame.payload.size
     low, high = interval_of(
         estimated.still or problem,
         design,
-        symbols=settings.measurement.frames * frame.payload.size,
+        symbols=symbols,
         rng=rng,
         hardware_draws=as_fields(
-            posed.fit.draws(rng, HARDWARE_DRAWS), settings.node_names[2:], problem.power_r
+            _hardware_draws(posed, symbols, rng), settings.node_names[2:], problem.power_r
         ),
         symbol_kurtosis=kurtosis(payload),
         independent_errors=estimated.independent_errors,
@@ -84,6 +88,18 @@ def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Res
         scaled=design.scaled,
         ber_predicted=predicted_ber(problem, design, payload) if payload in QAM_SIDE else None,
     )
+
+
+def _hardware_draws(posed: Posed, symbols: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return values that the coefficients may have during one measurement."""
+    draws = posed.fit.draws(rng, HARDWARE_DRAWS)
+    # Distortion follows the power of the very frames that are sent.
+    power = rng.normal(0, (symbols * posed.estimated.problem.streams) ** -0.5, HARDWARE_DRAWS)
+    for name in draws:
+        if name.startswith(("kappa", "beta")):
+            own = 0.0 if posed.gaussian else rng.normal(0, NOT_GAUSSIAN, HARDWARE_DRAWS)
+            draws[name] = draws[name] * np.exp(power + own)
+    return draws
 
 
 def score(result: Result, settings: Settings, posed: Posed, design: Design, frames: Frames) -> Result:

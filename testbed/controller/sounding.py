@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fdaf.estimation.problem import LOOP, Ends
+from fdaf.estimation.problem import Ends
 from fdaf.estimation.response import Response
 from testbed.controller.bench import Bench
 from testbed.net.messages import Mute, SendProbe, Sound, Sounded
@@ -28,8 +28,8 @@ class Channels:
         }
 
 
-def sound(bench: Bench, *, loop: bool = True) -> Channels:
-    """Sound every link, or all but the loop, and leave the senders muted."""
+def sound(bench: Bench) -> Channels:
+    """Sound every link, and leave the senders muted."""
     links: dict[Ends, Sounded] = {}
     times = []
     for sender, other, unwanted in zip(
@@ -37,10 +37,9 @@ def sound(bench: Bench, *, loop: bool = True) -> Channels:
     ):
         probe = bench.new_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
         bench.ask({other: Mute(), sender: SendProbe(probe)})
-        receivers = [name for name in bench.layout.receivers if loop or (sender, name) != LOOP]
         times.append(bench.now())
         try:
-            heard = bench.ask(dict.fromkeys(receivers, Sound(probe)), may_miss=unwanted)
+            heard = bench.ask(dict.fromkeys(bench.layout.receivers, Sound(probe)), may_miss=unwanted)
         except Flagged as failure:
             if failure.flag is not Flag.NO_FRAME:
                 raise

@@ -29,7 +29,7 @@ from testbed.settings import Settings
 
 @dataclass(frozen=True)
 class Survey:
-    """lively, flat_only: as the bench had them. moves: whether the links between the nodes do.
+    """lively, flat_only: as the bench had them. moves: whether any link does.
 
     follow_terms: with how many terms the canceller is to follow the loop; 0 if not at all.
     """
@@ -49,7 +49,6 @@ class Survey:
         loop, follow = channels.links.get(LOOP), settings.canceller.follow
         terms = 0
         if self.lively and follow and loop and loop.cancellation:
-            # One antenna's loop can seem still by chance, and where the other links move, it will too.
             terms = max(self.follow_terms, loop.cancellation.moved_terms, int(follow is True or self.moves))
         return replace(self, channels=channels, follow_terms=terms)
 

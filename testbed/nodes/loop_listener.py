@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from fdaf.dsp import canceller
+from fdaf.dsp.compression import Amplifiers, shows_compression
 from fdaf.dsp.loop_follower import LoopFollower
 from fdaf.dsp.own_signal import OwnSignal, delayed
 from fdaf.dsp.probe import Probe
@@ -43,10 +44,12 @@ class LoopListener(Listener):
         self._echoing = self._leaking = False
         self._fewest_taps = 1
         self._follower: LoopFollower | None = None
+        self.amplifiers: Amplifiers | None = None
+        """If the canceller has found them to compress."""
 
     def retuned(self) -> None:
         super().retuned()
-        self._own = None
+        self._own = self.amplifiers = None
 
     def cancel(self, capture: np.ndarray, pilots: Pilots, design: messages.Stage) -> np.ndarray:
         """Return a capture less the block that the relay is sending. pilots: the source's in that capture."""
@@ -152,6 +155,8 @@ class LoopListener(Listener):
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
         trained, pilots = self._train(probe, aligned, H)
         self._own, self._follower = OwnSignal(trained, lag - round(lag)), None
+        if self._setup.lively and trained.structure.polynomial_order > 1:
+            self.amplifiers = Amplifiers.of(trained, self._as_sent(probe))
 
         left = aligned - trained.predict(self._as_sent(probe), cyclic=True)
         if deciding:
@@ -194,11 +199,7 @@ class LoopListener(Listener):
                 fewest_taps=self._fewest_taps,
             )
             linear = self._setup.polynomial_order is None and trained.structure.polynomial_order == 1
-            if (
-                self._setup.lively
-                and linear
-                and canceller.shows_compression(trained, sent, aligned, 1 / OVERSAMPLING)
-            ):
+            if self._setup.lively and linear and shows_compression(trained, sent, aligned, 1 / OVERSAMPLING):
                 trained = canceller.fit(
                     sent, aligned, replace(trained.structure, polynomial_order=3), cyclic=True
                 )

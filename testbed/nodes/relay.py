@@ -59,7 +59,8 @@ class Relay(Node):
         peaks = (block.real**2 + block.imag**2).max(axis=1)
         if self.setup.lively and np.any(peaks > PEAK * np.maximum(chain_power, limit)):
             raise self._stopped(f"peaks ran away to {peaks.max() / limit:.3g} times its power limit")
-        self.front_end.transmit(block)
+        amplifiers = self.listener.amplifiers
+        self.front_end.transmit(amplifiers.levelled(block) if amplifiers else block)
         return messages.Sent(design.design_id, chain_power)
 
     def _stopped(self, what: str) -> Runaway:

@@ -12,7 +12,7 @@ from testbed.records.trial import Bursts
 
 @dataclass
 class Room:
-    """moving: in how many of the `trials` the links moved. changes: of each hop in those, over its own power.
+    """moving: in how many of the `trials` the links moved. changes: of each hop and the loop, over its power.
 
     bursts, units: at each receiver, over the first result of every trial.
     """
@@ -28,9 +28,7 @@ class Room:
         """Return none for a room that was still and silent."""
         found = []
         if self.moving:
-            hops = " and ".join(
-                f"{decibels(fmean(own)):.1f} dB from {hop}" for hop, own in self.changes.items()
-            )
+            hops = ", ".join(f"{decibels(fmean(own)):.1f} dB from {hop}" for hop, own in self.changes.items())
             found.append(
                 f"The room moved in {self.moving} of {self.trials} trials. Over {fmean(self.spacings_s):.2g} s "
                 f"the channel changed by {hops}; the designs and predictions allow for that."
@@ -55,7 +53,8 @@ def room_of(folder: Path) -> Room:
             room.spacings_s.append(trial.ageing.spacing_s)
             for link in trial.ageing.links:
                 if "relay" in (link.sender, link.receiver):
-                    room.changes[f"{link.sender} to {link.receiver}"].append(link.movement.power / link.gain)
+                    receiver = "itself" if link.sender == link.receiver else link.receiver
+                    room.changes[f"{link.sender} to {receiver}"].append(link.movement.power / link.gain)
         # Every result counts the survey's captures, so one stands for the trial.
         if trial.results and (screening := trial.results[0].screening):
             for name, own in screening.receivers.items():

@@ -73,9 +73,11 @@ def test_the_prediction_holds_with_people_and_fails_without_the_repeats():
 def test_the_canceller_follows_a_loop_that_moves():
     loop = (*QUICK, "sim.room.loop_moving_db=-25", "sim.room.delay_spread_ns=30", "sim.antennas=1")
     (following,), (frozen,) = trials(1, *loop), results(1, *loop, "canceller.follow=false")
-    assert (following.ageing, following.follow_terms > 0) == (None, True)
-    assert following.results[0].ratio == pytest.approx(1, abs=0.12)
-    assert (frozen.ratio or np.inf) > 2
+    (result,) = following.results
+    assert (following.follow_terms > 0, result.inside, result.high < 3 * result.low) == (True, True, True)
+    assert result.budget["ageing"] < 0.02 * result.predicted.mse
+    assert frozen.predicted.mse > 2 * result.predicted.mse
+    assert frozen.measured.mse > 2 * result.measured.mse
 
 
 def test_the_tracking_equaliser_is_not_fitted_to_the_payload():
@@ -156,7 +158,7 @@ def test_the_canceller_is_given_the_block_as_the_converter_clips_it():
     )
     distortion = {(link.sender, link.receiver): link.distortion.db for link in trial.hardware.links}
     assert distortion["relay", "relay"] == pytest.approx(-37, abs=0.7)
-    assert distortion["relay", "destination"] > -34
+    assert distortion["relay", "destination"] > -35.5
 
 
 def test_an_interval_without_an_end_never_holds():
