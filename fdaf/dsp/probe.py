@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fdaf.dsp.symbols import Modulation, Pilots, Sender, orthogonal_pilots, random_symbols
+from fdaf.dsp.symbols import Modulation, Pilots, Sender, gaussian_pilots, orthogonal_pilots, random_symbols
 from fdaf.dsp.waveform import Frame
 
 FILL = 1024  # payload-like symbols beside the sounding pilots, from which the canceller learns the amplifier
@@ -17,7 +17,7 @@ class Probe:
 
     power: over all antennas, in the sender's unit.
     antenna: the one that sends; None shares the power evenly among all.
-    pilot_symbols: L, the orthogonal pilots that open the payload.
+    pilot_symbols: L, the orthogonal pilots that open the payload. gaussian: whether their amplitudes are.
     """
 
     sender: Sender
@@ -28,6 +28,7 @@ class Probe:
     modulation: Modulation = "gaussian"
     antenna: int | None = None
     pilot_symbols: int = 0
+    gaussian: bool = False
 
     def __post_init__(self) -> None:
         if self.sequence < 0 or not 0 < self.power < np.inf or not 1 <= self.antennas <= 64:
@@ -66,7 +67,8 @@ class Probe:
         rng, rows = self.pilots.rng(2), len(self.active)
         payload = random_symbols(rng, self.modulation, rows, len(self.frame.payload))
         if self.pilot_symbols:
-            payload[:, : self.pilot_symbols] = orthogonal_pilots(rng, rows, self.pilot_symbols)
+            make = gaussian_pilots if self.gaussian and self.pilot_symbols >= rows else orthogonal_pilots
+            payload[:, : self.pilot_symbols] = make(rng, rows, self.pilot_symbols)
         return self.frame.assemble(self.pilots.symbols, payload) * np.float32(self.amplitude)
 
     @cached_property

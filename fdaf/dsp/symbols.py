@@ -49,6 +49,16 @@ def orthogonal_pilots(rng: np.random.Generator, antennas: int, count: int) -> np
     return np.exp(2j * np.pi * turns).astype(np.complex64)
 
 
+def gaussian_pilots(rng: np.random.Generator, antennas: int, count: int) -> np.ndarray:
+    """Return X (antennas, count) with XXᴴ = count·I and Gaussian amplitudes.
+
+    An amplifier compresses them as it does a payload. Pilots of unit modulus find its gain a little higher.
+    """
+    symbols = random_symbols(rng, "gaussian", antennas, count).astype(complex)
+    root = np.linalg.cholesky(symbols @ symbols.conj().T / count)
+    return np.linalg.solve(root, symbols).astype(np.complex64)
+
+
 def pilot_precoder(covariance: np.ndarray) -> np.ndarray:
     """Return W with WWᴴ = covariance, strongest column first, without the negligible columns.
 

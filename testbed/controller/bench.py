@@ -230,6 +230,7 @@ class Bench:
             modulation=self.settings.waveform.payload,
             antenna=antenna,
             pilot_symbols=pilot_symbols,
+            gaussian=self.lively,
         )
 
     def send_probe(

@@ -138,7 +138,10 @@ class Tune(Request[Tuned]):
 
 
 class Probe(Struct, frozen=True):
-    """What both ends need to make the same test frame. antenna: the one that sends, if not all do."""
+    """What both ends need to make the same test frame. antenna: the one that sends, if not all do.
+
+    gaussian: whether the pilots have Gaussian amplitudes in place of a constant one.
+    """
 
     sender: Sender
     sequence: Annotated[int, Meta(ge=0)]
@@ -148,6 +151,7 @@ class Probe(Struct, frozen=True):
     modulation: Modulation = "gaussian"
     antenna: int | None = None
     pilot_symbols: Annotated[int, Meta(ge=0, le=1 << 16)] = 0
+    gaussian: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= (self.antenna or 0) < self.antennas:
