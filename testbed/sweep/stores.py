@@ -19,7 +19,7 @@ from testbed.sweep.work import Measured, Predicted, budget_cells
 
 BUDGET_PARTS = (
     "noise_r", "noise_d", "direct_link", "estimation_error", "kappa_s", "kappa_r", "beta_r", "beta_d",
-    "equalizer_bias", "multipath",
+    "equalizer_bias", "multipath", "ageing", "tx_floor",
 )  # fmt: skip
 BUDGET_COLUMNS = [f"budget_{part}" for part in BUDGET_PARTS]
 MAKING_COLUMNS = ("solver_start", "solver_steps", "scaled", "code_sha256", "flag", "reason")
