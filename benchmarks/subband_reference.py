@@ -39,7 +39,8 @@ def full_model(p, F, G):
     """Evaluate F and G with the best C. The loop is solved on all K·Nr² entries of M at once."""
     K, Nr, Mr = G.shape
     Qs = F @ hermitian(F) + p.kappa_s * dg(F @ hermitian(F))
-    M0 = link(p, "sr", Qs) + p.noise_r * np.eye(Mr)
+    floor = (p.tx_floor_r or 0) * np.eye(Nr)
+    M0 = link(p, "sr", Qs) + p.noise_r * np.eye(Mr) + link(p, "rr", floor)
     size = K * Nr * Nr
     trip = (
         (G @ self_interference(p, np.eye(size).reshape(-1, K, Nr, Nr)) @ hermitian(G)).reshape(size, size).T
@@ -51,7 +52,7 @@ def full_model(p, F, G):
         np.repeat(np.broadcast_to(value, len(p.antennas_per_user)), p.antennas_per_user)
         for value in (p.noise_d, p.beta_d)
     )
-    U = link(p, "sd", Qs) + link(p, "rd", Qr) + np.diag(noise)
+    U = link(p, "sd", Qs) + link(p, "rd", Qr + floor) + np.diag(noise)
     Y, B = U + beta * dg(U), p.H_rd @ G @ p.H_sr @ F
     mse = rate = row = column = 0
     for antennas, streams in zip(p.antennas_per_user, p.streams_per_user, strict=True):

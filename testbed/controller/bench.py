@@ -124,7 +124,9 @@ class Bench:
             sync=messages.Sync(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
             record=settings.measurement.save_captures,
             multipath=not self.flat_only,
-            loop_nulls=not self.flat_only and settings.nulls_loop_by_subband(self.layout.antennas),
+            loop_nulls=not self.flat_only
+            and (self.lively or settings.waveform.subbands != 1)
+            and settings.nulls_loop(self.layout.antennas),
             lively=self.lively,
             screen=self.lively and settings.measurement.screen,
             **{

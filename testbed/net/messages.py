@@ -92,7 +92,7 @@ class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
 
     multipath: fit each link's frequency response, so that echoes do not count as error.
-    loop_nulls: the designs can null the loop in each sub-band, so that even its faint echoes matter.
+    loop_nulls: the designs can null the loop, so that even its faint echoes matter.
     lively: report how the channels and the phase move; and at the relay keep a cubic term that shows, cancel the block
         as the converter clips it, and stop on growing peaks.
     screen: take a capture again if another system's burst hits it.

@@ -13,11 +13,16 @@ from testbed.net.messages import Renew
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Flag, Flagged, Result, Trial
 
+WANDERING = 0.75  # the persistence from which channels wander off, and do not fade in place
+
 
 @dataclass(frozen=True)
 class _InUse:
+    """tolerated: the measured MSEs that are no reason to design again, before the threshold widens them."""
+
     relaying: Relaying
     prediction: Result
+    tolerated: tuple[float, float]
 
 
 class Tracker:
@@ -68,7 +73,7 @@ class Tracker:
         # A sender that was lost during the last capture voids it.
         bench.ask(dict.fromkeys(bench.layout.nodes, Renew()))
         result = score(self._in_use.prediction, bench.settings, sounding.posed, relaying.design, frames)
-        self._stale, screening = self._gap_is_open(result), bench.count_bursts()
+        self._stale, screening = self._gap_is_open(result, *self._in_use.tolerated), bench.count_bursts()
         result = replace(
             relaying.sign(result),
             retries=bench.retries - retries,
@@ -85,18 +90,22 @@ class Tracker:
         relaying = push(
             self._bench, sounding.problem, design, sounding.schedule, sounding.survey.follow_terms
         )
-        return _InUse(
-            relaying, predict(self._bench.settings, sounding.posed, relaying.design, sounding.number)
-        )
+        settings, posed, design = self._bench.settings, sounding.posed, relaying.design
+        prediction = predict(settings, posed, design, sounding.number)
+        expected = design.evaluation.mse
+        tolerated = prediction.low or expected, prediction.high or expected
+        if posed.ageing and posed.ageing.persistence > WANDERING:
+            # Ageing widens the interval, but a new design wins this kind back. So only chance is tolerated.
+            still = predict(settings, replace(posed, ageing=None), design, sounding.number)
+            spread = (still.high / still.low) ** 0.5 if still.high and still.low else 1.0
+            tolerated = min(still.low or expected, expected / spread), expected * spread
+        return _InUse(relaying, prediction, tolerated)
 
-    def _gap_is_open(self, result: Result) -> bool:
+    def _gap_is_open(self, result: Result, low: float, high: float) -> bool:
         threshold = self._bench.settings.tracking.threshold_db
         assert result.measured
-        assert result.predicted
         if threshold == "off":
             return False
         # Better than predicted also means that the channel has moved, and a new design would gain more.
-        margin, expected = 10 ** (threshold / 10), result.predicted.mse
-        return (
-            not (result.low or expected) / margin <= result.measured.mse <= (result.high or expected) * margin
-        )
+        margin = 10 ** (threshold / 10)
+        return not low / margin <= result.measured.mse <= high * margin

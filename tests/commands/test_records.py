@@ -67,7 +67,7 @@ def listed(folder):
         (0.125, 0.125, True),
         (0.126, 0.125, False),
         (0.079, None, False),
-        (1e6, None, True),
+        (1e6, None, False),
     ],
 )
 def test_a_measurement_can_leave_its_interval_on_either_side(mse, high, inside):

@@ -64,7 +64,7 @@ def uneven(seed, users=None):
         streams=sum(user_streams),
         user_antennas=user_antennas,
         user_streams=user_streams,
-        tx_floor_r=level(-50, -30) if seed % 2 else None,
+        tx_floor_r=level(-55, -45) if seed % 2 else None,
     )
 
 

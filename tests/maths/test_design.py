@@ -60,6 +60,7 @@ def test_each_nodes_units_do_not_matter(seed, exponents):
     sent, heard = {"s": units[0], "r": units[1]}, {"r": units[2], "d": units[3]}
     changes = {f"power_{node}": getattr(problem, f"power_{node}") * unit for node, unit in sent.items()}
     changes |= {f"noise_{node}": getattr(problem, f"noise_{node}") * unit for node, unit in heard.items()}
+    changes["tx_floor_r"] = problem.tx_floor_r and problem.tx_floor_r * sent["r"]
     for link in ("sr", "rr", "rd", "sd"):
         gain = heard[link[1]] / sent[link[0]]
         changes[f"H_{link}"] = getattr(problem, f"H_{link}") * np.sqrt(gain)

@@ -62,7 +62,7 @@ def test_designs_past_a_nodes_limits_are_refused(make_rig):
     bench = rig.bench()
     bench.begin_trial(0)
     set_levels(bench, {})
-    H_sr = sound(bench)["source", "relay"].H
+    H_sr = sound(bench).links["source", "relay"].H
     F = EYE * (bench.tuned["source"].power_limit / 2) ** 0.5
     G = EYE * bench.tuned["relay"].power_limit ** 0.5 / np.linalg.norm(H_sr @ F)
 

@@ -19,6 +19,7 @@ EXAMPLES = [
     *(kind() for kind in wire.REQUESTS.values() if not kind.__struct_fields__),
     *(kind(PROBE) for kind in wire.REQUESTS.values() if kind.__struct_fields__ == ("probe",)),
     messages.Acquire(1.5),
+    messages.MeasureOccupancy(0.1),
     PREPARE,
     TUNE,
     messages.Stage("a", MATRIX, MATRIX.astype(np.complex64), MATRIX.real),

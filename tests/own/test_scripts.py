@@ -17,6 +17,7 @@ import testbed
 from testbed.backend import simulated
 from testbed.controller import survey
 from testbed.controller.relaying import Relaying
+from testbed.controller.trial import rotated
 from testbed.net.client import NodeLost
 from testbed.records.table import cell
 from testbed.runs import replay, run
@@ -40,14 +41,14 @@ def test_a_script_gets_what_a_run_gets(home):
     changes = SMALL | {"design.methods": ["pdd", "unaware+rxopt", "no-relay", "half-duplex"], "trials": 2}
     run.start(settings_from({}, changes), home / "run", lambda _: None)
     with testbed.open_lab(settings=changes, out="script") as lab:
-        for by_name in (True, False):
+        for number, by_name in enumerate((True, False)):
             problem = lab.sound()
-            for name in changes["design.methods"]:
+            for name in rotated(changes["design.methods"], number):
                 lab.measure(name if by_name else fdaf.design(problem, name))
     scripted, ran = (testbed.load_run(folder).results for folder in ("script", "run"))
     assert scripted[:4] == ran[:4]
     for one, other in zip(
-        scripted[4:], ran[4:], strict=True
+        scripted[4:], sorted(ran[4:], key=lambda row: row["turn"]), strict=True
     ):  # A design is evaluated again, and rounds otherwise.
         assert one == {
             key: pytest.approx(value, rel=1e-4) if isinstance(value, float) else value

@@ -62,7 +62,7 @@ def outline(value):
     return "number" if type(value) in (int, float) else type(value).__name__
 
 
-def _table(path):
+def table(path):
     def parsed(text):
         try:
             return float(text)
@@ -118,7 +118,7 @@ def play(name, folder):
             for status, answer in ended
         ],
         "tables": {
-            str(path.relative_to(folder)): _table(path)
+            str(path.relative_to(folder)): table(path)
             for pattern in ("*/results.csv", "*/summary.csv")
             for path in folder.glob(pattern)
         },

@@ -3,11 +3,26 @@
 import json
 
 import pytest
+from msgspec import structs
 
+from testbed.nodes.front_end import FrontEnd
+from testbed.runs import run
+from tests.lab import settings
 from tests.release import interface, session
 from tests.support import ROOT
 
 TOLERANCE = 0.01  # another machine rounds single-precision samples otherwise, which reorders random draws
+# What two measurements of one channel share. Their frames are short: an MSE's standard deviation is about 4 %.
+SAME = {
+    key: tolerance
+    for keys, tolerance in (
+        ("point trial trials method flag flagged streams", {"abs": 0}),
+        ("mse_predicted mse_predicted_low mse_predicted_high mse_measured", {"rel": 0.15}),
+        ("rate_predicted rate_measured", {"rel": 0.04}),
+        ("kappa_s_db kappa_r_db beta_r_db beta_d_db noise_r noise_d evm_sr_db evm_rd_db", {"abs": 1.5}),
+    )
+    for key in keys.split()
+}
 
 
 def released(name):
@@ -29,7 +44,25 @@ def test_the_settings_keep_their_keys_defaults_and_ranges():
 
 @pytest.mark.parametrize("name", session.SCRIPTS)
 def test_a_script_gets_the_same_statuses_keys_and_figures(name, tmp_path):
-    assert interface.lost(released(f"script-{name}"), session.play(name, tmp_path), "", TOLERANCE) == []
+    old, new = released(f"script-{name}"), session.play(name, tmp_path)
+    # A trial now takes further captures, so the same seed gives the same channels with other noise.
+    for path in [path for path, table in old["tables"].items() if "mse_measured" in table["columns"]]:
+        for was, now in zip(old["tables"][path].pop("rows"), new["tables"][path]["rows"], strict=True):
+            for key in was.keys() & SAME.keys():
+                assert now[key] == pytest.approx(was[key], **SAME[key]), (path, key)
+    assert interface.lost(old, new, "", TOLERANCE) == []
+
+
+def test_with_nodes_of_the_release_a_trial_gives_its_very_figures(tmp_path, monkeypatch):
+    describe = FrontEnd.describe
+    monkeypatch.setattr(FrontEnd, "describe", lambda self: structs.replace(describe(self), features=()))
+    changes = [flag.removeprefix("--set=") for flag in (session.METHODS, *session.LAB)]
+    run.start(settings(*changes, "seed=3", "trials=1"), tmp_path / "run", lambda _: None)
+    old, new = (
+        released("script-run")["tables"]["run/results.csv"],
+        session.table(tmp_path / "run/results.csv"),
+    )
+    assert interface.lost(old["rows"][:4], new["rows"], "", TOLERANCE) == []
 
 
 def test_the_scripts_use_every_released_command_and_exit_status():
