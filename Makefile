@@ -11,6 +11,9 @@ demo: install
 	$(BIN)/testbed run --backend sim
 
 # Many tests wait for the clocks of emulated radios, so four workers pay even on two cores.
+# Left alone, malloc hands each large temporary back to the system, which costs a sixth of the time.
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test: export MALLOC_TRIM_THRESHOLD_ = 134217728
 test: .venv/dev-installed system-packages
 	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal
 

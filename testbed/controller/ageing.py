@@ -8,9 +8,17 @@ from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.schedule import Schedule, wait
 from testbed.controller.sounding import Channels, sound
-from testbed.records.trial import Ageing, LinkMovement
+from testbed.records.trial import Ageing, Flagged, LinkMovement
 
 REPEATS = 6
+
+
+class AgeingFailed(Flagged):
+    """One of the repeated soundings has failed. A replay needs the schedule's `steps` to get as far."""
+
+    def __init__(self, failure: Flagged, steps: int) -> None:
+        super().__init__(failure.flag, failure.reason)
+        self.steps = steps
 
 
 def _snapshots(bench: Bench, channels: Channels, fit: Fit) -> Mapping[Ends, Snapshot]:
@@ -30,8 +38,7 @@ def room_moves(bench: Bench, first: Channels, second: Channels, fit: Fit) -> boo
     return any(has_moved(before[ends], after[ends]) for ends in before.keys() & after.keys())
 
 
-def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, Channels]:
-    """Sound again and again, each time as long after the last as a scored frame will be. Return the last too."""
+def _repeated_soundings(bench: Bench, schedule: Schedule) -> list[Channels]:
     settings = bench.settings
     repeats = REPEATS if settings.sounding.repeats == "auto" else settings.sounding.repeats
     soundings = [sound(bench)]
@@ -42,6 +49,15 @@ def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, 
             bench, schedule.steps + frame - 1
         )  # from one link's pilots to its next, a sounding takes two steps
         soundings.append(sound(bench))
+    return soundings
+
+
+def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, Channels]:
+    """Sound again and again, each time as long after the last as a scored frame will be. Return the last too."""
+    try:
+        soundings = _repeated_soundings(bench, schedule)
+    except Flagged as failure:
+        raise AgeingFailed(failure, schedule.steps) from None
     snapshots = [_snapshots(bench, channels, fit) for channels in soundings]
     series = {
         ends: [one[ends] for one in snapshots]
@@ -55,5 +71,5 @@ def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, 
         LinkMovement(*ends, movement_of(own, persistence), float((abs(own[-1].H) ** 2).mean()))
         for ends, own in series.items()
     )
-    spacing_s = (soundings[-1].time_s - soundings[0].time_s) / repeats
+    spacing_s = (soundings[-1].time_s - soundings[0].time_s) / (len(soundings) - 1)
     return Ageing(schedule.steps, spacing_s, persistence, links), soundings[-1]

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Protocol
 
 import fdaf
-from testbed.controller.ageing import measure_ageing
+from testbed.controller.ageing import AgeingFailed, measure_ageing
 from testbed.controller.bench import Bench
 from testbed.controller.diagnosis import diagnose
 from testbed.controller.problem import Posed, problem_of
@@ -21,7 +21,7 @@ from testbed.controller.sounding import sound
 from testbed.controller.survey import Survey, survey
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Arrays, Flag, Flagged, Result, Screening, Trial
+from testbed.records.trial import Ageing, Arrays, Flag, Flagged, Result, Screening, Trial
 
 Outcome = tuple[Trial, dict[str, Arrays]]
 """A trial's record, and each method's arrays."""
@@ -82,16 +82,24 @@ def run_trial(
     try:
         first = sound_lab(bench, number, calibration, designs, methods)
     except Flagged as failure:
-        blank = Result("", screening=bench.count_bursts())
-        return Trial(
-            number, results=tuple(unmeasured(replace(blank, method=m), failure) for m in methods)
-        ), {}
+        return unsounded(bench, number, methods, failure), {}
     outcomes = {}
     for turn, method in enumerate(rotated(methods, number)):
         result, arrays = measure_method(bench, first, designs, method, afresh=bool(turn and first.schedule))
         outcomes[method] = replace(result, turn=turn), arrays
     results = tuple(outcomes[method][0] for method in methods)
     return first.record(results), {method: arrays for method, (_, arrays) in outcomes.items() if arrays}
+
+
+def unsounded(bench: Bench, number: int, methods: Sequence[str], failure: Flagged) -> Trial:
+    """Return the record of a trial that has failed before its first design. It says which steps were taken."""
+    screening = bench.count_bursts()
+    return Trial(
+        number,
+        results=tuple(unmeasured(Result(method, screening=screening), failure) for method in methods),
+        follow_terms=0 if bench.lively else None,
+        ageing=Ageing(failure.steps) if isinstance(failure, AgeingFailed) else None,
+    )
 
 
 def rotated(methods: Sequence[str], number: int) -> list[str]:

@@ -48,7 +48,7 @@ def room_of(folder: Path) -> Room:
     for trial in read_trials(folder):
         room.trials += 1
         room.units |= {name: radio.rx_unit for name, radio in trial.radios.items()}
-        if trial.ageing:
+        if trial.ageing and trial.ageing.links:
             room.moving += 1
             room.spacings_s.append(trial.ageing.spacing_s)
             for link in trial.ageing.links:

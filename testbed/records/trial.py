@@ -158,13 +158,13 @@ class Ageing:
     """What repeated soundings showed of a room that moves.
 
     steps: the unscored ones that every method got. spacing_s: the mean time from one sounding to the next.
-    persistence: as in `fdaf.ageing.Ageing`.
+    persistence: as in `fdaf.ageing.Ageing`. links: none if a sounding has failed.
     """
 
     steps: int
-    spacing_s: float
-    persistence: float
-    links: tuple[LinkMovement, ...]
+    spacing_s: float = 0.0
+    persistence: float = 1.0
+    links: tuple[LinkMovement, ...] = ()
 
 
 @dataclass(frozen=True)

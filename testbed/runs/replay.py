@@ -11,15 +11,14 @@ from fdaf.scheme import Scheme
 from testbed.backend.replayed import replayed_bench
 from testbed.controller.bench import Bench
 from testbed.controller.schedule import Schedule
-from testbed.controller.scoring import unmeasured
-from testbed.controller.trial import measure_method, sound_lab
+from testbed.controller.trial import measure_method, sound_lab, unsounded
 from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records import table
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.info import RunInfo, read_info
-from testbed.records.trial import Flagged, Result, Trial
+from testbed.records.trial import Flagged, Trial
 from testbed.settings import settings_from
 from testbed.settings.experiment import DesignSettings
 
@@ -107,10 +106,7 @@ def _follow(bench: Bench, info: RunInfo, recorded: Trial, designs: _AsRecorded) 
     try:
         sounding = sound_lab(bench, recorded.number, info.calibration, designs, schedule)
     except Flagged as failure:
-        return Trial(
-            recorded.number,
-            results=tuple(unmeasured(Result(one.method), failure) for one in recorded.results),
-        )
+        return unsounded(bench, recorded.number, [result.method for result in recorded.results], failure)
     results = {}
     for old in sorted(recorded.results, key=lambda result: result.turn or 0):
         afresh = bool(old.turn and sounding.schedule) and info.kind != "script"
@@ -126,7 +122,7 @@ def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) ->
     flat_only = (
         "the trial was measured with flat links" if recorded.hardware and not recorded.responses else ""
     )
-    lively = recorded.follow_terms is not None or any(result.screening for result in recorded.results)
+    lively = recorded.follow_terms is not None
     bench = Bench(bench.client, bench.settings, bench.surroundings, flat_only, lively=lively)
     again = _follow(bench, info, recorded, designs)
     users = len(bench.layout.destinations)

@@ -1,5 +1,6 @@
 """Whole trials through the nodes, with people, Wi-Fi and poor isolation."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +9,15 @@ import pytest
 import fdaf
 import testbed
 from sim_backend.air import Air
+from sim_backend.radio import SimulatedRadio
 from testbed.backend.lab import open_bench
+from testbed.controller import ageing
 from testbed.controller.trial import run_trial
 from testbed.doctor import examine
+from testbed.records.folder import read_trials
 from testbed.records.table import rows
+from testbed.runs import run
+from testbed.runs.replay import replay
 from testbed.settings import load_settings
 from testbed.settings.templates import benches
 from tests.lab import GOOD_LINK, SMALL, flags, results, settings, trials
@@ -119,6 +125,21 @@ def test_a_run_with_people_and_wifi_is_reproduced_compared_reported_and_replayed
         assert (words in printed, words in page) == (True, True)
     assert f"{comparison['difference_db']:+.2f}" in page
     assert cli_json("replay", "one", cwd=tmp_path)["reproduced"]
+
+
+def test_a_trial_that_fails_while_it_measures_ageing_is_replayed(tmp_path, monkeypatch):
+    capture, wait, waits, calls = SimulatedRadio.capture, ageing.wait, [], Counter()
+
+    def deaf_after_the_first_wait(radio, count):
+        calls[radio] += bool(waits)
+        return capture(radio, count) * (not 0 < calls[radio] <= 4)
+
+    monkeypatch.setattr(ageing, "wait", lambda *arguments: waits.append(wait(*arguments)))
+    monkeypatch.setattr(SimulatedRadio, "capture", deaf_after_the_first_wait)
+    changes = ("sim.antennas=1", "trials=2", "measurement.save_captures=true")
+    failed, _ = read_trials(run.start(settings(*QUICK, *PEOPLE, *changes), tmp_path / "run", lambda _: None))
+    assert (failed.results[0].flag, failed.ageing.steps > 1, failed.ageing.links) == ("gap", True, ())
+    assert [row["differs"] for row in replay(tmp_path / "run", lambda _: None)] == ["", ""]
 
 
 def test_the_transmit_floor_is_fitted_and_has_its_line():

@@ -113,6 +113,18 @@ def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(b
     lab.assert_silent()
 
 
+def test_wifi_is_heard_through_libiio_and_at_a_running_node_only_when_asked(make_lab):
+    bands = [f"nodes.{name}.bands_hz=[[2.435 GHz, 2.458 GHz]]" for name in NODES[:2]]
+    wifi = ("sim.room.wifi_duty_percent=30", "sim.room.wifi_dbm=-50")
+    lab = make_lab("sim.antennas=1", "sim.noise_dbm=-80", *wifi, *bands)
+    chosen = lab.settings(lab.start_node("relay")[1])
+    for listen, words in ((False, "--listen"), (True, "2440 MHz is busy")):
+        heard = {found.node: found.message for found in examine(chosen, listen) if found.check == "band"}
+        assert (words in heard["relay"], "2440 MHz is busy" in heard["destination"]) == (True, True)
+        assert heard["lab"].endswith("set radio.frequency_hz to 2455 MHz")
+    lab.assert_silent()
+
+
 @pytest.mark.parametrize(
     ("changes", "fault", "words"),
     [

@@ -16,6 +16,8 @@ from tests.support import COMMAND, cli, cli_json
 pytestmark = pytest.mark.usefixtures("binding")
 CLEAR = ("sim.profile=usrp", "sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15")
 ONE_ANTENNA = ("sim.antennas=1", "design.streams=1", "radio.sample_rate_hz=1e6")
+# For what lies above the driver, and is the same through either binding.
+ONE_BINDING = pytest.mark.parametrize("binding", ["ctypes"], indirect=True)
 RELAY_ALONE = ("sim.antennas=1", "nodes.relay.driver=soapy")
 
 
@@ -33,7 +35,7 @@ def assert_agrees(folder, rows):
 def test_the_b210_lab_runs_with_one_command_and_uhds_log_goes_to_the_run_folder(tmp_path, binding):
     need("soapy")
     real_module("uhd")
-    trials = 5 if binding == "python" else 1
+    trials = 2 if binding == "python" else 1  # benchmarks/uhd.py runs five
     cli_json("init", "b210", cwd=tmp_path)
     changes = [f"--set={change}" for change in (*PATIENT, *CLEAR, *ONE_ANTENNA)]
     run = [*COMMAND, "run", "--out=out", f"--trials={trials}", "--json"]
@@ -111,6 +113,7 @@ def test_a_claim_that_another_program_soon_gives_up_is_waited_out(make_lab):
     assert "address" in json.loads(node.stdout.readline())
 
 
+@ONE_BINDING
 def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
     lab = make_lab(*RELAY_ALONE, "nodes.relay.soapy.lo_offset_hz=9e6", real=["uhd"])
     words = "oscillator leaks, and at 2449.000 MHz it lies outside the relay's bands_hz"
@@ -121,6 +124,7 @@ def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
     assert not any(device.counts["blocks"] for device in lab.devices.values())
 
 
+@ONE_BINDING
 def test_sub_bands_go_through_the_real_libiio_and_libuhd_in_a_room_with_echoes(make_lab):
     room = ("sim.room.delay_spread_ns=300", "waveform.subbands=auto")
     lab = make_lab(*RELAY_ALONE, *CLEAR, *room, real=["uhd"])
