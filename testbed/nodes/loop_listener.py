@@ -8,7 +8,7 @@ from scipy import fft
 from fdaf.dsp import canceller
 from fdaf.dsp.compression import Amplifiers, shows_compression
 from fdaf.dsp.loop_follower import LoopFollower
-from fdaf.dsp.own_signal import OwnSignal, delayed
+from fdaf.dsp.own_signal import OwnSignal, delayed, phase_wanders
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.sync import Lock, Reception, receive
@@ -154,11 +154,12 @@ class LoopListener(Listener):
         H = least_squares(reception.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
         trained, pilots = self._train(probe, aligned, H)
-        self._own, self._follower = OwnSignal(trained, lag - round(lag)), None
         if self._setup.lively and trained.structure.polynomial_order > 1:
             self.amplifiers = Amplifiers.of(trained, self._as_sent(probe))
 
         left = aligned - trained.predict(self._as_sent(probe), cyclic=True)
+        wanders = not self._setup.lively or phase_wanders(aligned - left, left)
+        self._own, self._follower = OwnSignal(trained, lag - round(lag), wanders), None
         if deciding:
             self._leaking = _leak(left, probe) > NOTABLE_LEAK
         if self._leaking:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fdaf.dsp import canceller
-from fdaf.dsp.own_signal import OwnSignal, delayed
+from fdaf.dsp.own_signal import OwnSignal, delayed, phase_wanders
 from fdaf.dsp.probe import Probe
 from sim_backend.randomness import gaussian
 
@@ -35,3 +35,21 @@ def test_a_fraction_that_has_changed_since_training_is_found_under_the_sources_s
     left, lag = OwnSignal(trained, 0.3).cancel(capture, sent, follow_phase=True)
     assert lag == pytest.approx(40.3 + twelfths / 12, abs=2e-3 if twelfths else 1e-9)
     assert 10 * np.log10(np.mean(np.abs(left - wanted) ** 2)) < -55
+
+
+def test_a_wandering_phase_is_followed_only_if_a_quiet_period_has_shown_one():
+    rng, unit = (
+        np.random.default_rng(1),
+        canceller.Canceller(canceller.Structure(), np.ones((1, 1, 1), np.complex64), 1),
+    )
+    sent, noise, wanted = gaussian(rng, 3, 1, 4096)
+    turned = sent * np.exp(1j * np.cumsum(rng.normal(0, 3e-3, 4096))).astype(np.complex64)
+    assert (phase_wanders(sent, turned - sent + 0.01 * noise), phase_wanders(sent, 0.01 * noise)) == (
+        True,
+        False,
+    )
+    followed, kept = (
+        OwnSignal(unit, 0.0, wanders).cancel(turned + 0.01 * wanted, sent, follow_phase=True)[0]
+        for wanders in (True, False)
+    )
+    assert np.var(followed) < 0.2 * np.var(kept)
