@@ -66,7 +66,7 @@ def width_ratio(rows):
 
 def true_causes(room):
     """Return the flags and diagnoses that can be true of a design that ignores distortion, in this room."""
-    causes = {("runaway", "loop_gain"), ("unsettled", "")}
+    causes = {("runaway", "loop_gain"), ("buried", "loop_gain"), ("unsettled", "")}
     return causes | ({("runaway", "ageing")} if room["moving_db"] is not None else set())
 
 

@@ -56,7 +56,10 @@ def diagnose(bench: Bench, found: Survey, design: Design, failure: Flagged | Non
     wanted = dict.fromkeys(bench.layout.destinations, "source" if design.no_relay else "relay")
     if not design.no_relay:
         wanted["relay"] = "source"
-    evidence, plain = _Evidence(), {Flag.CLIPPED: Cause.CLIPPING, Flag.BURST: Cause.BURSTS}
+    evidence, plain = (
+        _Evidence(),
+        {Flag.CLIPPED: Cause.CLIPPING, Flag.BURST: Cause.BURSTS, Flag.BURIED: Cause.LOOP_GAIN},
+    )
     try:
         with bench.muted_afterwards():
             if failure is None or failure.flag not in plain:

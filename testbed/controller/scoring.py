@@ -11,20 +11,24 @@ from fdaf.dsp.bits import count_errors
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
 from fdaf.dsp.waveform import Frame, frame_of
 from fdaf.estimation.channel import covariance, covariance_for_rate
+from fdaf.estimation.hardware import decibels
 from fdaf.estimation.problem import as_fields
 from fdaf.estimation.tracking import tracked_equalizer
+from fdaf.links import Network
 from fdaf.model import rate
 from fdaf.problem import Problem
 from fdaf.result import Design
+from fdaf.scheme import Scheme
 from fdaf.uncertainty import interval_of
 from testbed.controller.problem import Posed
-from testbed.records.trial import Arrays, Figures, Flagged, Result
+from testbed.records.trial import Arrays, Figures, Flag, Flagged, Result
 from testbed.settings import Settings
 
 HARDWARE_DRAWS = 400
 # Compression, images and phase noise depend on the waveform and its direction. Where a radio has them, each κ and β
-# differs by about this share between the power sweep and a design.
-NOT_GAUSSIAN = 0.025
+# differs by about this share between the power sweep and a design: with one antenna at the relay, and with more.
+NOT_GAUSSIAN = 0.01, 0.025
+BURIED = 0.1  # the signal-to-noise ratio under which a receiver may lose a frame
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Res
         symbols=symbols,
         rng=rng,
         hardware_draws=as_fields(
-            _hardware_draws(posed, symbols, rng), settings.node_names[2:], problem.power_r
+            _hardware_draws(posed, design, symbols, rng), settings.node_names[2:], problem.power_r
         ),
         symbol_kurtosis=kurtosis(payload),
         independent_errors=estimated.independent_errors,
@@ -90,15 +94,20 @@ def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Res
     )
 
 
-def _hardware_draws(posed: Posed, symbols: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _hardware_draws(
+    posed: Posed, design: Design, symbols: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     """Return values that the coefficients may have during one measurement."""
     draws = posed.fit.draws(rng, HARDWARE_DRAWS)
-    # Distortion follows the power of the very frames that are sent.
-    power = rng.normal(0, (symbols * posed.estimated.problem.streams) ** -0.5, HARDWARE_DRAWS)
+    problem = posed.estimated.problem
+    # Distortion follows the power of the very frames that are sent. What goes round the loop is a mean over many.
+    power = rng.normal(
+        0, (1 - design.evaluation.loop_gain) / (symbols * problem.streams) ** 0.5, HARDWARE_DRAWS
+    )
+    spread = 0.0 if posed.gaussian else NOT_GAUSSIAN[problem.antennas[1] > 1]
     for name in draws:
         if name.startswith(("kappa", "beta")):
-            own = 0.0 if posed.gaussian else rng.normal(0, NOT_GAUSSIAN, HARDWARE_DRAWS)
-            draws[name] = draws[name] * np.exp(power + own)
+            draws[name] = draws[name] * np.exp(power + rng.normal(0, spread, HARDWARE_DRAWS))
     return draws
 
 
@@ -146,6 +155,25 @@ def _tracked(problem: Problem, design: Design, frames: Frames) -> float | None:
 
 def _per_subband(error_covariance: np.ndarray, design: Design) -> tuple[float, ...]:
     return tuple(np.atleast_1d(diagonal(error_covariance).sum(-1) / design.scheme.slots).tolist())
+
+
+def explained(failure: Flagged, problem: Problem, design: Design) -> Flagged:
+    """Return the failure, or a clearer one if the design itself has buried the frame that was lost."""
+    if failure.flag not in (Flag.NO_FRAME, Flag.GAP) or design.scheme is not Scheme.FULL_DUPLEX:
+        return failure
+    network, wanted = Network.of(problem), problem.H_sr @ design.F
+    silent = network.silent_relay_input(design.F @ dagger(design.F)) - wanted @ dagger(wanted)
+    before, after = (
+        float(band_mean(diagonal(dagger(wanted) @ np.linalg.solve(noise, wanted)), 1).sum())
+        for noise in (silent, silent + network.rr(design.evaluation.relay_covariance))
+    )
+    if after > min(BURIED, before / 2):
+        return failure
+    return Flagged(
+        Flag.BURIED,
+        f"the relay has lost the source's frame, which lies {-decibels(after):.0f} dB under the relay's own distortion "
+        "with this design; use a method that allows for the distortion, or add isolation",
+    )
 
 
 def unmeasured(result: Result, failure: Flagged) -> Result:

@@ -16,7 +16,7 @@ from testbed.controller.diagnosis import diagnose
 from testbed.controller.problem import Posed, problem_of
 from testbed.controller.relaying import push
 from testbed.controller.schedule import Schedule, rehearse
-from testbed.controller.scoring import Frames, predict, score, trial_file, unmeasured
+from testbed.controller.scoring import Frames, explained, predict, score, trial_file, unmeasured
 from testbed.controller.sounding import sound
 from testbed.controller.survey import Survey, survey
 from testbed.custom.designer import Designer
@@ -194,7 +194,7 @@ def measure(
             design = relaying.design
             frames = relaying.collect(settings.measurement.frames)
     except Flagged as flagged:
-        failure = flagged
+        failure = explained(flagged, problem, design) if bench.lively else flagged
 
     result = predict(settings, sounding.posed, design, sounding.number)
     result = replace(

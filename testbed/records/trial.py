@@ -31,6 +31,7 @@ class Flag(StrEnum):
     METHOD_TIMEOUT = "method_timeout"
     INVALID_DESIGN = "invalid_design"
     BURST = "burst"
+    BURIED = "buried"
 
 
 class Cause(StrEnum):

@@ -172,6 +172,12 @@ def test_peaks_that_run_away_are_stopped_and_named(monkeypatch):
     assert max(peaks) < 1.1
 
 
+def test_a_frame_that_the_design_buries_is_not_called_a_lost_lock():
+    (result,) = on_bench("pluto_circulator", 1, "seed=1", "design.methods=unaware")[0].results
+    assert (result.flag, result.diagnosis.cause) == ("buried", "loop_gain")
+    assert "dB under the relay's own distortion" in result.reason
+
+
 def test_the_canceller_is_given_the_block_as_the_converter_clips_it():
     lab = (*QUICK, "sim.antennas=1", "sim.impairments.converter_bits=12", "waveform.backoff_db=6")
     (trial,) = trials(
