@@ -5,11 +5,12 @@ from collections import Counter
 
 from runs import Targets
 
+from sim_backend import faults
 from testbed.backend.lab import open_bench
 from testbed.controller.trial import run_trial
 from testbed.settings import settings_from
 
-FAULTS = ("clipping", "compression", "drift", "lost_lock", "multipath", "interferer")
+FAULTS = [name for name in faults.FAULTS if name != "none"]
 LABS = {"ideal 4x4": {}, "pluto 2x2": {"sim.profile": "pluto", "design.streams": 1}}
 
 

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from fdaf.dsp import canceller
-from fdaf.dsp.compression import Amplifiers, shows_compression
+from fdaf.dsp.compression import Amplifiers
 from fdaf.dsp.loop_follower import LoopFollower
 from fdaf.dsp.own_signal import OwnSignal, delayed, phase_wanders
 from fdaf.dsp.probe import Probe
@@ -20,18 +19,17 @@ from fdaf.estimation.response import Response, find_response
 from testbed.errors import InputError
 from testbed.files.codec import recast
 from testbed.net import messages
+from testbed.nodes import loop_training
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
+from testbed.nodes.loop_training import ONE_TAP
 
-ONE_TAP = canceller.Structure()
-# The canceller removes the loop's echoes, and they matter only for the distortion that they carry. Under this
-# share of the loop's power, they move κ + β by less than 0.14 dB, and the loop counts as flat.
+# The canceller removes the loop's echoes, and they matter only for the distortion that they carry. Under this share
+# of the loop's power, they move κ + β by less than 0.14 dB, and without `lively` the loop counts as flat.
 NOTABLE_ECHOES = 0.03
 # Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
 NOTABLE_LEAK = 0.1
 SURE_TAPS = 16  # from this length on, a filter that fits at the antennas also fits in the nulls
-MOVED = 12.0  # times what the canceller's own error would leave
-MOST_MOVED_TERMS = 16
 
 
 class LoopListener(Listener):
@@ -83,25 +81,13 @@ class LoopListener(Listener):
         received, left = self._hear_and_cancel(probe)
         observation = Observation.of_frame(received, probe.symbols, left)
         if self._setup.lively and self._own and self._own.canceller.structure != ONE_TAP:
-            observation = replace(
-                self._beyond(self._own.canceller.structure, left, probe), signal=observation.signal
-            )
+            beyond = loop_training.beyond(self._own.canceller.structure, self._as_sent(probe), left, probe)
+            observation = replace(beyond, signal=observation.signal)
         if self._leaking:
             observation = replace(observation_of(left, probe), signal=observation.signal)
         if self._echoing:
             observation = replace(observation, signal=observation_of(received, probe).signal)
         return observation
-
-    def _beyond(self, structure: canceller.Structure, left: np.ndarray, probe: Probe) -> Observation:
-        """Return the error that no canceller of this structure could take out of what the trained one has left.
-
-        The rest is the trained one's estimation error, which the model counts by itself.
-        """
-        frame = probe.frame
-        sent, block = self._as_sent(probe), frame.modulate(left)
-        again = canceller.fit(sent, block, structure, cyclic=True)
-        fitted = frame.despread(fft.fft(again.predict(sent, cyclic=True), norm="forward")[:, frame.bins])
-        return Observation.of_fit(left, fitted, round(again.parameters))
 
     def _unexplained(self, probe: Probe, response: Response) -> np.ndarray:
         return (
@@ -132,13 +118,7 @@ class LoopListener(Listener):
         if not (self._setup.lively and self._own and "relay" in self._channels):
             return 0
         left = self._cancelled(self._own, probe, capture, reception)[1]
-        missed = find_response(probe.frame, left, probe.symbols)
-        seen = observation_of(left, probe, missed)
-        chance = probe.antennas * (
-            1 / self._channels["relay"].pilots + len(missed.terms) / probe.frame.symbols
-        )
-        moved = np.trace(seen.signal).real > MOVED * chance * np.trace(seen.error).real
-        return min(len(missed.terms), MOST_MOVED_TERMS) if moved else 0
+        return loop_training.moved_terms(left, probe, self._channels["relay"].pilots)
 
     def _estimate(self, probe: Probe) -> messages.Sounded:
         if probe.sender != "relay":
@@ -153,17 +133,24 @@ class LoopListener(Listener):
         lag, start = reception.lock.lag, reception.start
         H = least_squares(reception.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
         aligned = delayed(capture[:, start : start + frame.samples], start - lag)
-        trained, pilots = self._train(probe, aligned, H)
+        sent = self._as_sent(probe)
+        if self._own is None:
+            trained = loop_training.choose(self._setup, sent, aligned, self._fewest_taps)
+        else:
+            trained = canceller.fit(sent, aligned, self._own.canceller.structure, cyclic=True)
+        pilots = loop_training.equivalent_pilots(trained, probe, self._setup.lively)
+        if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
+            trained = replace(trained, weights=H[:, :, None].astype(np.complex64))
         if self._setup.lively and trained.structure.polynomial_order > 1:
-            self.amplifiers = Amplifiers.of(trained, self._as_sent(probe))
+            self.amplifiers = Amplifiers.of(trained, sent)
 
-        left = aligned - trained.predict(self._as_sent(probe), cyclic=True)
+        left = aligned - trained.predict(sent, cyclic=True)
         wanders = not self._setup.lively or phase_wanders(aligned - left, left)
         self._own, self._follower = OwnSignal(trained, lag - round(lag), wanders), None
         if deciding:
-            self._leaking = _leak(left, probe) > NOTABLE_LEAK
+            self._leaking = loop_training.leak(left, probe) > NOTABLE_LEAK
         if self._leaking:
-            pilots = probe.antennas / (probe.antennas / pilots + _leak(left, probe))
+            pilots = probe.antennas / (probe.antennas / pilots + loop_training.leak(left, probe))
         cancellation = messages.Cancellation(
             recast(trained.structure, messages.Structure),
             received=float(frame.power(aligned).mean()),
@@ -183,41 +170,3 @@ class LoopListener(Listener):
         self._echoing = loop.echo_share > NOTABLE_ECHOES * (modes[-1] / modes.mean() if steers else 1)
         self._echoing |= self._setup.lively and not loop.flat
         self._fewest_taps = min(OVERSAMPLING * len(loop.terms), SURE_TAPS) if steers else 1
-
-    def _train(self, probe: Probe, aligned: np.ndarray, H: np.ndarray) -> tuple[canceller.Canceller, float]:
-        """Return the canceller, and the number of pilots that would leave a flat one with the same error."""
-        sent = self._as_sent(probe)
-        if self._own is None:
-            trained = canceller.select(
-                sent,
-                aligned,
-                cyclic=True,
-                taps=self._setup.taps,
-                conjugate=self._setup.conjugate,
-                polynomial_order=self._setup.polynomial_order,
-                occupancy=1 / OVERSAMPLING,
-                long_echoes=self._setup.multipath,
-                fewest_taps=self._fewest_taps,
-            )
-            linear = self._setup.polynomial_order is None and trained.structure.polynomial_order == 1
-            if self._setup.lively and linear and shows_compression(trained, sent, aligned, 1 / OVERSAMPLING):
-                trained = canceller.fit(
-                    sent, aligned, replace(trained.structure, polynomial_order=3), cyclic=True
-                )
-        else:
-            trained = canceller.fit(sent, aligned, self._own.canceller.structure, cyclic=True)
-        if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
-            return replace(trained, weights=H[:, :, None].astype(np.complex64)), probe.pilot_symbols
-        parameters, terms = trained.parameters, trained.structure.terms
-        if self._setup.lively and 3 in terms:
-            # The relay mostly sends below the power of its training, where the cubic term's error counts twice.
-            parameters *= 1 + 1 / len(terms)
-        return trained, round(probe.frame.symbols * probe.antennas / parameters)
-
-
-def _leak(left: np.ndarray, probe: Probe) -> float:
-    """Return the power of the echoes in one period that a canceller has left, over that of the rest."""
-    symbols = probe.frame.despread(fft.fft(left, norm="forward")[:, probe.frame.bins])
-    response = find_response(probe.frame, symbols, probe.symbols)
-    seen = observation_of(symbols, probe, response)
-    return response.echo_share * float(np.trace(seen.signal).real / (np.trace(seen.error).real + 1e-300))

@@ -1,0 +1,120 @@
+"""Listens to the silence and to each link again, and compares them with the survey."""
+
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+
+import numpy as np
+
+from fdaf.estimation.changes import Changes
+from fdaf.estimation.channel import disturbance
+from fdaf.estimation.distortion import FLOOR, Fit
+from fdaf.estimation.problem import LOOP, Ends
+from fdaf.result import Design
+from testbed.controller.bench import Bench
+from testbed.controller.power_sweep import IDLE_DB, SILENT_FRAMES, listen_to_idle_relay
+from testbed.controller.survey import Survey
+from testbed.files.codec import recast
+from testbed.net.messages import Inspect, MeasureNoise, Sender
+from testbed.settings.root import SENDERS
+
+NOISE_RISE = 1.1  # about ten standard deviations of two silent frames
+CONVERTER_STEPS = 1.0  # the rms under which a noise floor is mostly the converter's own
+# An amplifier's gain depends on the waveform, which can look like a change of up to this share of the distortion.
+WAVEFORM_SHARE = 0.25
+STILL_MOVING = 0.1  # the share of a change by which two looks must differ, for the link to be moving still
+
+
+@dataclass
+class Evidence:
+    """rises: of each receiver's noise floor, as a ratio. coarse: the receivers whose converter makes that floor.
+
+    changes: of each link; `flat` is one that a test frame like the sounding's has confirmed. moving: links that go on.
+    tx_floor: the power by which the relay hears more of its idle transmitter than was fitted.
+    """
+
+    rises: dict[str, float] = field(default_factory=dict)
+    coarse: set[str] = field(default_factory=set)
+    changes: dict[Ends, Changes] = field(default_factory=dict)
+    moving: set[Ends] = field(default_factory=set)
+    tx_floor: float = 0.0
+
+
+def gather(bench: Bench, found: Survey, design: Design, wanted: dict[str, str], evidence: Evidence) -> None:
+    """Add to the evidence, so that a capture that raises Flagged leaves what was found before it.
+
+    wanted: for each receiver that takes part, the transmitter whose signal it is after.
+    """
+    _listen(bench, found, wanted, evidence)
+    _inspect(bench, found, design, wanted, evidence)
+
+
+def _listen(bench: Bench, found: Survey, wanted: dict[str, str], evidence: Evidence) -> None:
+    """Compare the noise floors with the fit: in silence, and with the relay's transmitter idle."""
+    bench.mute()
+    fit, frames = found.hardware.fit, SILENT_FRAMES * bench.settings.calibration.repeats
+    heard = [bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())) for _ in range(frames)]
+    floors = {name: fmean(one[name].error.diagonal().real.mean() for one in heard) for name in wanted}
+    for name, floor in floors.items():
+        evidence.rises[name] = floor / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
+        if (steps := heard[0][name].converter_steps) is not None and steps < CONVERTER_STEPS:
+            evidence.coarse.add(name)
+    if not (bench.lively and "relay" in wanted and LOOP in found.channels.links):
+        return
+    if idle := [point.observation for point in listen_to_idle_relay(bench)]:
+        kappa, beta, _ = fit.link(*LOOP)
+        kappa += fit.value(FLOOR) * 10 ** (-IDLE_DB / 10)
+        expected = fmean(
+            disturbance(one.signal, kappa, beta, floors["relay"]).diagonal().real.mean() for one in idle
+        )
+        if (error := fmean(one.error.diagonal().real.mean() for one in idle)) > NOISE_RISE * expected:
+            evidence.tx_floor = error - expected
+
+
+def _inspect(bench: Bench, found: Survey, design: Design, wanted: dict[str, str], evidence: Evidence) -> None:
+    for sender, power in zip(SENDERS, (design.evaluation.power_s, design.evaluation.power_r), strict=True):
+        if sender not in wanted.values():
+            continue
+        share = min(1.0, power / bench.tuned[sender].power_limit)
+        changes = _look(bench, found, sender, wanted, share, 0)
+        if bench.lively and any(change.flat for change in changes.values()):
+            pilots = bench.settings.sounding.pilot_symbols
+            first, second = (_look(bench, found, sender, wanted, 1.0, pilots) for _ in range(2))
+            for ends in changes.keys() & first.keys() & second.keys():
+                flat = min(first[ends].flat, second[ends].flat)
+                changes[ends] = replace(changes[ends], flat=share * flat)
+                apart = np.sum(
+                    np.abs(np.diff(np.array([first[ends].shift, second[ends].shift]), axis=0)[0]) ** 2, axis=1
+                ).mean()
+                if apart > STILL_MOVING * flat:
+                    evidence.moving.add(ends)
+        evidence.changes |= changes
+        bench.mute([sender])
+
+
+def _look(
+    bench: Bench, found: Survey, sender: Sender, wanted: dict[str, str], share: float, pilots: int
+) -> dict[Ends, Changes]:
+    probe = bench.send_probe(sender, share=share, pilot_symbols=pilots)
+    receivers = [receiver for receiver in wanted if (sender, receiver) in found.channels.links]
+    unwanted = [receiver for receiver in receivers if wanted[receiver] != sender]
+    heard = bench.ask(dict.fromkeys(receivers, Inspect(probe)), may_miss=unwanted)
+    return {
+        (sender, receiver): _beyond_the_fit(recast(change, Changes), found.hardware.fit, sender, receiver)
+        for receiver, change in heard.items()
+    }
+
+
+def _beyond_the_fit(change: Changes, fit: Fit, sender: str, receiver: str) -> Changes:
+    """What the fit has counted as distortion is in the prediction already."""
+    kappa, beta, _ = fit.link(sender, receiver)
+
+    def beyond(power: float, share: float) -> float:
+        return power if power > share * change.signal else 0.0
+
+    return replace(
+        change,
+        flat=beyond(change.flat, WAVEFORM_SHARE * (kappa + beta)),
+        echoes=beyond(change.echoes, kappa),
+        compression=beyond(change.compression, kappa),
+        phase_noise=beyond(change.phase_noise, kappa),
+    )
