@@ -33,12 +33,16 @@ class Room:
                 f"The room moved in {self.moving} of {self.trials} trials. Over {fmean(self.spacings_s):.2g} s "
                 f"the channel changed by {hops}; the designs and predictions allow for that."
             )
-        found += [
-            f"Bursts hit {own.hit} of {own.captures} captures at the {name}, at {decibels(own.power):.0f} "
-            f"{self.units.get(name, 'dB')}, and those were taken again. `testbed doctor` names a quieter frequency."
+        hit = [
+            f"{own.hit} of {own.captures} captures at the {name}, "
+            f"at {decibels(own.power):.0f} {self.units.get(name, 'dB')}"
             for name, own in self.bursts.items()
             if own.hit
         ]
+        if hit:
+            found.append(
+                f"Bursts hit {'; and '.join(hit)}. Those were taken again; the doctor names a quieter frequency."
+            )
         return found
 
 
