@@ -28,7 +28,7 @@ HARDWARE_DRAWS = 400
 # Compression, images and phase noise depend on the waveform and its direction. Where a radio has them, each κ and β
 # differs by about this share between the power sweep and a design: with one antenna at the relay, and with more.
 NOT_GAUSSIAN = 0.01, 0.025
-BURIED = 0.1  # the signal-to-noise ratio under which a receiver may lose a frame
+BURIED = 0.25  # the signal-to-noise ratio under which a receiver may lose a frame
 
 
 @dataclass(frozen=True)
