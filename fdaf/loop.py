@@ -1,7 +1,7 @@
 """The distortion loop M = G (R₀ + rr(M)) Gᴴ: its gain and its steady state."""
 
 import numpy as np
-from scipy.linalg.lapack import dgeev, dgesv
+from scipy.linalg.lapack import dgeev, dgesv, dgetrs
 
 from fdaf.arrays import Array, dagger, identity
 from fdaf.links import Link
@@ -44,10 +44,10 @@ class Loop:
     def settle(self, first: Array, scale: float = 1.0) -> Array:
         """Sum all trips, given the powers of the first, with √scale·G for G. Needs scale·gain < 1."""
         if self._flat:
-            return dgesv(self._unit - scale * self._trip, scale * first)[2]
+            return _solve(self._unit - scale * self._trip, scale * first)
         own = 1 / (1 / scale - self._trip[-1, :, -1]) if scale else np.zeros(len(first))
         shared = first[:, :-1].mean(0) + self._trip[:-1, :, -1].dot(own * first[:, -1]) / len(first)
-        shared = dgesv(self._unit[1:, 1:] - scale * self._shared_trip(own), scale * shared)[2]
+        shared = _solve(self._unit[1:, 1:] - scale * self._shared_trip(own), scale * shared)
         errors = own * (first[:, -1] + self._trip[-1, :, :-1].dot(shared))
         return np.column_stack([np.tile(shared, (len(first), 1)), errors])
 
@@ -73,6 +73,12 @@ class Loop:
             radius = _radius(self._shared_trip(1 / (middle - alone)))
             low, high = (middle, min(high, radius)) if radius > middle else (max(low, radius), middle)
         return float(high)
+
+
+def _solve(matrix: Array, powers: Array) -> Array:
+    """The nodes' units may lie so far apart that pivoting loses the small powers. One correction restores them."""
+    factors, pivots, solution, _ = dgesv(matrix, powers)
+    return solution + dgetrs(factors, pivots, powers - matrix.dot(solution))[0]
 
 
 def _radius(matrix: Array) -> float:

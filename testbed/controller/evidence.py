@@ -21,7 +21,8 @@ NOISE_RISE = 1.1  # about ten standard deviations of two silent frames
 CONVERTER_STEPS = 1.0  # the rms under which a noise floor is mostly the converter's own
 # An amplifier's gain depends on the waveform, which can look like a change of up to this share of the distortion.
 WAVEFORM_SHARE = 0.25
-STILL_MOVING = 0.1  # the share of a change by which two looks must differ, for the link to be moving still
+# A link goes on moving if two looks differ by this share of its change, and by this many times their own errors.
+STILL_MOVING, BEYOND_CHANCE = 0.01, 10.0
 
 
 @dataclass
@@ -77,7 +78,7 @@ def _inspect(bench: Bench, found: Survey, design: Design, wanted: dict[str, str]
         share = min(1.0, power / bench.tuned[sender].power_limit)
         changes = _look(bench, found, sender, wanted, share, 0)
         if bench.lively and any(change.flat for change in changes.values()):
-            pilots = bench.settings.sounding.pilot_symbols
+            pilots, symbols = bench.settings.sounding.pilot_symbols, bench.settings.waveform.frame_symbols
             first, second = (_look(bench, found, sender, wanted, 1.0, pilots) for _ in range(2))
             for ends in changes.keys() & first.keys() & second.keys():
                 flat = min(first[ends].flat, second[ends].flat)
@@ -85,7 +86,9 @@ def _inspect(bench: Bench, found: Survey, design: Design, wanted: dict[str, str]
                 apart = np.sum(
                     np.abs(np.diff(np.array([first[ends].shift, second[ends].shift]), axis=0)[0]) ** 2, axis=1
                 ).mean()
-                if apart > STILL_MOVING * flat:
+                kappa, beta, noise = found.hardware.fit.link(*ends)
+                chance = 2 * found.antennas[sender] * ((kappa + beta) * first[ends].signal + noise) / symbols
+                if apart > STILL_MOVING * flat + BEYOND_CHANCE * chance:
                     evidence.moving.add(ends)
         evidence.changes |= changes
         bench.mute([sender])

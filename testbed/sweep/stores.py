@@ -15,12 +15,8 @@ from testbed.records.folder import RunFolder, append, read_trials, subfolder
 from testbed.records.table import Row
 from testbed.records.trial import Trial
 from testbed.sweep.plan import Plan
-from testbed.sweep.work import Measured, Predicted, budget_cells
+from testbed.sweep.work import BUDGET_PARTS, Measured, Predicted, budget_cells
 
-BUDGET_PARTS = (
-    "noise_r", "noise_d", "direct_link", "estimation_error", "kappa_s", "kappa_r", "beta_r", "beta_d",
-    "equalizer_bias", "multipath", "ageing", "tx_floor",
-)  # fmt: skip
 BUDGET_COLUMNS = [f"budget_{part}" for part in BUDGET_PARTS]
 MAKING_COLUMNS = ("solver_start", "solver_steps", "scaled", "code_sha256", "flag", "reason")
 

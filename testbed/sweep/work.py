@@ -28,6 +28,10 @@ from testbed.settings import Settings
 from testbed.sweep.plan import Plan, Point
 
 BATCH = 16  # predictions in one job, so that Dask's milliseconds for each job do not count
+BUDGET_PARTS = (
+    "noise_r", "noise_d", "direct_link", "estimation_error", "kappa_s", "kappa_r", "beta_r", "beta_d",
+    "equalizer_bias", "multipath", "ageing", "tx_floor",
+)  # fmt: skip
 Job = Callable[[], list]
 
 
@@ -157,5 +161,5 @@ def _prediction(estimated: Estimated, method: str, designer: Designer, settings:
 
 
 def budget_cells(parts: dict[str, float]) -> Row:
-    """Return an error budget as columns."""
-    return {f"budget_{part}": value for part, value in parts.items()}
+    """Return an error budget as columns. A part that it lacks is 0."""
+    return {f"budget_{part}": parts.get(part, 0.0) for part in BUDGET_PARTS} if parts else {}

@@ -19,7 +19,8 @@ SAME = {
         ("point trial trials method flag flagged streams", {"abs": 0}),
         ("mse_predicted mse_predicted_low mse_predicted_high mse_measured", {"rel": 0.15}),
         ("rate_predicted rate_measured", {"rel": 0.04}),
-        ("kappa_s_db kappa_r_db beta_r_db beta_d_db noise_r noise_d evm_sr_db evm_rd_db", {"abs": 1.5}),
+        ("kappa_s_db beta_d_db", {"abs": 3}),  # these lie near the noise, and are known to about ±1.5 dB
+        ("kappa_r_db beta_r_db noise_r noise_d evm_sr_db evm_rd_db", {"abs": 1.5}),
     )
     for key in keys.split()
 }
