@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 from scipy import fft
 
 from fdaf.dsp import canceller
@@ -22,6 +23,9 @@ MOST_MOVED_TERMS = 16
 
 def choose(setup: messages.Prepare, sent: np.ndarray, received: np.ndarray, fewest_taps: int) -> Canceller:
     """Return the canceller for one aligned period, with the taps and terms that the setup leaves open chosen."""
+    if setup.lively and fewest_taps > 1 and setup.conjugate is None:
+        # A long filter's price would hide an image, which no null takes out. So a free one decides on that.
+        setup = structs.replace(setup, conjugate=choose(setup, sent, received, 1).structure.conjugate)
     trained = canceller.select(
         sent,
         received,
