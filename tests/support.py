@@ -30,7 +30,7 @@ def reference(*parts):
     return path
 
 
-def cli(*arguments, cwd, env=None, timeout=200):
+def cli(*arguments, cwd, env=None, timeout=200, afresh=False):
     """Run the real `testbed` command. No expected failure may show a traceback."""
     arguments = [*map(str, arguments)]
     if env or any(os.environ.get(name) != value for name, value in READ_AT_START.items()):
@@ -39,7 +39,7 @@ def cli(*arguments, cwd, env=None, timeout=200):
             [*COMMAND, *arguments], cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout
         )
     else:
-        done = launcher.run(arguments, cwd, timeout)
+        done = launcher.run(arguments, cwd, timeout, afresh)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

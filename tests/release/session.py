@@ -105,7 +105,7 @@ def play(name, folder):
     if name == "servers":
         ended = _serve(folder, SCRIPTS[name])
     else:
-        finished = (cli(*arguments, "--json", cwd=folder) for arguments in SCRIPTS[name])
+        finished = (cli(*arguments, "--json", cwd=folder, afresh=True) for arguments in SCRIPTS[name])
         ended = [(done.returncode, json.loads(done.stdout)) for done in finished]
     figures = ("mse", "rate", "power_s", "loop_gain", "delay_samples", "cfo_hz", "residual_db")
     return {
