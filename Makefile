@@ -5,17 +5,19 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The tests start the command hundreds of times, and each start would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint install check-install system-packages
+.PHONY: demo test test-long lint install check-install system-packages
 
 demo: install
 	$(BIN)/testbed run --backend sim
 
 # Many tests wait for the clocks of emulated radios, so four workers pay even on two cores.
 # Left alone, malloc hands each large temporary back to the system, which costs a sixth of the time.
-test: export MALLOC_MMAP_THRESHOLD_ = 33554432
-test: export MALLOC_TRIM_THRESHOLD_ = 134217728
-test: .venv/dev-installed system-packages
-	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal
+test test-long: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test test-long: export MALLOC_TRIM_THRESHOLD_ = 134217728
+test: SELECTED := not long
+test-long: SELECTED := long
+test test-long: .venv/dev-installed system-packages
+	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal -m '$(SELECTED)'
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -6,11 +7,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from hypothesis import settings
 
 from sim_backend.emulators.isolation import isolate
+from tests.launcher import YOUNG_OBJECTS
 
 # The tests can then reach nothing but loopback. Those of libraries that search for radios insist on it.
-if "PYTEST_XDIST_WORKER" not in os.environ:
-    with contextlib.suppress(OSError):
-        isolate()
+# A worker that may not make a namespace stays in its parent's, where USRPs open in turn with other workers'.
+with contextlib.suppress(OSError):
+    isolate()
+
+gc.set_threshold(YOUNG_OBJECTS)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

@@ -37,15 +37,23 @@ def binding(request, monkeypatch):
     forget()
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
-    """A test's cases for radios that do not use SoapySDR run once."""
+    """A test's cases for radios that do not use SoapySDR run once. Those off its usual binding are long."""
+
+    def parameters(item):
+        return item.callspec.params if hasattr(item, "callspec") else {}
 
     def repeats(item):
-        given = item.callspec.params if hasattr(item, "callspec") else {}
+        given = parameters(item)
         radio = str(given.get("model") or given.get("backend")).partition(":")[0]
         return given.get("binding") == "ctypes" and radio in ("sim", "pluto", "pluto-2r2t")
 
     items[:] = [item for item in items if not repeats(item)]
+    for item in items:
+        usual = item.get_closest_marker("usual_binding")
+        if usual and usual.args[0] != parameters(item).get("binding", usual.args[0]):
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture

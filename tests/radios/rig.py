@@ -30,6 +30,8 @@ TUNING = {"frequency_hz": 2.44e9, "sample_rate_hz": 2.5e6, "tx_gain_db": -10.0, 
 """With these gains a block arrives as strong as it was sent."""
 assert TX_FULL_SCALE_DBM + TUNING["tx_gain_db"] + TUNING["rx_gain_db"] == RX_FULL_SCALE_DBM
 PATIENT_S = 30
+# For slow tests: `make test` takes this binding, and `make test-long` the other.
+BY_PYTHON, BY_CTYPES = pytest.mark.usual_binding("python"), pytest.mark.usual_binding("ctypes")
 
 
 def need(*drivers):

@@ -14,7 +14,7 @@ from sim_backend.world import Impairments
 from testbed.radios.soapy.library import END_BURST, HAS_TIME, RX, TIMEOUT, TX
 from testbed.radios.soapy.opening import open_device
 from testbed.settings.drivers import soapy_arguments
-from tests.radios.rig import clean_air, eventually, need, real_module, use_stand_in
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, clean_air, eventually, need, real_module, use_stand_in
 
 pytestmark = pytest.mark.usefixtures("binding")
 RATE_HZ, CLOCK_HZ = 1e6, 16e6
@@ -78,7 +78,7 @@ def error_db(got, sent):
     return 10 * math.log10(np.vdot(left, left).real / np.vdot(got, got).real)
 
 
-@pytest.mark.parametrize("ticks", [0, 4])
+@pytest.mark.parametrize("ticks", [pytest.param(0, marks=BY_PYTHON), pytest.param(4, marks=BY_CTYPES)])
 def test_a_burst_is_heard_at_its_time_and_the_decimator_starts_on_any_tick(make_usrps, ticks):
     (usrp,), sent = make_usrps("relay"), noise(30_000)
     start_ns = usrp.soon_ns()
@@ -95,6 +95,7 @@ def test_a_burst_is_heard_at_its_time_and_the_decimator_starts_on_any_tick(make_
     assert acknowledgement.timeNs == pytest.approx(start_ns + len(sent) / RATE_HZ * 1e9, abs=100)
 
 
+@BY_PYTHON
 def test_a_stream_that_never_repeats_crosses_to_another_clock_without_a_break(make_usrps):
     oscillators = {"source": 1, "relay": -1}
     source, relay = make_usrps(
@@ -117,6 +118,7 @@ def test_a_stream_that_never_repeats_crosses_to_another_clock_without_a_break(ma
     assert (result.ret, error_db(heard, expected) < -50) == (len(heard), True)
 
 
+@BY_CTYPES
 def test_the_host_can_hand_over_only_what_its_transfers_and_the_fifos_hold(make_usrps):
     (usrp,) = make_usrps("relay")
     taken = usrp.send(noise(400_000), HAS_TIME, usrp.soon_ns() + 100 * AHEAD_NS, timeout_us=1_500_000)
@@ -124,6 +126,7 @@ def test_the_host_can_hand_over_only_what_its_transfers_and_the_fifos_hold(make_
     assert taken == packet * (transfers + SHARED_BYTES // (4 * packet) + CHAIN_BYTES // (4 * packet))
 
 
+@BY_CTYPES
 def test_what_comes_late_is_reported_and_never_sent(make_usrps):
     (usrp,) = make_usrps("relay")
     usrp.send(noise(1000), HAS_TIME | END_BURST, 1000)
@@ -134,6 +137,7 @@ def test_what_comes_late_is_reported_and_never_sent(make_usrps):
     assert usrp.read(100)[0].ret == LATE_COMMAND
 
 
+@BY_PYTHON
 def test_a_free_clock_leaves_a_slow_host_behind(make_usrps):
     (usrp,) = make_usrps("relay", free_clock=True)
     usrp.send(noise(5000))
@@ -143,6 +147,7 @@ def test_a_free_clock_leaves_a_slow_host_behind(make_usrps):
     assert OVERFLOW in [usrp.read(200_000)[0].ret for _ in range(3)]
 
 
+@BY_PYTHON
 def test_otherwise_the_clock_waits_for_the_host(make_usrps, monkeypatch):
     monkeypatch.setattr("sim_backend.emulators.medium.PATIENCE_S", 100)
     (usrp,) = make_usrps("relay")
@@ -153,6 +158,7 @@ def test_otherwise_the_clock_waits_for_the_host(make_usrps, monkeypatch):
     assert (usrp.model.counts["blocks"], usrp.model.counts["tx_underflow"]) == (1, 0)
 
 
+@BY_CTYPES
 def test_a_timed_command_waits_for_its_time(make_usrps):
     (usrp,) = make_usrps("relay")
     due_ns = usrp.soon_ns()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.errors import RadioError
-from tests.radios.rig import TUNING, assert_carries, gains
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, TUNING, assert_carries, gains
 
 REFUSAL = (RadioError, ValueError)  # The simulator cannot import the testbed's errors.
 
@@ -20,8 +20,8 @@ REFUSAL = (RadioError, ValueError)  # The simulator cannot import the testbed's 
         "b210",
         "b210:1",
         "soapy-pluto",
-        "uhd",
-        "uhd:1",
+        pytest.param("uhd", marks=BY_CTYPES),
+        pytest.param("uhd:1", marks=BY_PYTHON),
         "plutosdr",
     ]
 )
@@ -78,32 +78,31 @@ def test_reads_numpy_settings_back_and_never_rounds_power_up(rig):
     assert got["rx_gain_db"] == pytest.approx(12.2, abs=0.5)
 
 
-@pytest.mark.parametrize(
-    ("key", "value"),
-    [
+def test_refuses_a_setting_by_name_and_stays_usable(rig):
+    radio = rig.ready()
+    radio.transmit(rig.block())
+    for key, value in (
         ("frequency_hz", 7e9),
         ("sample_rate_hz", 1e9),
         ("tx_gain_db", 1),
         ("rx_gain_db", 90),
         ("tx_gain_db", np.nan),
-    ],
-)
-def test_refuses_a_setting_by_name_and_stays_usable(rig, key, value):
+    ):
+        with pytest.raises(REFUSAL, match=key):
+            radio.configure(**{**TUNING, key: value})
+        assert rig.silent, key
+        radio.configure(**TUNING)
+        radio.transmit(rig.block())
+        assert_carries(rig.block(), rig.destination.capture(2000))
+
+
+def test_repeats_a_block_of_any_length_on_the_right_antennas(rig):
     radio = rig.ready()
-    radio.transmit(rig.block())
-    with pytest.raises(REFUSAL, match=key):
-        radio.configure(**{**TUNING, key: value})
-    assert rig.silent
-    radio.configure(**TUNING)
-    radio.transmit(rig.block())
-    assert_carries(rig.block(), rig.destination.capture(2000))
-
-
-@pytest.mark.parametrize("length", [7, 1001, 20_000])
-def test_repeats_a_block_of_any_length_on_the_right_antennas(rig, length):
-    block = rig.block(length=length)
-    rig.ready().transmit(block)
-    assert_carries(block, rig.destination.capture(2 * length + 100))
+    for length in (7, 1001, 20_000):
+        block = rig.block(length=length)
+        radio.transmit(block)
+        assert_carries(block, rig.destination.capture(2 * length + 100))
+        radio.mute()
 
 
 def test_takes_any_complex_array_and_keeps_its_own_copy(rig):

@@ -10,7 +10,7 @@ from testbed.errors import InputError, RadioError
 from testbed.radios.pluto import library as iio_library
 from testbed.settings import Settings, settings_from
 from tests.radios.lab import MIXED
-from tests.radios.rig import NODES
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, NODES
 from tests.support import cli
 
 
@@ -67,6 +67,7 @@ def test_a_shared_an_unreachable_and_a_stalling_radio_are_named(make_lab):
     assert "cannot connect" in failures(lab.settings())["relay", "radio"]
 
 
+@BY_CTYPES
 def test_a_pluto_behind_soapysdr_is_examined_in_a_process_of_its_own(binding, make_lab):
     lab = make_lab(*MIXED)
     uri = f"driver=plutosdr,uri={lab.bench.uris['source']}"  # The tests load no such module.
@@ -95,6 +96,7 @@ def test_the_simulator_passes_but_not_in_the_place_of_real_radios(make_lab):
     assert "--backend" in failures(make_lab().settings("backend=sim"))["lab", "backend"]
 
 
+@BY_PYTHON
 def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(binding, make_lab):
     lab = make_lab(*MIXED)
     node, address = lab.start_node("source")

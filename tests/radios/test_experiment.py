@@ -11,7 +11,7 @@ import pytest
 from testbed.backend.lab import open_bench
 from testbed.errors import InputError
 from tests.radios.lab import MIXED, PATIENT, Command, is_silent
-from tests.radios.rig import NODES, eventually, need
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, NODES, eventually, need
 from tests.support import cli, cli_json
 
 # At the paper's levels most of the error is thermal noise, which would hide a driver's faults.
@@ -43,7 +43,13 @@ def assert_agrees(folder, drivers, antennas):
     [
         ("pluto", 1, "pluto", ["relay:timeout:20:2", "destination:dc_notch:0:1000"]),
         ("pluto", 2, "ideal", ["relay:short_read:12", "destination:disconnect:20"]),
-        ("soapy", 2, "usrp", ["relay:wedge:12", "destination:gap:20", "source:late_burst:9"]),
+        pytest.param(
+            "soapy",
+            2,
+            "usrp",
+            ["relay:wedge:12", "destination:gap:20", "source:late_burst:9"],
+            marks=BY_PYTHON,
+        ),
     ],
 )
 def test_measured_mse_is_within_half_a_decibel_despite_faults(
@@ -58,6 +64,7 @@ def test_measured_mse_is_within_half_a_decibel_despite_faults(
     lab.assert_silent()
 
 
+@BY_CTYPES
 def test_a_trial_starts_again_when_a_radio_has_had_to_recalibrate(binding, make_lab):
     lab = make_lab(*MIXED, *CLEAR)
     lab.emulated.inject(["relay:wedge:16"])
@@ -67,6 +74,7 @@ def test_a_trial_starts_again_when_a_radio_has_had_to_recalibrate(binding, make_
     assert_agrees(lab.folder, ["pluto", "soapy", "pluto"], 2)
 
 
+@BY_PYTHON
 def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(binding, tmp_path):
     need("pluto", "soapy")
     cli_json("init", "mixed", cwd=tmp_path)
@@ -86,7 +94,9 @@ def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(binding, tmp_path
     assert not list(tmp_path.glob("emulated*"))
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("SIGINT", marks=BY_PYTHON), pytest.param("SIGTERM", marks=BY_CTYPES)]
+)
 def test_a_signal_to_the_run_silences_every_transmitter(binding, make_lab, name):
     lab = make_lab(*MIXED)
     run = lab.start(*ENDLESS)
@@ -107,6 +117,7 @@ def test_sigterm_to_a_node_of_its_own_silences_its_pluto(make_lab):
     assert is_silent({"source": lab.devices["source"].status()})
 
 
+@BY_CTYPES
 def test_an_exception_in_one_node_silences_every_transmitter(binding, make_lab):
     lab = make_lab(*MIXED)
     lab.emulated.inject(["destination:reboot:2"])  # at a capture, with both senders on

@@ -7,6 +7,7 @@ from testbed.doctor import examine
 from testbed.errors import RadioError
 from testbed.radios.soapy.opening import device_arguments
 from testbed.settings.drivers import SoapyOptions, soapy_arguments
+from tests.radios.rig import BY_CTYPES, BY_PYTHON
 from tests.support import cli
 
 pytestmark = pytest.mark.usefixtures("binding")
@@ -58,6 +59,7 @@ def test_an_x310s_dc_tracking_is_turned_off_though_its_module_does_not_list_it(m
     assert rig.device.values["DCOffsetMode", RX, 0] == 0
 
 
+@BY_PYTHON
 def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_refused(make_n210_lab):
     lab = make_n210_lab("nodes.source.tx_gain_db=-20")
     words = "goes down only to -31.5 dB, so the ramp starts 11.5 dB below"
@@ -68,6 +70,7 @@ def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_
     assert not any(device.counts["blocks"] for device in lab.devices.values())
 
 
+@BY_CTYPES
 def test_a_short_ramp_stops_before_the_step_that_would_clip(make_n210_lab):
     gains = (f"nodes.{name}.tx_gain_db=-21.5" for name in ("source", "relay"))
     lab = make_n210_lab(*gains, "sim.gain_rr_db=26")

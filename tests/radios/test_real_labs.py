@@ -10,7 +10,7 @@ import pytest
 import testbed
 from sim_backend.emulators.b210.endpoints import Kind
 from tests.radios.lab import PATIENT
-from tests.radios.rig import NODES, need, real_module
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, NODES, need, real_module
 from tests.support import COMMAND, cli, cli_json
 
 pytestmark = pytest.mark.usefixtures("binding")
@@ -31,6 +31,7 @@ def assert_agrees(folder, rows):
     return run
 
 
+@BY_CTYPES
 @pytest.mark.timeout(600)
 def test_the_b210_lab_runs_with_one_command_and_uhds_log_goes_to_the_run_folder(tmp_path, binding):
     need("soapy")
@@ -51,7 +52,8 @@ def test_the_b210_lab_runs_with_one_command_and_uhds_log_goes_to_the_run_folder(
     assert not list(tmp_path.glob("emulated*"))
 
 
-@pytest.mark.parametrize("source", ["pluto", "plutosdr"])
+# The last test of this file has the first of these labs too.
+@pytest.mark.parametrize("source", [pytest.param("pluto", marks=pytest.mark.long), "plutosdr"])
 def test_a_lab_mixes_the_real_modules_with_the_pluto_driver(make_lab, source):
     # The emulator puts its own address in place of this one.
     through_soapy = "nodes.source={driver: soapy, uri: 'driver=plutosdr,uri=ip:127.0.0.1:1'}"
@@ -63,6 +65,7 @@ def test_a_lab_mixes_the_real_modules_with_the_pluto_driver(make_lab, source):
     lab.assert_silent()
 
 
+@BY_PYTHON
 def test_three_nodes_that_start_at_once_do_not_collide(make_lab):
     lab = make_lab("backend=soapy", real=["uhd"])
     for controller in lab.bench.usb.values():
@@ -87,6 +90,7 @@ def complaint(lab, *arguments, **env):
     return line
 
 
+@BY_CTYPES
 def test_a_radio_that_cannot_be_opened_is_given_its_real_cause(make_lab, tmp_path, monkeypatch):
     lab = make_lab(*RELAY_ALONE, real=["uhd"])
     with claimed_by_another_program(lab):
@@ -102,6 +106,7 @@ def test_a_radio_that_cannot_be_opened_is_given_its_real_cause(make_lab, tmp_pat
     assert "plugdev" in complaint(lab)
 
 
+@BY_PYTHON
 def test_a_claim_that_another_program_soon_gives_up_is_waited_out(make_lab):
     lab = make_lab(*RELAY_ALONE, real=["uhd"])
     device = lab.devices["relay"]
@@ -124,11 +129,13 @@ def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
     assert not any(device.counts["blocks"] for device in lab.devices.values())
 
 
-@ONE_BINDING
+@BY_PYTHON
 def test_sub_bands_go_through_the_real_libiio_and_libuhd_in_a_room_with_echoes(make_lab):
     room = ("sim.room.delay_spread_ns=300", "waveform.subbands=auto")
     lab = make_lab(*RELAY_ALONE, *CLEAR, *room, real=["uhd"])
     cli_json("run", "--trials=1", "--set=design.methods=pdd", "--out=out", cwd=lab.folder)
     run = assert_agrees(lab.folder / "out", 1)
     assert [radio["driver"] for radio in run.info["radios"].values()] == ["pluto", "soapy", "pluto"]
+    assert run.info["radios"]["relay"]["model"] == "B210"
     assert run.results[0]["subbands"] > 1
+    lab.assert_silent()

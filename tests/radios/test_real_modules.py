@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.errors import RadioError, Recalibrated, StreamError
-from tests.radios.rig import TUNING, assert_carries, eventually
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, TUNING, assert_carries, eventually
 
 pytestmark = pytest.mark.usefixtures("binding")
 
@@ -24,10 +24,10 @@ def emitted(rig, start_s, end_s):
 @pytest.mark.parametrize(
     ("model", "antennas", "rate_hz", "fault"),
     [
-        ("uhd", 1, 5e5, None),
-        ("uhd", 2, 2.5e6, None),
-        ("uhd", 2, 1e6, "late_burst"),
-        ("uhd", 2, 1e6, "underflow"),
+        pytest.param("uhd", 1, 5e5, None, marks=BY_CTYPES),
+        pytest.param("uhd", 2, 2.5e6, None, marks=BY_PYTHON),
+        pytest.param("uhd", 2, 1e6, "late_burst", marks=BY_CTYPES),
+        pytest.param("uhd", 2, 1e6, "underflow", marks=BY_PYTHON),
         ("plutosdr", 1, 1e5, None),
         ("plutosdr", 1, 2.5e6, None),
     ],
@@ -53,7 +53,14 @@ def test_no_old_sample_leaves_after_transmit_or_mute_has_returned(make_rig, mode
         assert rig.device.counts["blocks"] == 3
 
 
-@pytest.mark.parametrize(("fault", "antennas"), [("overflow", 1), ("overflow", 2), ("late", 2)])
+@pytest.mark.parametrize(
+    ("fault", "antennas"),
+    [
+        pytest.param("overflow", 1, marks=BY_PYTHON),
+        pytest.param("overflow", 2, marks=BY_CTYPES),
+        pytest.param("late", 2, marks=BY_PYTHON),
+    ],
+)
 def test_a_spoilt_capture_does_not_recalibrate_the_transmitter(make_rig, fault, antennas):
     rig = make_rig("uhd", antennas)
     radio = rig.ready()
@@ -67,6 +74,7 @@ def test_a_spoilt_capture_does_not_recalibrate_the_transmitter(make_rig, fault, 
     assert (rig.device.counts[fault], rig.device.counts["tx_calibrations"]) == (1, calibrations)
 
 
+@BY_CTYPES
 def test_a_receive_stream_that_stays_broken_is_replaced_with_the_transmitter_muted(make_rig):
     rig = make_rig("uhd")
     radio = rig.ready()
@@ -81,6 +89,7 @@ def test_a_receive_stream_that_stays_broken_is_replaced_with_the_transmitter_mut
     assert_carries(rig.block(), radio.capture(9000))
 
 
+@BY_CTYPES
 def test_the_time_is_latched_at_a_pulse_and_a_missing_pulse_is_named(make_rig):
     rig = make_rig("uhd", 1)
     radio = rig.ready(time_source="external", timeout_s=5)
@@ -110,10 +119,14 @@ def test_the_oscillator_stands_where_the_radio_says_and_tracking_is_truly_off(ma
 @pytest.mark.parametrize(
     ("option", "words"),
     [
-        ({"master_clock_hz": 40e6}, r"soapy\.master_clock_hz = 40000000 is too fast.*two antennas"),
-        ({"clock_source": "gpsdo"}, r"soapy\.clock_source = gpsdo.*no GPSDO"),
-        ({"time_source": "gpsdo"}, r"soapy\.time_source = gpsdo.*no GPSDO"),
-        ({"rx_port": "RX1"}, r"soapy\.rx_port = RX1.*no such connector"),
+        pytest.param(
+            {"master_clock_hz": 40e6},
+            r"soapy\.master_clock_hz = 40000000 is too fast.*two antennas",
+            marks=BY_PYTHON,
+        ),
+        pytest.param({"clock_source": "gpsdo"}, r"soapy\.clock_source = gpsdo.*no GPSDO", marks=BY_CTYPES),
+        pytest.param({"time_source": "gpsdo"}, r"soapy\.time_source = gpsdo.*no GPSDO", marks=BY_PYTHON),
+        pytest.param({"rx_port": "RX1"}, r"soapy\.rx_port = RX1.*no such connector", marks=BY_CTYPES),
     ],
 )
 def test_a_setting_that_uhd_refuses_is_blamed_and_not_the_cable(make_rig, option, words):

@@ -10,7 +10,7 @@ import pytest
 from sim_backend.emulators.build import build_module
 from testbed.errors import RadioError
 from testbed.signals import uninterrupted
-from tests.radios.rig import TUNING, eventually, gains
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, TUNING, eventually, gains
 
 pytestmark = pytest.mark.usefixtures("binding")
 MODELS = ["pluto-2r2t", "b210", "soapy-pluto"]
@@ -54,8 +54,8 @@ def run_and_end(rig, ending):
         ("pluto-2r2t", "SIGHUP", 129),
         ("b210", "exception", 1),
         ("b210", "SIGTERM", 143),
-        ("uhd", "exception", 1),
-        ("uhd", "SIGTERM", 143),
+        pytest.param("uhd", "exception", 1, marks=BY_PYTHON),
+        pytest.param("uhd", "SIGTERM", 143, marks=BY_CTYPES),
         ("plutosdr", "SIGTERM", 143),
     ],
 )
