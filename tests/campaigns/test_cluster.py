@@ -49,7 +49,7 @@ def alive(process):
     return False
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_the_results_do_not_depend_on_the_workers(predicted, tmp_path, workers):
     result = cli_json(*MODEL, "--workers", workers, "--out", "out", cwd=tmp_path)
     assert tables(tmp_path / "out") == predicted
@@ -116,7 +116,7 @@ def test_a_separate_scheduler_that_loses_a_worker_and_then_itself(predicted, mea
     assert tables(resume(out).folder) == measured
 
 
-@pytest.mark.parametrize("through_nodes", [False, True])
+@pytest.mark.parametrize("through_nodes", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_killed_at_random_moments_and_resumed(request, tmp_path, through_nodes):
     expected = request.getfixturevalue("measured" if through_nodes else "predicted")
     rng, out = random.Random(6), tmp_path / "out"

@@ -53,8 +53,8 @@ def test_the_default_run_and_its_folder(tmp_path):
 
 
 def test_the_seed_decides_the_results(tmp_path):
-    for name, seed in (("a", 5), ("b", 5), ("c", 6)):
-        env = {"PYTHONHASHSEED": str(ord(name))}  # the order of a set must not matter
+    one, other = ({"PYTHONHASHSEED": seed} for seed in ("97", "98"))  # the order of a set must not matter
+    for name, seed, env in (("a", 5, one), ("b", 5, other), ("c", 6, None)):
         assert cli_json(*ONE, "--seed", seed, "--out", name, cwd=tmp_path, env=env)["seed"] == seed
     a, b, c = ((tmp_path / name / "results.csv").read_bytes() for name in "abc")
     assert a == b != c

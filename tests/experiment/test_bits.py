@@ -17,7 +17,12 @@ def measured(folder, *changes):
 
 
 @pytest.mark.parametrize(
-    ("payload", "noise_dbm", "bits"), [("qpsk", -30, 2), ("16qam", -38, 4), ("64qam", -44, 6)]
+    ("payload", "noise_dbm", "bits"),
+    [
+        pytest.param("qpsk", -30, 2, marks=pytest.mark.long),
+        ("16qam", -38, 4),
+        pytest.param("64qam", -44, 6, marks=pytest.mark.long),
+    ],
 )
 def test_the_rates_equal_a_recount_and_are_near_the_prediction(tmp_path, payload, noise_dbm, bits):
     changes = (f"waveform.payload={payload}", f"sim.noise_dbm={noise_dbm}", "trials=2")

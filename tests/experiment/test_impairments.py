@@ -42,14 +42,15 @@ def test_the_cancellers_polynomial_is_needed():
 
 def test_dc_removal_is_needed():
     setting = ("sim.impairments.dc_dbfs=-15", "sim.impairments.carrier_ppm=25")
-    assert mse_db(*setting) < -12
-    assert mse_db(*setting, "sync.dc=false") > mse_db(*setting) + 2
+    corrected = mse_db(*setting)
+    assert corrected < -12
+    assert mse_db(*setting, "sync.dc=false") > corrected + 2
 
 
 def test_level_setting_is_needed():
-    converter = "sim.impairments.converter_bits=12"
-    assert mse_db(converter) == pytest.approx(mse_db(), abs=0.5)
-    assert mse_db(converter, "nodes.destination.rx_gain_db=0") > mse_db() + 2
+    converter, ideal = "sim.impairments.converter_bits=12", mse_db()
+    assert mse_db(converter) == pytest.approx(ideal, abs=0.5)
+    assert mse_db(converter, "nodes.destination.rx_gain_db=0") > ideal + 2
 
 
 def test_captures_with_gaps_are_repeated_or_flagged():
@@ -66,7 +67,9 @@ def test_a_link_that_gaps_hide_is_not_taken_for_absent():
         assert trial.results[0].flag or len(trial.hardware.links) == 4
 
 
-@pytest.mark.parametrize(("profile", "antennas"), [("pluto", 1), ("pluto", 2), ("usrp", 2)])
+@pytest.mark.parametrize(
+    ("profile", "antennas"), [("pluto", 1), pytest.param("pluto", 2, marks=pytest.mark.long), ("usrp", 2)]
+)
 def test_a_profile_agrees_with_the_prediction(profile, antennas):
     found = trials(3, *GOOD_LINK, "design.methods=pdd", f"sim.profile={profile}", f"sim.antennas={antennas}")
     gaps = np.abs([10 * np.log10(trial.results[0].ratio) for trial in found])

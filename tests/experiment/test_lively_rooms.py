@@ -58,6 +58,7 @@ def test_in_a_room_that_moves_every_kind_of_method_gets_a_sounding_of_the_same_a
         assert result.mse_tracked < result.measured.mse, result.method
 
 
+@pytest.mark.long
 def test_the_prediction_holds_with_people_and_fails_without_the_repeats():
     lab = (
         *QUICK,

@@ -35,7 +35,15 @@ def on_bench(name, changes):
         return run_trial(bench, 0)[0]
 
 
-@pytest.mark.parametrize("name", ["b210_office", "b210_wide", "pluto_2x2", "pluto_open"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "b210_office",
+        "pluto_2x2",
+        pytest.param("b210_wide", marks=pytest.mark.long),
+        pytest.param("pluto_open", marks=pytest.mark.long),
+    ],
+)
 def test_a_realistic_bench_agrees_and_its_echoes_are_not_distortion(name):
     echoing, plain = on_bench(name, {}), on_bench(name, {"sim.room.delay_spread_ns": 0})
     assert (echoing.subbands.count > 1, plain.subbands.count) == (True, 1)
@@ -99,6 +107,7 @@ def test_deep_nulls_on_the_direct_link_and_the_loop_hold_across_the_band(trial, 
     assert (result.measured.mse < 0.01, gap_db(result) < 0.3) == (True, True)
 
 
+@pytest.mark.long
 def test_the_interval_holds_on_sub_bands():
     small = (
         "sim.antennas=1",

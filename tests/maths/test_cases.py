@@ -16,6 +16,7 @@ def test_reaches_the_best_known_mse(name, method):
     assert design.stop_reason is fdaf.StopReason.CONVERGED
 
 
+@pytest.mark.long
 def test_cold_pdd_is_within_one_percent_on_most_cases(monkeypatch):
     monkeypatch.delattr("fdaf.solvers.direct.solve")
     misses = []

@@ -99,15 +99,18 @@ FAILURES = {
 }
 
 
-@pytest.mark.parametrize("name", FAILURES)
-def test_a_method_that_fails_flags_its_own_row_and_the_run_goes_on(home, name):
-    method, flag, words = FAILURES[name]
-    chosen = settings({name: method}, **{"trials": 2, "design.methods": [name, "direct"]})
+def test_a_method_that_fails_flags_its_own_row_and_the_run_goes_on(home):
+    custom = {name: method for name, (method, _, _) in FAILURES.items()}
+    chosen = settings(custom, **{"trials": 2, "design.methods": [*custom, "direct"]})
     done = testbed.load_run(run.start(chosen, home / "run", lambda _: None))
-    assert (done.status, [row["flag"] for row in done.results]) == ("complete", [flag, "", flag, ""])
-    assert words in done.results[0]["reason"] == done.results[2]["reason"]
-    assert (done.results[0]["mse_measured"], len(done.results[0]["code_sha256"])) == (None, 64)
-    assert np.array_equal(done.arrays(1, name)["H_sr"], done.arrays(1, "direct")["H_sr"])
+    assert done.status == "complete"
+    flags = [(name, flag) for name, (_, flag, _) in FAILURES.items()]
+    assert [(row["method"], row["flag"]) for row in done.results] == [*flags, ("direct", "")] * 2
+    for name, (_, _, words) in FAILURES.items():
+        first, second = (row for row in done.results if row["method"] == name)
+        assert words in first["reason"] == second["reason"], name
+        assert (first["mse_measured"], len(first["code_sha256"])) == (None, 64), name
+        assert np.array_equal(done.arrays(1, name)["H_sr"], done.arrays(1, "direct")["H_sr"]), name
 
 
 def test_what_a_method_prints_goes_to_the_run_folder_and_not_to_the_terminal(home):
@@ -275,7 +278,9 @@ def test_the_design_command_takes_them_too(home):
     assert (done.returncode, "error: bad: ValueError: the matrix is singular" in done.stderr) == (1, True)
 
 
-@pytest.mark.parametrize("how", ["--model-only", "--set=measurement.frames=1"])
+@pytest.mark.parametrize(
+    "how", [pytest.param("--model-only", marks=pytest.mark.long), "--set=measurement.frames=1"]
+)
 def test_a_sweep_runs_them_on_dask_workers(home, how):
     Path("config.yaml").write_text(
         "sim: {antennas: 2}\n"

@@ -187,6 +187,7 @@ def test_the_manuals_script_runs(home):
     assert names["best"]["mse_measured"] < names["mine"]["mse_measured"]
 
 
+@pytest.mark.long
 def test_the_example_compares_its_method_with_pdd(home):
     subprocess.run([sys.executable, "own_method.py"], check=True, capture_output=True)
     (folder,) = (home / "runs").iterdir()

@@ -78,27 +78,23 @@ def test_a_new_controller_writes_the_recorded_requests_and_reads_their_replies(e
         assert_says_the_same(reply, wire.encode(body, tape, id=header.id, refusal=header.refusal), 0)
 
 
-@pytest.fixture
-def released_code(tmp_path):
-    """The release's own source, from the history."""
+@pytest.fixture(scope="module")
+def released_code(tmp_path_factory):
+    """The release's own source, from the history. The tests share it, so that it is compiled once."""
     git = ["git", "-C", ROOT]
     shallow = subprocess.run([*git, "rev-parse", "--is-shallow-repository"], capture_output=True, text=True)
     if shallow.stdout != "false\n":
         pytest.skip(f"this copy has no history to take release {RELEASE} from")
-    folder = tmp_path / "release"
-    folder.mkdir()
+    folder = tmp_path_factory.mktemp("release")
     packages = subprocess.check_output([*git, "archive", RELEASE, "fdaf", "testbed", "sim_backend"])
     subprocess.run(["tar", "-x", "-C", folder], input=packages, check=True)
+    # A line in the log proves which code a process ran.
+    main = folder / "testbed/__main__.py"
+    main.write_text(f"import sys; print({RELEASE!r}, file=sys.stderr)\n{main.read_text()}")
     return folder
 
 
 def mixed_lab(old, released_code, folder, monkeypatch, changes):
-    # A line in the log proves which code a process ran.
-    with (released_code / "testbed/__main__.py").open("r+") as main:
-        source = main.read()
-        main.seek(0)
-        main.write(f"import sys; print({RELEASE!r}, file=sys.stderr)\n{source}")
-
     class Mixed(Processes):
         def spawn(self, name, *arguments):
             monkeypatch.setenv("PYTHONPATH", str(released_code if name in old else ROOT))
