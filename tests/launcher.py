@@ -10,10 +10,14 @@ import importlib
 import json
 import os
 import runpy
+import select
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
+import threading
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
@@ -26,45 +30,96 @@ OURS = (
     "testbed.runs.run", "testbed.sweep.run",
 )  # fmt: skip
 PACKAGES = ("fdaf", "sim_backend", "testbed")
-YOUNG_OBJECTS = 50_000  # between two collections of garbage; Python's own 700 cost a tenth of the time
+NUMBER_BYTES = 12
+YOUNG_OBJECTS = 50_000  # between two collections of garbage; Python's own 700 are slower
 
 
 @cache
 def _server():
-    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-    server = subprocess.Popen([sys.executable, "-P", __file__], cwd=Path(__file__).parent, text=True, **pipes)
-    atexit.register(server.communicate)
-    return server
+    ours, theirs = socket.socketpair()
+    with theirs:
+        command = [sys.executable, "-P", __file__]
+        server = subprocess.Popen(command, cwd=Path(__file__).parent, stdin=theirs, stdout=subprocess.DEVNULL)
+    atexit.register(server.wait)
+    atexit.register(ours.close)
+    return ours
+
+
+class Forked:
+    """A running command, with as much of `subprocess.Popen` as the tests use. Use it in a `with`.
+
+    stdout: a file, or subprocess.PIPE. stderr: a file. afresh: the command imports our packages by itself.
+    """
+
+    def __init__(self, arguments, *, cwd, stdout, stderr, start_new_session=False, afresh=False):
+        self.args, self.returncode, self.stdout = arguments, None, None
+        order = [arguments, os.fspath(Path(cwd).absolute()), dict(os.environ), start_new_session, afresh]
+        self._link, theirs = socket.socketpair()
+        self._reading = threading.Lock()
+        with ExitStack() as handed_over:
+            handed_over.enter_context(theirs)
+            if stdout == subprocess.PIPE:
+                self.stdout, stdout = map(os.fdopen, os.pipe(), ("rb", "wb"))
+                handed_over.enter_context(stdout)
+            socket.send_fds(_server(), [b"!"], [file.fileno() for file in (theirs, stdout, stderr)])
+        self._link.sendall(json.dumps(order).encode())
+        self._link.shutdown(socket.SHUT_WR)
+        self.pid = self._number()
+
+    def _number(self):
+        return int(self._link.recv(NUMBER_BYTES, socket.MSG_WAITALL))
+
+    def wait(self, timeout=None):
+        if self.returncode is None:
+            if not select.select([self._link], [], [], timeout)[0]:
+                raise subprocess.TimeoutExpired(self.args, timeout)
+            with self._reading:
+                if self.returncode is None:
+                    self.returncode = self._number()
+        return self.returncode
+
+    def poll(self):
+        with suppress(subprocess.TimeoutExpired):
+            return self.wait(0)
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, number)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self.stdout:
+            self.stdout.close()
+        with self._link:
+            self.wait()
 
 
 def run(arguments, cwd, timeout, afresh=False):
-    """As `subprocess.run`, with the output captured as text. The time limit ends the command by SIGALRM.
-
-    afresh: the command imports our packages by itself.
-    """
-    server = _server()
+    """As `subprocess.run`, with the output captured as text."""
     with tempfile.TemporaryDirectory() as folder:
-        outputs = [str(Path(folder, name)) for name in ("stdout", "stderr")]
-        order = [arguments, os.fspath(Path(cwd).absolute()), dict(os.environ), outputs, timeout, afresh]
-        print(json.dumps(order), file=server.stdin, flush=True)
-        try:
-            status = int(server.stdout.readline())
-        except BaseException:
-            _server.cache_clear()  # its late answer would be taken for the next command's
-            raise
-        if status == -signal.SIGALRM:
-            raise subprocess.TimeoutExpired(arguments, timeout)
-        return subprocess.CompletedProcess(arguments, status, *(Path(name).read_text() for name in outputs))
+        out, err = Path(folder, "stdout"), Path(folder, "stderr")
+        with (
+            out.open("w") as stdout,
+            err.open("w") as stderr,
+            Forked(arguments, cwd=cwd, stdout=stdout, stderr=stderr, afresh=afresh) as command,
+        ):
+            try:
+                status = command.wait(timeout)
+            finally:
+                command.kill()
+        return subprocess.CompletedProcess(arguments, status, out.read_text(), err.read_text())
 
 
-def _become_command(arguments, cwd, environment, outputs, timeout, afresh):
+def _become_command(arguments, cwd, environment, afresh):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(environment)
-    for descriptor, name in enumerate([os.devnull, *outputs]):
-        with Path(name).open("w" if descriptor else "r") as file:
-            os.dup2(file.fileno(), descriptor)
-    signal.alarm(timeout)
     sys.argv[1:] = arguments
     sys.path.insert(0, cwd)
     if afresh or any(Path(package).is_dir() for package in PACKAGES):
@@ -73,16 +128,39 @@ def _become_command(arguments, cwd, environment, outputs, timeout, afresh):
     runpy.run_module("testbed", run_name="__main__", alter_sys=True)
 
 
+def _attend(link, stdout, stderr):
+    """Fork the command. Tell the test its process id, and later its exit status."""
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    for standard, descriptor in enumerate([os.open(os.devnull, os.O_RDONLY), stdout, stderr]):
+        os.dup2(descriptor, standard)
+        os.close(descriptor)
+    with os.fdopen(link, "r+b", buffering=0) as test:
+        arguments, cwd, environment, new_session, afresh = json.load(test)
+        if child := os.fork():
+            try:
+                test.write(b"%*d" % (NUMBER_BYTES, os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])))
+            finally:
+                os._exit(0)
+        if new_session:
+            os.setsid()
+        test.write(b"%*d" % (NUMBER_BYTES, os.getpid()))
+    _become_command(arguments, cwd, environment, afresh)
+
+
 def _serve():
     gc.set_threshold(YOUNG_OBJECTS)
     for name in (*LIBRARIES, *OURS):
         importlib.import_module(name)
     sys.modules["testbed.cli.app"].build_app()  # imports each subcommand
     gc.freeze()
-    for line in sys.stdin:
-        if not (child := os.fork()):
-            return _become_command(*json.loads(line))
-        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The system then reaps the attendants.
+    with socket.socket(fileno=os.dup(0)) as tests:
+        while descriptors := socket.recv_fds(tests, 1, 3)[1]:
+            if not os.fork():
+                tests.close()
+                return _attend(*descriptors)
+            for descriptor in descriptors:
+                os.close(descriptor)
 
 
 if __name__ == "__main__":

@@ -30,10 +30,22 @@ def reference(*parts):
     return path
 
 
+def _can_fork():
+    return all(os.environ.get(name) == value for name, value in READ_AT_START.items())
+
+
+def start(*arguments, **options):
+    """Start the real `testbed` command. Benchmarks, which measure its time and memory, never get a forked one."""
+    arguments = [*map(str, arguments)]
+    if "PYTEST_CURRENT_TEST" in os.environ and _can_fork():
+        return launcher.Forked(arguments, **options)
+    return subprocess.Popen([*COMMAND, *arguments], **options)
+
+
 def cli(*arguments, cwd, env=None, timeout=200, afresh=False):
     """Run the real `testbed` command. No expected failure may show a traceback."""
     arguments = [*map(str, arguments)]
-    if env or any(os.environ.get(name) != value for name, value in READ_AT_START.items()):
+    if env or not _can_fork():
         environment = os.environ | (env or {})
         done = subprocess.run(
             [*COMMAND, *arguments], cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout

@@ -3,13 +3,13 @@
 import csv
 import os
 import signal
-import subprocess
 import time
 from contextlib import contextmanager, nullcontext, suppress
 
 from testbed.sweep import run
 from testbed.sweep.cluster import Where
 from testbed.sweep.plan import Request, make_plan
+from tests.support import start
 
 HERE = Where(workers=0)
 SMALL = {"sim.antennas": 2, "waveform.frame_symbols": 1024, "design.methods": "direct", "trials": 2}
@@ -59,13 +59,11 @@ def wait_for(condition):
 
 
 @contextmanager
-def started(*command, cwd):
-    """Start a process in a group of its own, with its output in cwd/log; and end that group at the end."""
+def started(*arguments, cwd, start=start):
+    """Start `testbed` in a group of its own, with its output in cwd/log; and end that group at the end."""
     with (
         (cwd / "log").open("ab") as log,
-        subprocess.Popen(
-            list(map(str, command)), cwd=cwd, stdout=log, stderr=log, start_new_session=True
-        ) as process,
+        start(*arguments, cwd=cwd, stdout=log, stderr=log, start_new_session=True) as process,
     ):
         try:
             yield process

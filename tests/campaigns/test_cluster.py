@@ -6,6 +6,7 @@ import pickle
 import random
 import signal
 import socket
+import subprocess
 import sys
 import time
 from contextlib import ExitStack, suppress
@@ -18,7 +19,7 @@ from distributed import Client
 from testbed import TestbedError
 from testbed.sweep import cluster
 from tests.campaigns.sweeps import read_csv, resume, started, sweep, tables, wait_for
-from tests.support import COMMAND, cli_json
+from tests.support import cli_json
 
 AXIS, TRIALS = "sim.kappa_r_db,sim.beta_r_db=-50:-30:10", 64
 SMALL = ("--set", "sim.antennas=2", "--set", "waveform.frame_symbols=1024", "--methods", "direct")
@@ -43,6 +44,10 @@ def rows_in(folder):
         return -1
 
 
+def python(*arguments, **options):
+    return subprocess.Popen([sys.executable, *map(str, arguments)], **options)
+
+
 def alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.status() != psutil.STATUS_ZOMBIE
@@ -63,7 +68,7 @@ def test_the_results_do_not_depend_on_the_workers(predicted, tmp_path, workers):
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL])
 def test_a_local_cluster_stays_on_loopback_and_ends_with_the_sweep(tmp_path, sign):
     out = tmp_path / "out"
-    with started(*COMMAND, *MODEL, "--trials", 10**6, "--workers", 1, "--out", out, cwd=tmp_path) as process:
+    with started(*MODEL, "--trials", 10**6, "--workers", 1, "--out", out, cwd=tmp_path) as process:
         wait_for(lambda: rows_in(out) > 0)
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
         hosts = [link.laddr.ip for member in family for link in member.net_connections()]
@@ -83,12 +88,12 @@ def test_a_separate_scheduler_that_loses_a_worker_and_then_itself(predicted, mea
     file = tmp_path / "scheduler.json"
 
     def dask(role, *options):
-        command = sys.executable, "-m", f"distributed.cli.dask_{role}", "--scheduler-file", file
-        return stack.enter_context(started(*command, *loopback, *options, cwd=tmp_path))
+        command = "-m", f"distributed.cli.dask_{role}", "--scheduler-file", file
+        return stack.enter_context(started(*command, *loopback, *options, cwd=tmp_path, start=python))
 
     def start(arguments, name):
         (home := tmp_path / name).mkdir()
-        command = *COMMAND, *arguments, "--scheduler", json.loads(file.read_text())["address"], "--out", "out"
+        command = *arguments, "--scheduler", json.loads(file.read_text())["address"], "--out", "out"
         return stack.enter_context(started(*command, cwd=home)), home / "out"
 
     with ExitStack() as stack:
@@ -123,7 +128,7 @@ def test_killed_at_random_moments_and_resumed(request, tmp_path, through_nodes):
     arguments = (*(NODES if through_nodes else MODEL), "--out", out)
     for _ in range(2):
         before = rows_in(out)
-        with started(*COMMAND, *arguments, "--workers", 0, cwd=tmp_path) as process:
+        with started(*arguments, "--workers", 0, cwd=tmp_path) as process:
             wait_for(lambda before=before: rows_in(out) > before)
             time.sleep(rng.choice([0.002, 0.1]) * rng.random())
             process.kill()

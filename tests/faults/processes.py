@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from sim_backend.air_server import RemoteAir
 from tests.net.rig import TINY
-from tests.support import COMMAND
+from tests.support import start
 
 ROLES = ("source", "relay", "destination")
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -31,11 +31,8 @@ class Processes(ExitStack):
         if name in self.running:
             self.kill(name)
         with (self.folder / f"{name}.log").open("a") as log:
-            self.running[name] = subprocess.Popen(
-                [*COMMAND, *map(str, arguments), "--json"],
-                cwd=self.folder,
-                stdout=subprocess.PIPE,
-                stderr=log,
+            self.running[name] = start(
+                *arguments, "--json", cwd=self.folder, stdout=subprocess.PIPE, stderr=log
             )
         return self.running[name]
 

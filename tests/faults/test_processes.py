@@ -27,7 +27,8 @@ def test_a_run_with_keys_leaves_no_secret_in_its_folder_or_the_logs(tmp_path):
     paths = generate(tmp_path / "keys", ["controller", *ROLES])
     with Processes(tmp_path, {"network.keys": "keys", "measurement.save_captures": True}) as lab:
         controller = lab.start_run(1, lab.start_lab())
-        output = controller.communicate(timeout=START_S)[0]
+        controller.wait(START_S)
+        output = controller.stdout.read()
         assert json.loads(output).get("status") == "complete", lab.log("controller")
     written = [
         output,

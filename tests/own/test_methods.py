@@ -26,7 +26,7 @@ from testbed.runs.tracker import Tracker
 from testbed.settings import load_settings, settings_from
 from tests.maths.problems import assert_feasible, paper
 from tests.net.rig import TINY, until
-from tests.support import COMMAND, cli, cli_json, unavailable
+from tests.support import COMMAND, cli, cli_json, start, unavailable
 
 PROBLEM = paper(antennas=2, streams=1)
 
@@ -143,9 +143,10 @@ def test_a_method_that_hung_is_ended_with_its_children_and_started_afresh(home):
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_a_thinking_method_does_not_outlive_the_controller(home, ending):
     own = "--set=design={methods: mine, custom: {mine: {python: 'methods.py:hangs'}}}"
-    with subprocess.Popen(
-        [*COMMAND, "run", "--set=sim.antennas=1", own], stderr=subprocess.DEVNULL
-    ) as controller:
+    with (
+        (home / "log").open("w") as log,
+        start("run", "--set=sim.antennas=1", own, cwd=home, stdout=log, stderr=log) as controller,
+    ):
         until((home / "pids").exists, 100)
         controller.send_signal(ending)
     until(lambda: all_gone(home / "pids"))

@@ -97,8 +97,10 @@ def released_code(tmp_path_factory):
 def mixed_lab(old, released_code, folder, monkeypatch, changes):
     class Mixed(Processes):
         def spawn(self, name, *arguments):
-            monkeypatch.setenv("PYTHONPATH", str(released_code if name in old else ROOT))
-            return super().spawn(name, *arguments)
+            with monkeypatch.context() as patch:
+                if name in old:
+                    patch.setenv("PYTHONPATH", str(released_code))
+                return super().spawn(name, *arguments)
 
     return Mixed(folder, conversation.TRIAL | changes)
 
