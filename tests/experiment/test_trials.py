@@ -24,7 +24,7 @@ def all_at(db):
     return [f"sim.{name}_db={db}" for name in COEFFICIENTS]
 
 
-@pytest.mark.parametrize("db", [-40, -20])
+@pytest.mark.parametrize("db", [pytest.param(-40, marks=pytest.mark.long), -20])
 def test_measured_agrees_with_predicted(db):
     found = results(10, *SMALL, *all_at(db))
     assert np.mean([result.ratio for result in found]) == pytest.approx(1, abs=0.02)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.errors import RadioError
-from tests.radios.rig import BY_CTYPES, BY_PYTHON, TUNING, assert_carries, gains
+from tests.radios.rig import BY_CTYPES, TUNING, assert_carries, gains
 
 REFUSAL = (RadioError, ValueError)  # The simulator cannot import the testbed's errors.
 
@@ -21,7 +21,7 @@ REFUSAL = (RadioError, ValueError)  # The simulator cannot import the testbed's 
         "b210:1",
         "soapy-pluto",
         pytest.param("uhd", marks=BY_CTYPES),
-        pytest.param("uhd:1", marks=BY_PYTHON),
+        pytest.param("uhd:1", marks=pytest.mark.long),  # the real labs have one antenna too
         "plutosdr",
     ]
 )
