@@ -255,3 +255,9 @@ def test_a_block_that_begins_with_silence_and_repeats_within_itself_arrives_whol
     block = np.hstack([np.zeros((2, 20_000), np.complex64), np.tile(rig.block(), 3), rig.block(1)])
     rig.ready().transmit(block)
     assert_carries(block, rig.destination.capture(30_000))
+
+
+def test_a_bandwidth_that_was_asked_for_is_set_and_read_back(make_rig):
+    rig = make_rig("b210", 1)
+    rig.ready(bandwidth_hz=4e6)
+    assert rig.device.values["Bandwidth", RX, 0] == 4e6
