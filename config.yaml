@@ -52,6 +52,7 @@ design:
   users: 1                  # destination, destination2, ...
   objective: mse            # mse or rate
   cold: false               # start pdd without the answer of direct
+  follow_rounds: 4          # when streaming, the rounds in which a built-in method follows its last design; 0 runs it whole
   saturation:               # limits on the peak power of each relay chain; none if empty
     tx_limit_dbfs:
     rx_limit_dbfs:          # at the receive gain in use, so fix nodes.relay.rx_gain_db for an absolute limit
@@ -59,6 +60,8 @@ design:
     rx_papr_db: 9
 
 measurement:
+  mode: blocks              # or stream: the relay forwards without a pause; see docs/streaming.md
+  relay_delay_s: auto       # when streaming; it becomes whole frames. auto is 10 ms, or 25 ms without timestamps
   frames: 2                 # scored for each method, after the loop has settled
   max_settle_steps: 300     # a design whose loop needs more is flagged, not measured
   retries: 3                # of a capture with no frame, a gap or clipping, or of 8 in a row that bursts hit
@@ -140,3 +143,8 @@ sim:                        # the simulator's hidden truth; no node or controlle
     gap_percent:
     start_s:
     control_s:
+    timestamps:
+    latency_s:
+  host:                     # what the hosts' work costs when streaming
+    rate_hz: 5 MHz          # the samples a second that a node can work through
+    cycle_s: auto           # to estimate, follow a design, push and commit; auto depends on the size of the problem

@@ -1,6 +1,7 @@
 """Design F, G and C by any built-in method."""
 
 import time
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -33,6 +34,15 @@ def design(
 
     Raises ProblemError, before any work, if the method cannot design for these sizes.
     """
+    return _solved(problem, method, start, Task(objective, cold, trace=trace))
+
+
+def follow(problem: Problem, last: Design, objective: str, rounds: int) -> Design:
+    """Return a built-in method's last design, moved in a few rounds to fit channels that have changed."""
+    return _solved(problem, last.method, last, Task(objective, rounds=rounds))
+
+
+def _solved(problem: Problem, method: str, start: Design | None, task: Task) -> Design:
     check_problem(problem)
     chosen = find(method)
     check(
@@ -40,7 +50,7 @@ def design(
         antennas=problem.antennas,
         user_antennas=problem.antennas_per_user,
         user_streams=problem.streams_per_user,
-        objective=objective,
+        objective=task.objective,
         subbands=problem.subbands,
     )
     solver = import_module(f"fdaf.solvers.{chosen.solver}")
@@ -48,7 +58,7 @@ def design(
     began = time.perf_counter()
     half_duplex = chosen.scheme is Scheme.HALF_DUPLEX
     problem = two_slots(problem) if half_duplex else problem
-    task = Task(objective, cold, None if start is None else _earlier(problem, start), trace)
+    task = replace(task, earlier=None if start is None else _earlier(problem, start))
     try:
         with one_thread, np.errstate(all="raise", under="ignore"):
             solution: Solution = solver.design(problem, task, **chosen.options)

@@ -12,7 +12,13 @@ from fdaf.streams import MOST_SUBBANDS, check_streams
 
 OBJECTIVES = ("mse", "rate")
 MOST_ANTENNAS = 128
-STARTS = {"direct": "the answer of direct", "previous": "the previous design", "closed_form": "closed forms"}
+FOLLOWED = "followed"
+STARTS = {
+    "direct": "the answer of direct",
+    "previous": "the previous design",
+    "closed_form": "closed forms",
+    FOLLOWED: "its last design, followed by rounds on the reduced form alone",
+}
 """What a solver may start from, in words."""
 
 
@@ -26,6 +32,7 @@ class Method:
     most_antennas: on one node, and on all users together.
     size_limit, size_power: the sub-bands times this power of the antennas must stay within the limit, for memory.
     penalty: it is a PDD method, which can start cold and record its course. slow: one design may take minutes.
+    follows: its solver takes `Task.rounds`.
     """
 
     name: str
@@ -38,6 +45,7 @@ class Method:
     size_power: int = 3
     penalty: bool = False
     slow: bool = False
+    follows: bool = False
 
     def most_subbands(self, antennas: int) -> int:
         """Return how many sub-bands it takes with this many antennas on the largest node."""
@@ -45,20 +53,20 @@ class Method:
 
 
 SIMPLIFIED = (
-    Method("unaware", "baselines"),
-    Method("dr-low", "baselines", {"tolerated": 1e2, "residual": 0.1}),
-    Method("dr-med", "baselines", {"tolerated": 1e4, "residual": 1.0}),
-    Method("dr-high", "baselines", {"tolerated": 1e6, "residual": 10.0}),
+    Method("unaware", "baselines", follows=True),
+    Method("dr-low", "baselines", {"tolerated": 1e2, "residual": 0.1}, follows=True),
+    Method("dr-med", "baselines", {"tolerated": 1e4, "residual": 1.0}, follows=True),
+    Method("dr-high", "baselines", {"tolerated": 1e6, "residual": 10.0}, follows=True),
 )
 WITH_RXOPT = tuple(replace(plain, name=f"{plain.name}+rxopt", trains_equalizer=True) for plain in SIMPLIFIED)
 _BUILT_IN = (
-    Method("pdd", "pdd.fast", most_antennas=16, size_limit=1 << 18, size_power=4, penalty=True),
-    Method("direct", "direct"),
+    Method("pdd", "pdd.fast", most_antennas=16, size_limit=1 << 18, size_power=4, penalty=True, follows=True),
+    Method("direct", "direct", follows=True),
     Method("pdd-paper", "pdd.paper", most_antennas=8, size_limit=1, penalty=True, slow=True),
     *SIMPLIFIED,
     *WITH_RXOPT,
-    Method("half-duplex", "direct", {"thorough": True}, Scheme.HALF_DUPLEX),
-    Method("no-relay", "no_relay", scheme=Scheme.NO_RELAY),
+    Method("half-duplex", "direct", {"thorough": True}, Scheme.HALF_DUPLEX, follows=True),
+    Method("no-relay", "no_relay", scheme=Scheme.NO_RELAY, follows=True),
 )
 REGISTRY = {method.name: method for method in _BUILT_IN}
 METHODS = tuple(REGISTRY)

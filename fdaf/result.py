@@ -47,6 +47,7 @@ class Design:
     iterations: Newton steps over all starts; for the PDD methods, the inner steps of the winning run.
     seconds: the solver alone, without imports.
     started_from: "direct" where PDD began at that method's answer, "previous" or "closed_form"; empty if given.
+        While the nodes stream, "followed" where a few rounds on the reduced form have stood in for the whole method.
     trains_equalizer: on radios, C is made anew from the covariance that the destinations measure (RxOpt).
     scaled: how far F and G had to be scaled down, in words; empty if they were within the limits.
     """
@@ -115,9 +116,13 @@ class Solution:
 
 @dataclass(frozen=True)
 class Task:
-    """What a solver is asked for. earlier: a design to start from. The rest is as in `fdaf.design`."""
+    """What a solver is asked for. earlier: a design to start from. The rest is as in `fdaf.design`.
+
+    rounds: if not 0, only follow that design, in so many rounds.
+    """
 
     objective: str = "mse"
     cold: bool = False
     earlier: Solution | None = None
     trace: bool = False
+    rounds: int = 0

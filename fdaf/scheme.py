@@ -23,3 +23,8 @@ class Scheme(StrEnum):
     def slots(self) -> int:
         """The time slots that one symbol takes."""
         return 2 if self is Scheme.HALF_DUPLEX else 1
+
+
+def forwarding_delay(scheme: Scheme, delay: int) -> int:
+    """Return after how many frames a relay with this delay forwards. Half duplex must reach one of its turns."""
+    return {Scheme.FULL_DUPLEX: delay, Scheme.HALF_DUPLEX: delay | 1, Scheme.NO_RELAY: 0}[scheme]

@@ -11,6 +11,7 @@ from sim_backend.faults import FAULTS
 from sim_backend.propagation import LONGEST_GAP, Reception, Scene, hear
 from sim_backend.radio import SimulatedRadio
 from sim_backend.randomness import generator
+from sim_backend.streams import Streams
 from sim_backend.timeline import Timeline
 from sim_backend.tuning import Tuning
 from sim_backend.world import Ends, World
@@ -19,7 +20,7 @@ from sim_backend.world import Ends, World
 class Air:
     """Holds the state; `propagation` turns a snapshot of it into samples.
 
-    Time passes only by what the radios' calls cost, from 0 in each trial. A trial therefore gives the same
+    Time passes only by what the radios' calls cost and by `run`, from 0 in each trial. A trial therefore gives the same
     samples on any machine, at any load, and whatever ran before it. Emulated devices bring their own clock.
     """
 
@@ -29,6 +30,7 @@ class Air:
         self._tunings = dict.fromkeys(world.antennas, Tuning())
         self._blocks: dict[str, np.ndarray] = {}
         self._streams: dict[str, Timeline] = {}
+        self.streams = Streams(self)
         self.begin_trial(0)
 
     def radio(self, name: str) -> SimulatedRadio:
@@ -45,6 +47,28 @@ class Air:
         """Return the simulated time [s]."""
         with self._lock:
             return self._clock.read()
+
+    def run(self, seconds: float) -> None:
+        """Let time pass. Return when every radio that streams has caught up with it."""
+        end_s = self.now() + seconds
+        while not self.streams.run_until(end_s):
+            pass
+
+    def move_to(self, time_s: float, blocks: int) -> None:
+        """Set the clock forward, and let the channels drift as they do in this many blocks."""
+        with self._lock:
+            self._clock.move_to(time_s)
+            for _ in range(blocks):
+                self._move(
+                    self.world.impairments.drift_percent / 100,
+                    self.world.impairments.loop_drift_percent / 100,
+                )
+
+    def begin_stream(self, name: str) -> tuple[float, np.random.Generator]:
+        """Return when a stream starts that a node asks for now, and the random numbers of its faults."""
+        with self._lock:
+            start_s = self._clock.spend(name, self.world.impairments.start_s)
+            return start_s, generator(self.world.seed, self._trial, "stream", name, start_s)
 
     def channels(self) -> dict[Ends, np.ndarray]:
         """Return each link's main path as it is now. This is hidden truth, for checks of the testbed."""
@@ -76,11 +100,11 @@ class Air:
             self._tunings[name] = tuning
             self._clock.spend(name, self.world.impairments.control_s)
 
-    def send(self, name: str, signal: np.ndarray | Timeline | None) -> None:
-        """Let a node repeat a block, send a stream, or be silent."""
+    def send(self, name: str, signal: np.ndarray | Timeline | None, *, begun: bool = False) -> None:
+        """Let a node repeat a block, send a stream, or be silent. begun: `begin_stream` has been called for it."""
         with self._lock:
             effects = self.world.impairments
-            if signal is not None or name in self._blocks:
+            if not begun and (signal is not None or name in self._blocks):
                 self._clock.spend(name, effects.control_s if signal is None else effects.start_s)
             self._blocks.pop(name, None)
             self._streams.pop(name, None)
@@ -90,7 +114,8 @@ class Air:
                 self._streams[name] = signal
             else:
                 self._blocks[name] = signal
-            self._move(effects.drift_percent / 100, effects.loop_drift_percent / 100)
+            if not begun:
+                self._move(effects.drift_percent / 100, effects.loop_drift_percent / 100)
 
     def true_rate_hz(self, name: str, nominal_hz: float | None = None) -> float:
         """Return what a node's clock makes of a rate; by default, of its sample rate."""

@@ -1,11 +1,12 @@
 """Serves an air on loopback, so that nodes in separate processes share it.
 
-A request is a JSON header and, for `transmit`, one frame of complex64 samples. So is its reply.
+A request is a JSON header and, for `transmit` and `write`, one frame of complex64 samples. So is its reply.
 """
 
 import json
 import re
 import threading
+import time
 from contextlib import closing, suppress
 from typing import Any, Self
 
@@ -13,11 +14,13 @@ import numpy as np
 import zmq
 
 from sim_backend.air import Air
+from sim_backend.streams import Chunk
 
 MAX_MESSAGE_BYTES = 256 << 20
 MAX_CAPTURE = 1 << 22
 TIMEOUT_MS = 10_000
 RECONNECT_MS = 1000
+POLL_S = 0.002  # the air answers one request at a time, so none may wait for another
 
 
 class AirError(OSError):
@@ -77,7 +80,11 @@ class AirServer:
         operation, arguments = request["operation"], request["arguments"]
         if operation in ("begin_trial", "inject", "on_air", "now"):
             return _pack({"result": getattr(self._air, operation)(**arguments)})
-        radio = self._air.radio(arguments.pop("name"))
+        if operation == "run_until":
+            return _pack({"result": self._air.streams.run_until(arguments["end_s"], patience_s=0)})
+        radio = self._air.radio(name := arguments.pop("name"))
+        if operation in ("open_stream", "read", "write"):
+            return self._answer_stream(operation, name, arguments, block)
         if operation == "capture":
             if not 1 <= arguments["count"] <= MAX_CAPTURE:
                 raise ValueError(f"a capture holds 1 to {MAX_CAPTURE} samples")
@@ -87,6 +94,17 @@ class AirServer:
         elif operation not in ("describe", "configure", "mute"):
             raise ValueError(f"unknown operation {operation!r}")
         return _pack({"result": getattr(radio, operation)(**arguments)})
+
+    def _answer_stream(
+        self, operation: str, name: str, arguments: dict[str, Any], block: np.ndarray
+    ) -> list[bytes]:
+        if operation == "open_stream":
+            self._air.radio(name).open_stream(**arguments)
+        elif operation == "write":
+            self._air.streams.of(name).write(block, arguments["time"])
+        elif chunk := self._air.streams.of(name).read(min(arguments["count"], MAX_CAPTURE), patience_s=0):
+            return _pack({"result": vars(chunk) | {"samples": None}}, chunk.samples)
+        return _pack({"result": None})
 
 
 class _Line:
@@ -102,6 +120,12 @@ class _Line:
         self._socket.connect(address)
 
     def call(self, operation: str, block: np.ndarray | None = None, **arguments: Any) -> Any:
+        result, samples = self.exchange(operation, block, arguments)
+        return result if samples is None else samples.copy()
+
+    def exchange(
+        self, operation: str, block: np.ndarray | None, arguments: dict[str, Any]
+    ) -> tuple[Any, Any]:
         try:
             self._socket.send_multipart(_pack({"operation": operation, "arguments": arguments}, block))
             header, samples = _unpack(self._socket.recv_multipart())
@@ -112,7 +136,7 @@ class _Line:
         self._socket.sndtimeo = RECONNECT_MS
         if "error" in header:
             raise AirError(f"the air at {self._address} refused: {header['error']}")
-        return header["result"] if samples is None else samples.copy()
+        return header["result"], samples
 
     def close(self) -> None:
         self._socket.close()
@@ -140,13 +164,19 @@ class RemoteAir:
     def now(self) -> float:
         return self._call("now")
 
+    def run(self, seconds: float) -> None:
+        with closing(_Line(self.address)) as line:
+            end_s = line.call("now") + seconds
+            while not line.call("run_until", end_s=end_s):
+                time.sleep(POLL_S)
+
     def radio(self, name: str) -> "RemoteRadio":
         self._call("mute", name=name)
         return RemoteRadio(self.address, name)
 
 
 class RemoteRadio:
-    """A simulated radio in a served air. It fits the testbed's `Radio` protocol."""
+    """A simulated radio in a served air. It fits the testbed's `StreamingRadio` protocol, and is its own stream."""
 
     def __init__(self, address: str, name: str) -> None:
         self._air, self._name = _Line(address), name
@@ -162,6 +192,20 @@ class RemoteRadio:
 
     def capture(self, count: int) -> np.ndarray:
         return self._air.call("capture", name=self._name, count=count)
+
+    def open_stream(self, **arguments: Any) -> Self:
+        self._air.call("open_stream", None, name=self._name, **arguments)
+        return self
+
+    def read(self, count: int) -> Chunk | None:
+        fields, samples = self._air.exchange("read", None, {"name": self._name, "count": count})
+        if fields is None:
+            time.sleep(POLL_S)
+            return None
+        return Chunk(**fields | {"samples": samples})
+
+    def write(self, block: np.ndarray, time: int) -> None:
+        self._air.call("write", block, name=self._name, time=time)
 
     def mute(self) -> None:
         self._air.call("mute", name=self._name)

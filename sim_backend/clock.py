@@ -1,4 +1,4 @@
-"""Simulated time. It passes only in the radios' calls, so it is the same on any machine and at any load."""
+"""Simulated time. It passes only in the radios' calls and when told to, so it is the same on any machine."""
 
 from collections import defaultdict
 
@@ -19,6 +19,10 @@ class Clock:
         self._began_s += max(self._busy_s.values(), default=0.0)
         self._busy_s.clear()
         return self._began_s
+
+    def move_to(self, time_s: float) -> None:
+        """Let time pass without a call."""
+        self._began_s = max(self.read(), time_s)
 
     def spend(self, node: str, seconds: float, *, capturing: bool = False) -> float:
         """Count one call, and return when it is over."""

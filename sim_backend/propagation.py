@@ -23,6 +23,7 @@ from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Ends, Impair
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
 LONGEST_GAP = 2000  # samples
+ENVELOPE = 256  # samples; a stream's distortion follows its mean power over this many
 FEW_TAPS = 8  # a longer filter is applied by FFT
 
 
@@ -108,6 +109,16 @@ def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return output
 
 
+def _power(samples: np.ndarray, streamed: bool) -> np.ndarray:
+    """Return each row's mean power, (rows, 1); or for a stream, which can pause, its power around each sample."""
+    power = np.abs(samples) ** 2
+    if not streamed:
+        return np.mean(power, axis=1, keepdims=True)
+    from scipy.ndimage import uniform_filter1d
+
+    return np.maximum(uniform_filter1d(power, ENVELOPE), 0)
+
+
 def _faded(
     fading: Fading, sent: np.ndarray, span: tuple[int, int], time_s: float, rate_hz: float
 ) -> np.ndarray:
@@ -170,14 +181,16 @@ def _transmitted(
         start -= late * rate
     sent = chains.replay(block, start, rate, count + len(taps) - 1)
 
-    distortion = world.kappa(sender) * power
+    streamed = isinstance(signal, Excerpt)
+    distortion = world.kappa(sender) * (_power(sent, streamed) if streamed else power[:, None])
     arrived = _filtered(taps, sent)
-    in_band = np.mean(np.abs(arrived) ** 2, axis=1) + (np.abs(taps) ** 2).sum(axis=0) @ distortion
+    arriving = distortion[:, len(taps) - 1 - early :][:, :count] if streamed else distortion
+    in_band = _power(arrived, streamed) + (np.abs(taps) ** 2).sum(axis=0) @ arriving
     # A room takes no random numbers of its own here, so the same seed gives the same noise with it and without.
     noise = np.pad(
         gaussian(rng, len(sent), sent.shape[1] - early - late), [(0, 0), (late, early)], mode="wrap"
     )
-    noise *= np.sqrt(distortion / world.occupancy).astype(np.float32)[:, None]
+    noise *= np.sqrt(distortion / world.occupancy).astype(np.float32)
     arrived += _filtered(taps, noise)
     if path.fading is not None:
         radiated = np.zeros((len(active), sent.shape[1]), np.complex64)
@@ -185,7 +198,7 @@ def _transmitted(
         moving = _faded(
             path.fading, radiated, (len(taps) - 1 - early, early), scene.time_s, tx.sample_rate_hz
         )
-        in_band += np.mean(np.abs(arrived + moving) ** 2 - np.abs(arrived) ** 2, axis=1)
+        in_band = np.maximum(in_band + _power(arrived + moving, streamed) - _power(arrived, streamed), 0)
         arrived += moving
     return arrived, in_band
 
@@ -231,11 +244,11 @@ def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generato
     total = count + lost
 
     samples = np.zeros((antennas, total), np.complex64)
-    power = np.full(antennas, noise)
+    power = np.full((antennas, 1), noise)
     for sender in sorted([*scene.blocks, *scene.streams]):
         if (sender, receiver) in scene.paths and (arrival := _arrival(scene, sender, reception, total, rng)):
             samples += arrival[0]
-            power += arrival[1]
+            power = power + arrival[1]
     if scene.fault.interferer_db is not None:
         level = noise * linear(scene.fault.interferer_db)
         direction = np.exp(2j * np.pi * scene.fixed("interferer", receiver).random((antennas, 1)))
@@ -250,7 +263,7 @@ def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generato
         bursts = heard[1]
         samples += heard[0] * np.sqrt(bursts / world.occupancy).astype(np.float32)
     # Thermal noise and the chain's distortion are independent Gaussians, so one draw gives their sum.
-    spread = np.sqrt((noise + world.beta(receiver) * (power[:, None] + bursts)) / world.occupancy)
+    spread = np.sqrt((noise + world.beta(receiver) * (power + bursts)) / world.occupancy)
     samples += spread.astype(np.float32) * gaussian(rng, antennas, total)
 
     samples *= scene.gain(receiver, "rx", tuning.rx_gain_db - RX_FULL_SCALE_DBM)

@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sim_backend.streams import Stream, Streams
 from sim_backend.tuning import Tuning
 from sim_backend.world import World
 
@@ -20,6 +21,7 @@ class Ether(Protocol):
     """What a radio asks of the air."""
 
     world: World
+    streams: Streams
 
     def tune(self, name: str, tuning: Tuning) -> None: ...
     def send(self, name: str, signal: np.ndarray | None) -> None: ...
@@ -27,7 +29,7 @@ class Ether(Protocol):
 
 
 class SimulatedRadio:
-    """Fits the testbed's `Radio` protocol. Safe to use from several threads."""
+    """Fits the testbed's `StreamingRadio` protocol. Safe to use from several threads."""
 
     def __init__(self, air: Ether, name: str) -> None:
         self._air, self._name = air, name
@@ -42,6 +44,7 @@ class SimulatedRadio:
             "serial": f"sim-{self._name}",
             "antennas": self._antennas,
             "clips": bool(self._air.world.impairments.converter_bits),
+            "streams": "timed" if self._air.world.impairments.timestamps else "untimed",
             **ranges,
         }
 
@@ -68,7 +71,12 @@ class SimulatedRadio:
     def capture(self, count: int) -> np.ndarray:
         return self._air.listen(self._name, count)
 
+    def open_stream(self, *, receive: bool, transmit: bool, period: int, lead: int) -> Stream:
+        self.mute()
+        return self._air.streams.open(self._name, receive=receive, transmit=transmit)
+
     def mute(self) -> None:
+        self._air.streams.close(self._name)
         self._air.send(self._name, None)
 
     def close(self) -> None:

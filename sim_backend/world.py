@@ -44,6 +44,9 @@ class Impairments:
     """What it takes to start a transmission or a capture."""
     control_s: float = 0.001
     """What it takes to tune, or to mute."""
+    timestamps: bool = True
+    latency_s: float = 0.0005
+    """Of a stream, between the converters and the host's program, each way."""
 
 
 # docs/simulator.md gives the source of each value.
@@ -63,6 +66,8 @@ PROFILES = {
         linewidth_hz=0.2,
         start_s=0.03,
         control_s=0.01,
+        timestamps=False,
+        latency_s=0.003,
         random_phase=True,
         gain_steps=True,
     ),
@@ -80,6 +85,7 @@ PROFILES = {
         linewidth_hz=0.02,
         start_s=0.1,
         control_s=0.02,
+        latency_s=0.001,
         random_phase=True,
         gain_steps=True,
     ),
@@ -132,6 +138,8 @@ class World:
     room: Room = Room()
     oscillators: Mapping[str, float] = field(default_factory=dict)
     """A node's frequency error, from −1 to 1 of the tolerance. Random for nodes that are not named."""
+    host_rate_hz: float = 5e6
+    """The samples a second that a node's host can work through while it streams."""
 
     @property
     def links(self) -> list[Ends]:

@@ -23,6 +23,11 @@ class Lab:
     """
 
     def __init__(self, settings: Settings, out: Path | None) -> None:
+        if settings.measurement.mode == "stream":
+            raise InputError(
+                "measurement.mode: a script transmits only during its calls, and so cannot stream; set it to blocks, "
+                "or put your method under design.custom and use `testbed run`"
+            )
         self._stack = ExitStack()
         session = self._stack.enter_context(new_session(settings, out, "script"))
         session.folder.path = session.folder.path.absolute()  # the script may change its working folder

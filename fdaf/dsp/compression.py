@@ -65,5 +65,9 @@ class Amplifiers:
 
     def levelled(self, block: np.ndarray) -> np.ndarray:
         """Return a weaker block scaled down, so that it meets the gain that was sounded and not a higher one."""
-        gains = np.maximum(1 + self.slopes * _level(block), LEAST_GAIN)
-        return block * np.clip(self.sounded / gains, LEAST_GAIN, 1).astype(np.float32)[:, None]
+        return block * self.scales(_level(block))
+
+    def scales(self, levels: np.ndarray) -> np.ndarray:
+        """Return the factors (antennas, 1) that do that, given each antenna's E|x|⁴ / E|x|²."""
+        gains = np.maximum(1 + self.slopes * levels, LEAST_GAIN)
+        return np.clip(self.sounded / gains, LEAST_GAIN, 1).astype(np.float32)[:, None]

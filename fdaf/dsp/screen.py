@@ -42,9 +42,9 @@ class Look:
 
 
 @cache
-def _window() -> np.ndarray:
+def window_of(length: int) -> np.ndarray:
     """Blackman and Harris's, scaled so that the spectrum's mean is the power of white noise."""
-    turn = 2 * np.pi * (np.arange(WINDOW) + 0.5) / WINDOW
+    turn = 2 * np.pi * (np.arange(length) + 0.5) / length
     window = 0.35875 - 0.48829 * np.cos(turn) + 0.14128 * np.cos(2 * turn) - 0.01168 * np.cos(3 * turn)
     return (window / np.linalg.norm(window)).astype(np.float32)
 
@@ -55,7 +55,9 @@ def powers(capture: np.ndarray, offset: float) -> tuple[np.ndarray, np.ndarray]:
     offset: how far the signal may lie from the carrier [cycles per sample]; at most WIDEST_OFFSET.
     """
     capture = capture - capture.mean(axis=1, keepdims=True)
-    spectra = fft.fft(sliding_window_view(capture, WINDOW, axis=1)[:, ::HOP] * _window(), overwrite_x=True)
+    spectra = fft.fft(
+        sliding_window_view(capture, WINDOW, axis=1)[:, ::HOP] * window_of(WINDOW), overwrite_x=True
+    )
     density, frequencies = (spectra.real**2 + spectra.imag**2) / OVERSAMPLING, np.abs(fft.fftfreq(WINDOW))
     masks = np.array([frequencies > EDGE + SKIRT + offset, frequencies < EDGE], np.float32)
     empty, signal = np.moveaxis(density @ (masks.T / masks.sum(1)), -1, 0).astype(float)

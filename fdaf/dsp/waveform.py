@@ -89,7 +89,7 @@ class Frame:
         return positions[np.argsort(self.subband[positions], kind="stable")].reshape(self.subbands, -1)
 
     @cached_property
-    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Each sub-band's positions, and the weights that centre its symbols on theirs and share the power."""
         count = self.symbols // self.subbands
         weights = np.exp(-1j * np.pi * np.arange(count) / count) / np.sqrt(self.subbands)
@@ -110,7 +110,7 @@ class Frame:
         """Return what each of `bins` carries, (rows, n), for symbols (rows, n)."""
         if self.subbands == 1:
             return fft.fft(symbols, norm="forward")
-        cells, weights = self._cells
+        cells, weights = self.cells
         rising = (fft.fft(symbols[:, cells], norm="forward") * weights).reshape(symbols.shape)
         return np.roll(rising, self.symbols // 2, axis=1)
 
@@ -118,7 +118,7 @@ class Frame:
         """Undo `spread`."""
         if self.subbands == 1:
             return fft.ifft(spectrum, norm="forward")
-        (cells, weights), symbols = self._cells, np.empty_like(spectrum)
+        (cells, weights), symbols = self.cells, np.empty_like(spectrum)
         rising = np.roll(spectrum, self.symbols // 2, axis=1).reshape(len(spectrum), *cells.shape)
         symbols[:, cells] = fft.ifft(rising / weights, norm="forward")
         return symbols

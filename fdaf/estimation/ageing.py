@@ -1,7 +1,7 @@
 """Measures from repeated soundings how far a link moves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -73,14 +73,21 @@ def movement_of(snapshots: Sequence[Snapshot], persistence: float) -> Movement:
     return Movement(max(whole - noise, 0.0), noise, freedom, bands)
 
 
-def persistence_of(links: Sequence[Sequence[Snapshot]]) -> float:
+def persistence_of(links: Sequence[Sequence[Snapshot]], highest: float = 1.0) -> float:
     """Return the share of a change that stays: 1 for links that wander off, and a half for those that fade in place.
 
-    A link that fades in place comes back, so that each step correlates by −1/2 with the next.
+    A link that fades in place comes back, so that each step correlates by −1/2 with the next. One that is sounded
+    many times in a fade goes on as it went, and reaches 2 if `highest` lets it.
     """
     correlations = []
     for changes in map(differences, links):
         if len(changes) > 1 and changes.any():
             products = np.mean(changes[1:] * changes[:-1].conj()).real
             correlations.append(products / np.mean(np.abs(changes) ** 2))
-    return float(np.clip(1 + np.mean(correlations), 0.5, 1)) if correlations else 0.75
+    return float(np.clip(1 + np.mean(correlations), 0.5, highest)) if correlations else 0.75
+
+
+def over_time(movement: Movement, ratio: float, persistence: float) -> Movement:
+    """Return the movement over this many times the soundings' spacing. Twice the time gives 2·persistence the power."""
+    scale = ratio ** np.log2(2 * persistence)
+    return replace(movement, power=float(scale * movement.power), noise=float(scale * movement.noise))

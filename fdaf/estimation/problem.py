@@ -23,7 +23,7 @@ class Estimate:
     """A channel H (..., M, N), estimated from this many orthogonal pilots at the transmitter's power limit.
 
     With several sub-bands H has their axis, and `pilots` may: it is then the number that would leave the same error.
-    variation: (..., frequencies, M, N), by how much the response differs from H inside each sub-band.
+    variation: (..., r, M, N), a sample of how the response differs from H inside each sub-band.
     terms: of the series that was fitted. ripple: how much of the variation is the fit's noise, over H's error.
     """
 
@@ -42,12 +42,12 @@ class Estimate:
         bands, (count, M, N) = (frame.subbands,) * (frame.subbands > 1), response.terms.shape
         if response.flat:
             return cls(np.broadcast_to(response.terms[0], (*bands, M, N)), pilots)
-        samples = response.at(frame.frequencies).reshape(*bands, -1, M, N)
-        H = samples.mean(-3)
+        H = response.in_subbands(frame).reshape(*bands, M, N)
+        variation = response.variation(frame).reshape(*bands, -1, M, N)
         if cancelled:
-            return cls(H, pilots, samples - H[..., None, :, :], count)
+            return cls(H, pilots, variation, count)
         in_mean, about_it = (factors.reshape(bands) for factors in leverage(frame, count))
-        return cls(H, (pilots - count * N) / in_mean, samples - H[..., None, :, :], count, about_it / in_mean)
+        return cls(H, (pilots - count * N) / in_mean, variation, count, about_it / in_mean)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,20 @@ def _on_bins(symbols: int) -> Array:
     return np.ascontiguousarray(polynomials(frame.bins / frame.samples, MOST_TERMS))
 
 
+def shapes_on_bins(frame: Frame, count: int) -> Array:
+    """Return the first polynomials (count, n) at a frame's bins."""
+    return _on_bins(frame.symbols)[:count]
+
+
+@lru_cache(maxsize=32)
+def _in_subbands(frame: Frame, count: int) -> tuple[Array, Array]:
+    """Return the polynomials' means (K, count), and rows (K, r, count) with the mean squares of what they vary by."""
+    values = polynomials(frame.frequencies, count).T.reshape(frame.subbands, -1, count)
+    means = values.mean(1)
+    rows = np.linalg.qr(values - means[:, None], mode="r")
+    return means, rows * np.sqrt(rows.shape[1] / values.shape[1])
+
+
 @dataclass(frozen=True, eq=False)
 class Response:
     """terms: (P, M, N), the matrix that each polynomial weighs."""
@@ -65,6 +79,14 @@ class Response:
         """Return H (n, M, N) at frequencies within the band [cycles per sample]."""
         return np.tensordot(polynomials(frequencies, len(self.terms)).T, self.terms, 1)
 
+    def in_subbands(self, frame: Frame) -> Array:
+        """Return the mean (K, M, N) in each of a frame's sub-bands."""
+        return np.tensordot(_in_subbands(frame, len(self.terms))[0], self.terms, 1)
+
+    def variation(self, frame: Frame) -> Array:
+        """Return a few matrices (K, r, M, N) with the same second moments as its difference from those means."""
+        return np.tensordot(_in_subbands(frame, len(self.terms))[1], self.terms, 1)
+
     def main_delay(self) -> float:
         """Return the delay [samples] at which a flat channel would hold the most of its power."""
         return main_delay(_GRID, self.at(_GRID))
@@ -91,7 +113,7 @@ class Response:
         """Return what arrives (M, n) of a whole frame's symbols (N, n)."""
         if self.flat:
             return self.terms[0] @ sent
-        H = np.tensordot(self.terms, _on_bins(frame.symbols)[: len(self.terms)], (0, 0))
+        H = np.tensordot(self.terms, shapes_on_bins(frame, len(self.terms)), (0, 0))
         return frame.despread((H * frame.spread(sent)).sum(1))
 
 
@@ -144,7 +166,7 @@ def pilots_for(count: int, antennas: int, pilots: int, frame: Frame) -> int:
 
 def fit_response(frame: Frame, received: Array, sent: Array, count: int, positions: Array) -> Response:
     """Return the least-squares series of `count` terms, from the symbols received at these positions alone."""
-    shaped = (_on_bins(frame.symbols)[:count, None] * frame.spread(sent)).reshape(-1, frame.symbols)
+    shaped = (shapes_on_bins(frame, count)[:, None] * frame.spread(sent)).reshape(-1, frame.symbols)
     return _as_response(least_squares(received[:, positions], frame.despread(shaped)[:, positions]), count)
 
 
@@ -152,6 +174,7 @@ def _as_response(weights: Array, count: int) -> Response:
     return Response(weights.reshape(len(weights), count, -1).swapaxes(0, 1))
 
 
+@lru_cache(maxsize=32)
 def leverage(frame: Frame, count: int) -> tuple[Array, Array]:
     """Return by what factor a fit of `count` terms errs more than a flat one: in each sub-band's mean, and about it."""
     basis = polynomials(frame.frequencies, count)

@@ -25,8 +25,11 @@ def design(problem: Problem, task: Task, tolerated: float | None = None, residua
         room = problem.rx_chain_limit + problem.rx_papr * residual * problem.noise_r * (1 + 1e-6)
         believed = replace(believed, rx_chain_limit=room)
     cap = None if tolerated is None else tolerated * problem.noise_r
-    solution = direct.solve(
-        Stacked(believed), task.objective, start=task.earlier, interference=cap, thorough=True
-    )
+    if task.rounds:
+        solution = direct.follow(Stacked(believed), task, cap)
+    else:
+        solution = direct.solve(
+            Stacked(believed), task.objective, start=task.earlier, interference=cap, thorough=True
+        )
     F, G, _ = make_feasible(problem, solution.F, solution.G)
     return replace(solution, F=F, G=G, evaluation=steady_state(problem, F, G, solution.evaluation.C))

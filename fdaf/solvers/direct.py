@@ -7,8 +7,9 @@ import numpy as np
 
 from fdaf.arrays import Array, dagger
 from fdaf.feasible import make_feasible
+from fdaf.methods import FOLLOWED
 from fdaf.problem import Problem
-from fdaf.result import Solution, Task
+from fdaf.result import Solution, StopReason, Task
 from fdaf.solvers import search
 from fdaf.solvers.descent import Descent, descend
 from fdaf.solvers.eigen import eigh
@@ -55,10 +56,24 @@ _DRIFT = 0.05
 def design(problem: Problem, task: Task, thorough: bool = False) -> Solution:
     """The methods `direct` and, on the two-slot problem, `half-duplex`."""
     stacked = Stacked(problem)
+    if task.rounds:
+        return follow(stacked, task)
     return for_objective(
         task.objective,
         lambda goal, rival: solve(stacked, goal, start=task.earlier, rival=rival, thorough=thorough),
     )
+
+
+def follow(stacked: Stacked, task: Task, interference: float | None = None) -> Solution:
+    """Move the earlier design towards its optimum in the task's rounds. That always takes about the same time."""
+    assert task.earlier
+    reduced, limits = Reduced(stacked, task.objective), Limits(stacked, interference)
+    start = reduced.at(limits.restore(search.resumed(stacked, task.earlier)))
+    best = min(
+        search.improve(reduced, limits, start.X, task.rounds), start, key=lambda point: float(point.value)
+    )
+    F, G, evaluation = make_feasible(stacked.problem, *reduced.matrices(best), stacked.network)
+    return Solution(F, G, evaluation, StopReason.ITERATION_LIMIT, task.rounds, started_from=FOLLOWED)
 
 
 def solve(

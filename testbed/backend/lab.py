@@ -5,7 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
+from typing import Literal
 
+import fdaf
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, RemoteAir
 from testbed.backend import simulated
@@ -20,6 +22,8 @@ from testbed.settings.root import SENDERS
 
 log = logging.getLogger(__name__)
 PATIENCE_S = 60
+EXCHANGES_S = 0.01  # what is allowed for all else in a cycle but the design
+LONGEST_WAIT_S = 0.25  # for one answer of a node that streams; the controller then asks again
 
 
 @dataclass
@@ -27,12 +31,14 @@ class Lab:
     """The surroundings of a bench: a simulated air if there is one, and the processes that it started.
 
     simulated_time: whether the air's clock counts, as it does if every radio is simulated; or else this host's.
+    stated_cycle_s: sim.host.cycle_s.
     """
 
     air: Air | RemoteAir | None = None
     fault: str = "none"
     children: dict[str, ChildNode] = field(default_factory=dict)
     simulated_time: bool = False
+    stated_cycle_s: float | Literal["auto"] = "auto"
 
     def now(self) -> float:
         if self.air and self.simulated_time:
@@ -47,6 +53,18 @@ class Lab:
     def pause(self, seconds: float) -> None:
         if not self.simulated_time:
             time.sleep(seconds)
+
+    def expect(self, seconds: float) -> float:
+        if self.air:
+            with simulated.air_errors():
+                self.air.run(seconds)
+        return 0.0 if self.simulated_time else min(seconds + LONGEST_WAIT_S / 5, LONGEST_WAIT_S)
+
+    def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: bool) -> float:
+        stated_s = simulated.cycle_s(problem) if self.stated_cycle_s == "auto" else self.stated_cycle_s
+        if self.simulated_time:
+            return stated_s + (0.0 if followed else design_s)
+        return design_s + EXCHANGES_S
 
     def begin_trial(self, trial: int, seed: int) -> None:
         if self.air:
@@ -75,7 +93,12 @@ def open_bench(settings: Settings, air: Air | None = None) -> Iterator[Bench]:
     addresses = {name: node.address for name, node in nodes.items() if node.address}
     if not addresses:  # all is on this machine, on ports that last for one run
         settings = settings_from(settings, {"network.keys": None})
-    lab = Lab(air, settings.sim.fault, simulated_time=settings.backend == "sim")
+    lab = Lab(
+        air,
+        settings.sim.fault,
+        simulated_time=settings.backend == "sim",
+        stated_cycle_s=settings.sim.host.cycle_s,
+    )
     if settings.sim.air_address:
         lab.air = simulated.served_air(settings.sim.air_address)
     elif settings.backend == "sim":

@@ -3,17 +3,19 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
+import fdaf
 from testbed.backend.hosting import node_in_thread
 from testbed.controller.bench import Bench
 from testbed.files.codec import recast
 from testbed.net.client import Client
-from testbed.net.messages import Event
+from testbed.net.messages import Event, Request
 from testbed.nodes.tape import ReplayedRadio
 from testbed.records.captures import read_tapes
 from testbed.records.info import RunInfo
 from testbed.settings import settings_from
-from testbed.settings.lab import NodeSettings
+from testbed.settings.lab import NetworkSettings, NodeSettings
 
 ANY_BAND = [(1, 1e12)]  # nothing is transmitted
 
@@ -39,8 +41,34 @@ class _Tapes:
     def pause(self, seconds: float) -> None:
         """Nothing moves meanwhile."""
 
+    def expect(self, seconds: float) -> float:
+        """The nodes are as far as they were in the run before each request."""
+        return 0.0
+
+    def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: bool) -> float:
+        return 0.0
+
     def check(self) -> None:
         """The nodes are threads of this process."""
+
+
+class _InStep(Client):
+    """Asks a node that streams just where among its samples the run did."""
+
+    def __init__(
+        self, addresses: Mapping[str, str], network: NetworkSettings, radios: Mapping[str, ReplayedRadio]
+    ) -> None:
+        self._radios = radios
+        super().__init__(addresses, network)
+
+    def ask(self, requests: Mapping[str, Request], timeout_s: float | None = None) -> dict[str, Any]:
+        streaming = [self._radios[name] for name in requests if self._radios[name].streaming]
+        for radio in streaming:
+            radio.catch_up()
+        replies = super().ask(requests, timeout_s)
+        for radio in streaming:
+            radio.go_on()
+        return replies
 
 
 @contextmanager
@@ -55,5 +83,7 @@ def replayed_bench(folder: Path, info: RunInfo) -> Iterator[Bench]:
             node = NodeSettings.model_validate(limits | {"bands_hz": ANY_BAND})
             addresses[name] = stack.enter_context(node_in_thread(name, radio, node, settings.network))
         yield Bench(
-            stack.enter_context(Client(addresses, settings.network)), settings, _Tapes(folder, radios)
+            stack.enter_context(_InStep(addresses, settings.network, radios)),
+            settings,
+            _Tapes(folder, radios),
         )

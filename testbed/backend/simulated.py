@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from fdaf.problem import Problem
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
 from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Room, World
@@ -59,8 +60,14 @@ def make_world(settings: Settings) -> World:
         channels=given.sets,
         frequencies_hz=given.frequencies_hz,
         room=room,
+        host_rate_hz=sim.host.rate_hz,
         **{key: getattr(sim, key) for key in _TRUTH},
     )
+
+
+def cycle_s(problem: Problem) -> float:
+    """Return what the hosts take to estimate, follow a design, push and commit. benchmarks/cycle.py confirms it."""
+    return 0.016 + 0.0001 * problem.subbands * (max(problem.antennas) / 2) ** 2
 
 
 def make_air(settings: Settings) -> Air:

@@ -1,14 +1,15 @@
 """Finds whether the room moves, and measures how far each link does over the age of a sounding."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, persistence_of
+from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, over_time, persistence_of
 from fdaf.estimation.distortion import Fit
 from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.schedule import Schedule, wait
 from testbed.controller.sounding import Channels, sound
 from testbed.records.trial import Ageing, Flagged, LinkMovement
+from testbed.settings import Settings
 
 REPEATS = 6
 
@@ -38,9 +39,12 @@ def room_moves(bench: Bench, first: Channels, second: Channels, fit: Fit) -> boo
     return any(has_moved(before[ends], after[ends]) for ends in before.keys() & after.keys())
 
 
+def repeats_of(settings: Settings) -> int:
+    return REPEATS if settings.sounding.repeats == "auto" else settings.sounding.repeats
+
+
 def _repeated_soundings(bench: Bench, schedule: Schedule) -> list[Channels]:
-    settings = bench.settings
-    repeats = REPEATS if settings.sounding.repeats == "auto" else settings.sounding.repeats
+    settings, repeats = bench.settings, repeats_of(bench.settings)
     soundings = [sound(bench)]
     for repeat in range(repeats):
         bench.surroundings.pause(schedule.design_s)
@@ -58,6 +62,17 @@ def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, 
         soundings = _repeated_soundings(bench, schedule)
     except Flagged as failure:
         raise AgeingFailed(failure, schedule.steps) from None
+    return ageing_of(bench, soundings, fit, schedule.steps), soundings[-1]
+
+
+def ageing_of(
+    bench: Bench,
+    soundings: Sequence[Channels],
+    fit: Fit,
+    steps: int,
+    ages_s: Mapping[Ends, float] | None = None,
+) -> Ageing:
+    """Return how the links move. ages_s: the time that counts for each, if that is not the soundings' spacing."""
     snapshots = [_snapshots(bench, channels, fit) for channels in soundings]
     series = {
         ends: [one[ends] for one in snapshots]
@@ -66,10 +81,11 @@ def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, 
     }
     movements = {ends: movement_of(own, 1.0) for ends, own in series.items()}
     clear = [series[ends] for ends, movement in movements.items() if movement.power > movement.noise]
-    persistence = persistence_of(clear)
-    links = tuple(
-        LinkMovement(*ends, movement_of(own, persistence), float((abs(own[-1].H) ** 2).mean()))
-        for ends, own in series.items()
-    )
+    persistence = persistence_of(clear, 2.0 if ages_s else 1.0)
     spacing_s = (soundings[-1].time_s - soundings[0].time_s) / (len(soundings) - 1)
-    return Ageing(schedule.steps, spacing_s, persistence, links), soundings[-1]
+    links = []
+    for ends, own in series.items():
+        movement = movement_of(own, persistence)
+        movement = over_time(movement, ages_s[ends] / spacing_s, persistence) if ages_s else movement
+        links.append(LinkMovement(*ends, movement, float((abs(own[-1].H) ** 2).mean())))
+    return Ageing(steps, spacing_s, min(persistence, 1.0), tuple(links))

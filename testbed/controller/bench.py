@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from fdaf.problem import Problem
 from testbed.controller.layout import check_layout, identity
 from testbed.errors import TestbedError
 from testbed.files.codec import recast
@@ -41,6 +42,18 @@ class Surroundings(Protocol):
     def pause(self, seconds: float) -> None:
         """Wait as long as the host would have worked. Simulated time does not pass meanwhile."""
 
+    def expect(self, seconds: float) -> float:
+        """Say that this much time must pass while the nodes stream. Simulated time then does.
+
+        Return how long a node may wait for it before it answers.
+        """
+
+    def cycle_s(self, problem: Problem, design_s: float, *, followed: bool) -> float:
+        """Return the time from a sounding's estimates to the commit, given that the design took this host so long.
+
+        followed: whether it took a fixed number of rounds, whose cost a simulation states.
+        """
+
     def check(self) -> None:
         """Raise TestbedError if a node is gone for good."""
 
@@ -72,6 +85,9 @@ class Bench:
     def retries(self) -> int:
         """How many captures have been repeated since the bench was opened."""
         return self._retries
+
+    def count_retry(self) -> None:
+        self._retries += 1
 
     def _acquire(self, timeout_s: float) -> dict[str, messages.Description]:
         # The lease of a controller that was killed lasts a moment longer.

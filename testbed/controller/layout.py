@@ -11,7 +11,7 @@ from fdaf.methods import REGISTRY
 from fdaf.scheme import Scheme
 from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
-from testbed.net.messages import DIRECT_LINK, LIVELY_ROOMS, SUBBANDS, Description
+from testbed.net.messages import DIRECT_LINK, LIVELY_ROOMS, STREAMING, SUBBANDS, Description
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -32,6 +32,7 @@ class Identity:
     sample_rate_range_hz: tuple[float, float]
     tx_gain_range_db: tuple[float, float]
     options: dict[str, Any] = field(default_factory=dict)
+    streams: str = ""
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,17 @@ class Layout:
         verb = "runs" if len(old) == 1 else "run"
         return f"{' and '.join(old)} {verb} a release {words}; upgrade fdaf-testbed there" if old else ""
 
+    def check_streams(self) -> None:
+        """Raise InputError unless every node and its radio can stream."""
+        if old := self._lacking(STREAMING, "that cannot stream"):
+            raise InputError(f"measurement.mode: {old}, or set it to blocks")
+        for name, radio in self.radios.items():
+            if not radio.streams:
+                raise InputError(
+                    f"measurement.mode: the {name}'s radio cannot stream through the {radio.driver} driver, which "
+                    "needs its timestamps. Set it to blocks; for a Pluto, driver: pluto streams"
+                )
+
     def check_scheme(self, scheme: Scheme) -> None:
         """Raise InputError if a node is too old for this scheme."""
         for name in self.destinations if scheme is Scheme.NO_RELAY else ():
@@ -88,6 +100,8 @@ def check_layout(settings: Settings, nodes: Mapping[str, Description]) -> Layout
         _check_radio(settings, name, radios[name])
     gains: dict[str, float] = {name: _tx_gain(settings, nodes[name], radios[name]) for name in SENDERS}
     layout = Layout(dict(nodes), radios, gains)
+    if settings.measurement.mode == "stream":
+        layout.check_streams()
     for method in REGISTRY.keys() & settings.design.methods:
         layout.check_scheme(REGISTRY[method].scheme)
     if layout.flat_only and settings.waveform.subbands == "auto":

@@ -12,7 +12,7 @@ from fdaf.result import Design
 from fdaf.scheme import Scheme
 from testbed.controller.bench import Bench
 from testbed.net.messages import MeasureLevel
-from testbed.records.trial import Flagged
+from testbed.records.trial import Flag, Flagged
 from testbed.settings import Settings
 
 # The share of what the loop adds in its steady state that may still be missing: in a still room; as planned for a
@@ -27,6 +27,16 @@ def settle_steps(design: Design, missing: float = SETTLED) -> int:
         return 0
     gain = design.evaluation.loop_gain
     return 1 + math.ceil(math.log(missing) / math.log(gain)) if gain > 0 else 2
+
+
+def check_settles(settings: Settings, design: Design, steps: int) -> None:
+    """Raise Flagged if a design needs more steps than it may have."""
+    if steps > settings.measurement.max_settle_steps:
+        raise Flagged(
+            Flag.UNSETTLED,
+            f"a loop gain of {design.evaluation.loop_gain:.4f} needs {steps} steps to settle; "
+            "raise measurement.max_settle_steps",
+        )
 
 
 def training_frames(settings: Settings, problem: Problem) -> int:

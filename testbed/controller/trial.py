@@ -5,66 +5,22 @@ The methods take turns at going first. In a room that moves, each also gets a so
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 import fdaf
-from testbed.controller.ageing import AgeingFailed, measure_ageing
+from testbed.controller.ageing import measure_ageing
 from testbed.controller.bench import Bench
-from testbed.controller.diagnosis import diagnose
-from testbed.controller.problem import Posed, problem_of
+from testbed.controller.outcome import Designs, Outcome, Sounding, assess, rotated, unsounded
+from testbed.controller.problem import problem_of
 from testbed.controller.relaying import push
 from testbed.controller.schedule import Schedule, rehearse
-from testbed.controller.scoring import Frames, explained, predict, score, trial_file, unmeasured
-from testbed.controller.sounding import sound
-from testbed.controller.survey import Survey, survey
+from testbed.controller.scoring import Frames, unmeasured
+from testbed.controller.streaming.trial import run_streamed
+from testbed.controller.survey import survey
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Ageing, Arrays, Flag, Flagged, Result, Screening, Trial
-
-Outcome = tuple[Trial, dict[str, Arrays]]
-"""A trial's record, and each method's arrays."""
-NEVER_SENT = (Flag.UNSETTLED, Flag.NO_LINK, Flag.INVALID_DESIGN)
-
-
-class Designs(Protocol):
-    """A `Designer`, or a record that stands in for one."""
-
-    def design(self, problem: fdaf.Problem, method: str) -> fdaf.Design: ...
-
-    def digests(self) -> dict[str, str]: ...
-
-
-@dataclass(frozen=True)
-class Sounding:
-    """What a trial knows before a design. retries, screening: of the captures that it took.
-
-    schedule: None in a still room.
-    """
-
-    number: int
-    survey: Survey
-    posed: Posed
-    schedule: Schedule | None
-    retries: int = 0
-    screening: Screening | None = None
-
-    @property
-    def problem(self) -> fdaf.Problem:
-        return self.posed.estimated.problem
-
-    def record(self, results: tuple[Result, ...]) -> Trial:
-        return replace(self.survey.record(self.number, self.posed.subbands), results=results)
-
-    def age_of(self, frames: Frames) -> float:
-        return round(frames.time_s - self.survey.channels.time_s, 9)
-
-    def renewed(self, bench: Bench) -> "Sounding":
-        """Sound the channels again, and keep all else."""
-        with bench.muted_on_failure():
-            found = self.survey.with_channels(sound(bench), bench.settings)
-        return replace(self, survey=found, posed=problem_of(found, bench.settings, self.posed))
+from testbed.records.trial import Arrays, Flagged, Result, Screening
 
 
 def run_trial(
@@ -79,6 +35,8 @@ def run_trial(
         with Designer(bench.settings.design) as designer:
             return run_trial(bench, number, calibration, designer, methods)
     methods = methods or bench.settings.design.methods
+    if bench.settings.measurement.mode == "stream":
+        return run_streamed(bench, number, calibration, designs, methods)
     try:
         first = sound_lab(bench, number, calibration, designs, methods)
     except Flagged as failure:
@@ -89,23 +47,6 @@ def run_trial(
         outcomes[method] = replace(result, turn=turn), arrays
     results = tuple(outcomes[method][0] for method in methods)
     return first.record(results), {method: arrays for method, (_, arrays) in outcomes.items() if arrays}
-
-
-def unsounded(bench: Bench, number: int, methods: Sequence[str], failure: Flagged) -> Trial:
-    """Return the record of a trial that has failed before its first design. It says which steps were taken."""
-    screening = bench.count_bursts()
-    return Trial(
-        number,
-        results=tuple(unmeasured(Result(method, screening=screening), failure) for method in methods),
-        follow_terms=0 if bench.lively else None,
-        ageing=Ageing(failure.steps) if isinstance(failure, AgeingFailed) else None,
-    )
-
-
-def rotated(methods: Sequence[str], number: int) -> list[str]:
-    """Return the order in which a trial measures the methods."""
-    first = number % len(methods)
-    return [*methods[first:], *methods[:first]]
 
 
 def sound_lab(
@@ -186,32 +127,20 @@ def measure(
     diagnosed: whether to look for a cause, if that is not left to the result and the settings.
     """
     settings, problem, found, before = bench.settings, sounding.problem, sounding.survey, bench.retries
-    frames = failure = None
+    got: Frames | Flagged
     try:
         found.check_links(design.scheme)
         with bench.muted_afterwards():
             relaying = push(bench, problem, design, sounding.schedule, found.follow_terms)
             design = relaying.design
-            frames = relaying.collect(settings.measurement.frames)
+            got = relaying.collect(settings.measurement.frames)
     except Flagged as flagged:
-        failure = explained(flagged, problem, design) if bench.lively else flagged
-
-    result = predict(settings, sounding.posed, design, sounding.number)
-    result = replace(
-        result, retries=sounding.retries + bench.retries - before, screening=_screened(bench, sounding)
-    )
-    if frames is not None:
-        result = relaying.sign(score(result, settings, sounding.posed, design, frames))
-        result = replace(result, age_s=sounding.age_of(frames))
-    elif failure is not None:
-        result = unmeasured(result, failure)
-    if diagnosed is None:
-        diagnosed = settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT
-    if diagnosed:
-        gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0
-        result = replace(result, diagnosis=diagnose(bench, found, design, failure, gap))
-        bench.count_bursts()  # these captures belong to no result
-    return result, trial_file(problem, design, frames)
+        got = flagged
+    retries, screening = sounding.retries + bench.retries - before, _screened(bench, sounding)
+    result, arrays = assess(bench, sounding, design, got, diagnosed)
+    return replace(
+        relaying.sign(result) if result.measured else result, retries=retries, screening=screening
+    ), arrays
 
 
 def _screened(bench: Bench, sounding: Sounding) -> Screening | None:

@@ -17,6 +17,8 @@ SUBBANDS = "subbands"
 """The feature of a node that follows `Prepare.multipath`, and takes a matrix for each sub-band in `Stage`."""
 LIVELY_ROOMS = "lively_rooms"
 """The feature of a node that follows `Prepare.lively` and `Prepare.screen`, and counts bursts."""
+STREAMING = "streaming"
+"""The feature of a node that follows `OpenStream` and the requests after it. Its radio must stream too."""
 
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -24,6 +26,8 @@ DesignId = Annotated[str, Meta(min_length=1, max_length=64)]
 FrameSymbols = Annotated[int, Meta(ge=1024, le=1 << 16, multiple_of=64)]
 Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
 Sender = Literal["source", "relay"]
+Scheme = Literal["full_duplex", "half_duplex", "no_relay"]
+Wait = Annotated[float, Meta(ge=0, le=1)]
 
 
 class Request(Struct, Generic[Reply]):
@@ -363,12 +367,143 @@ class ReceiveBlock(Request[Received]):
     pilot_share: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
 
 
-class Event(Struct, omit_defaults=True):
-    """One answer of a recording node's radio, sent along with a reply. `label` names the request behind it."""
+class Progress(Struct):
+    """How far a node's stream has got. Frames count from the source's first.
 
-    call: Literal["configure", "transmit", "capture"]
+    next: the first frame that it has not finished. free: the first for which it can still take new orders.
+    elapsed: the frames' worth of time since it opened. locked: whether it follows the frames on the air.
+    lost: the frames that it has missed since it first did. bursts: its count of the frames that it has screened.
+    strain: the share of its last transfers that overflowed or came late. rate_hz: the samples a second that they moved.
+    """
+
+    next: int
+    free: int
+    elapsed: int
+    locked: bool
+    lost: int
+    bursts: Bursts
+    strain: float
+    rate_hz: float
+
+
+class OpenStream(Request[Done]):
+    """Start streaming, with the source's and the relay's pilots in turn.
+
+    delay: the relay's, in frames. powers: of each sender's sounding frame, which is its limit.
+    follow_terms: as in `Stage`. sequence: seeds the payload.
+    """
+
+    subbands: Annotated[int, Meta(ge=1, le=4096)]
+    delay: Annotated[int, Meta(ge=2, le=4096)]
+    pilot_symbols: Annotated[int, Meta(ge=1, le=1 << 16)]
+    powers: Annotated[dict[Sender, Annotated[float, Meta(gt=0)]], Meta(min_length=2)]
+    follow_terms: Annotated[int, Meta(ge=0, le=32)]
+    sequence: Sequence
+
+
+class AwaitLock(Request[Progress]):
+    """Answer when the node follows the frames on the air, or after `wait_s`."""
+
+    wait_s: Wait = 0.0
+
+
+class Order(Struct):
+    """Whether an order has come in time. One that has not has changed nothing."""
+
+    taken: bool
+    progress: Progress
+
+
+class PlanSounding(Request[Order]):
+    """The source is to send its sounding frame as frame `number`, and the relay as the next; each of them alone."""
+
+    number: Sequence
+
+
+class Estimates(Struct):
+    """links: by sender, once `ready`. fault, reason: why there are none, as a refusal would say it."""
+
+    ready: bool
+    progress: Progress
+    links: dict[Sender, Sounded] = {}
+    fault: str = ""
+    reason: str = ""
+
+
+class FetchEstimates(Request[Estimates]):
+    """Answer when the sounding at this frame is over, or after `wait_s`."""
+
+    number: Sequence
+    wait_s: Wait = 0.0
+
+
+class StageInStream(Request[Order]):
+    """Like `Stage`, for the last sounding that was fetched. A relay that is to stay silent gets no design."""
+
+    design_id: DesignId
+    scheme: Scheme
+    design: Stage | None = None
+
+
+class CommitAt(Request[Order]):
+    """Use the staged design from frame `number` on. Keep `keep` frames for `FetchFrame`, from `keep_from` on."""
+
+    design_id: DesignId
+    number: Sequence
+    keep_from: Sequence
+    keep: Annotated[int, Meta(ge=0, le=4096)]
+
+
+class FrameReport(Struct):
+    """What has become of a frame. fault, reason: why it must not be scored. sent, received: if it may be.
+
+    trips: at the relay, how many designed frames in a row have gone round its loop and into this one.
+    """
+
+    ready: bool
+    progress: Progress
+    fault: str = ""
+    reason: str = ""
+    sent: Sent | None = None
+    received: Received | None = None
+    trips: int = 0
+
+
+class FetchFrame(Request[FrameReport]):
+    """Answer when a frame is over, or after `wait_s`. The relay answers for the frame that forwards it too.
+
+    pilot_share: as in `ReceiveBlock`.
+    """
+
+    number: Sequence
+    pilot_share: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
+    wait_s: Wait = 0.0
+
+
+IN_STREAM = (AwaitLock, PlanSounding, FetchEstimates, StageInStream, CommitAt, FetchFrame)
+"""The requests that a node answers while it streams. Any other ends the stream."""
+
+
+class Chunk(Struct, array_like=True):
+    """One read of a stream, as `testbed.radios.base.Chunk` has it, with the count of its samples."""
+
+    time: int
+    count: int
+    overflowed: bool
+    unsent: list[tuple[int, int]]
+    clock_s: float
+
+
+class Event(Struct, omit_defaults=True):
+    """One answer of a recording node's radio, sent along with a reply. `label` names the request behind it.
+
+    A "stream" holds `chunks`, with their samples in a row. A "request" marks where among those the node answered one.
+    """
+
+    call: Literal["configure", "transmit", "capture", "stream", "request"]
     label: str = ""
     settings: dict[str, float] | None = None
     description: dict[str, Any] | None = None
     samples: np.ndarray | None = None
     fault: str | None = None
+    chunks: list[Chunk] = []

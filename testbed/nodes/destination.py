@@ -4,9 +4,13 @@ from fdaf.arrays import dagger
 from fdaf.dsp.symbols import Pilots
 from testbed.net import messages
 from testbed.nodes.node import Node, checked
+from testbed.nodes.streaming.destination import DestinationStreamer
 
 
 class Destination(Node):
+    def new_streamer(self, order: messages.OpenStream) -> DestinationStreamer:
+        return DestinationStreamer(self.front_end, self.setup, order, self.listener)
+
     def check_design(self, design: messages.Stage) -> None:
         frame = self.frame_for(design)
         checked("C", design.matrix, frame, self.front_end.antennas)

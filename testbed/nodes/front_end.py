@@ -64,7 +64,7 @@ class FrontEnd:
             not_cleared=self._guard.not_cleared() if self.name in SENDERS else None,
             tx_full_scale_dbm=self._tx_dbm,
             rx_full_scale_dbm=self._rx_dbm,
-            features=(messages.DIRECT_LINK, messages.SUBBANDS, messages.LIVELY_ROOMS),
+            features=(messages.DIRECT_LINK, messages.SUBBANDS, messages.LIVELY_ROOMS, messages.STREAMING),
         )
 
     def tune(self, wanted: messages.Tuning, backoff_db: float) -> messages.Tuned:
@@ -115,8 +115,18 @@ class FrontEnd:
         self.sent = block
         self.radio.transmit(samples)
 
+    def clipped(self, block: np.ndarray) -> np.ndarray:
+        """Return a block as the converter will clip it."""
+        full_scale = self.tuned.tx_full_scale**0.5
+        return (
+            np.clip(block.view(np.float32), -full_scale, full_scale).view(np.complex64)
+            if self._clips
+            else block
+        )
+
     def reset(self) -> None:
-        self._tuned, self._setup, self.radio.recording = None, None, False
+        self._tuned, self._setup = None, None
+        self.radio.forget()
         self._screen = Screen()
         self.mute()
 

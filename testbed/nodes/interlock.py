@@ -3,16 +3,16 @@
 import contextlib
 import logging
 import threading
-from typing import Any
+from typing import Any, cast
 
 from testbed.errors import RadioError
-from testbed.radios.base import Radio, Samples
+from testbed.radios.base import Chunk, Radio, Samples, Stream, StreamingRadio
 
 log = logging.getLogger(__name__)
 
 
 class Interlock:
-    """Fits `Radio`. Calls take turns, since no radio library may be entered twice.
+    """Fits `StreamingRadio` and its `Stream`. Calls take turns, since no radio library may be entered twice.
 
     `trip` therefore waits for a call that has stalled, which the driver's own timeout bounds.
     """
@@ -20,6 +20,8 @@ class Interlock:
     def __init__(self, name: str, radio: Radio) -> None:
         self._name, self._radio = name, radio
         self._turn = threading.Lock()
+        self._door = threading.Lock()  # a stream takes its turn again and again, and must let others in
+        self._stream: Stream | None = None
         self.armed = False
         self.stuck = False
         """Whether the last attempt to mute failed."""
@@ -31,7 +33,7 @@ class Interlock:
             self.mute()
 
     def describe(self) -> dict[str, Any]:
-        with self._turn:
+        with self._door, self._turn:
             return self._radio.describe()
 
     def configure(self, **wanted: float) -> dict[str, float]:
@@ -49,8 +51,32 @@ class Interlock:
             self._check()
             return self._radio.capture(count)
 
-    def mute(self) -> None:
+    def open_stream(self, *, receive: bool, transmit: bool, period: int, lead: int) -> Stream:
         with self._turn:
+            self._check()
+            radio = cast(StreamingRadio, self._radio)
+            self._stream = radio.open_stream(receive=receive, transmit=transmit, period=period, lead=lead)
+            return self
+
+    def read(self, count: int) -> Chunk | None:
+        with self._door:
+            pass
+        with self._turn:
+            return self._streaming().read(count)
+
+    def write(self, block: Samples, time: int) -> None:
+        with self._turn:
+            self._streaming().write(block, time)
+
+    def _streaming(self) -> Stream:
+        self._check()
+        if self._stream is None:
+            raise RadioError("its radio has been muted")
+        return self._stream
+
+    def mute(self) -> None:
+        with self._door, self._turn:
+            self._stream = None
             try:
                 self._radio.mute()
             except Exception as error:

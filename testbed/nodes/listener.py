@@ -14,13 +14,16 @@ from fdaf.estimation.changes import Changes, find_changes
 from fdaf.estimation.channel import least_squares
 from fdaf.estimation.echoes import from_pilots, observation_of, with_echoes
 from fdaf.estimation.observation import Observation
-from fdaf.estimation.problem import Estimate
 from fdaf.estimation.response import Response
 from fdaf.estimation.tracking import channel_change
 from testbed.errors import InputError
 from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
+
+
+def response_of(sounded: messages.Sounded) -> Response:
+    return Response(sounded.H[None] if sounded.response is None else sounded.response)
 
 
 class Listener:
@@ -42,12 +45,15 @@ class Listener:
             raise InputError(f"the channel from the {sender} has not been sounded since the radio was tuned")
         return self._channels[sender]
 
-    def response(self, sender: str) -> Response:
-        sounded = self.channel(sender)
-        return Response(sounded.H[None] if sounded.response is None else sounded.response)
+    def has_sounded(self, sender: str) -> bool:
+        return sender in self._channels
 
-    def subband_channels(self, sender: str, frame: Frame) -> np.ndarray:
-        return Estimate.in_subbands(self.response(sender), self.channel(sender).pilots, frame).H
+    def lock(self, sender: str) -> Lock:
+        """Return where a sender's last frame lay."""
+        return self._locks[sender]
+
+    def response(self, sender: str) -> Response:
+        return response_of(self.channel(sender))
 
     def capture(self, frame: Frame, *, aligned: bool = True) -> np.ndarray:
         period = frame.samples if self._sync.dc else None

@@ -49,6 +49,11 @@ class LoopListener(Listener):
         super().retuned()
         self._own = self.amplifiers = None
 
+    @property
+    def structure(self) -> canceller.Structure | None:
+        """Of the canceller, if the loop can be heard."""
+        return self._own.canceller.structure if self._own and self.has_sounded("relay") else None
+
     def cancel(self, capture: np.ndarray, pilots: Pilots, design: messages.Stage) -> np.ndarray:
         """Return a capture less the block that the relay is sending. pilots: the source's in that capture."""
         sent = self._front_end.sent

@@ -1,4 +1,4 @@
-"""What all three roles do: tune, send and hear test frames, and take a design in two steps."""
+"""What all three roles do: tune, send and hear test frames, take a design in two steps, and stream."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -13,6 +13,7 @@ from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
+from testbed.nodes.streaming.streamer import Streamer
 
 POWER_TOLERANCE = 1.01
 LARGEST_ENTRY = 1e12  # so that the product of three matrices still fits single precision
@@ -28,9 +29,17 @@ class Node(ABC):
         self._setup: messages.Prepare | None = None
         self._staged: messages.Stage | None = None
         self._design: messages.Stage | None = None
+        self._streamer: Streamer | None = None
+
+    def end_stream(self) -> None:
+        """If it streams, mute and stop."""
+        streamer, self._streamer = self._streamer, None
+        if streamer is not None:
+            streamer.stop()
 
     def reset(self) -> None:
         """Forget the trial, and mute."""
+        self.end_stream()
         self._setup = self._staged = self._design = None
         self.__dict__.pop("listener", None)
         self.front_end.reset()
@@ -54,6 +63,11 @@ class Node(ABC):
 
     def handle(self, request: messages.Request) -> object:
         """Return the reply."""
+        if isinstance(request, messages.IN_STREAM):
+            if self._streamer is None:
+                raise InputError("it is not streaming; send `open_stream` first")
+            return self._streamer.handle(request, self.check_design)
+        self.end_stream()
         match request:
             case messages.MeasureLevel():
                 return self.front_end.level()
@@ -92,7 +106,16 @@ class Node(ABC):
                 self._staged = request
             case messages.Commit(design_id):
                 self._commit(design_id)
+            case messages.OpenStream():
+                streamer = self.new_streamer(request)
+                self.front_end.mute()
+                streamer.start()
+                self._streamer = streamer
         return messages.Done()
+
+    @abstractmethod
+    def new_streamer(self, order: messages.OpenStream) -> Streamer:
+        """Return this role's part of a stream, not yet started; or raise InputError."""
 
     @abstractmethod
     def check_design(self, design: messages.Stage) -> None:

@@ -3,22 +3,15 @@
 import numpy as np
 
 from fdaf.arrays import band_mean
-from fdaf.dsp.faults import CaptureFault
 from fdaf.dsp.symbols import Pilots
 from testbed.errors import InputError
 from testbed.net import messages
+from testbed.nodes import runaway
 from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.listener import response_of
 from testbed.nodes.loop_listener import LoopListener
 from testbed.nodes.node import Node, checked, power_of
-
-RUNAWAY = 2.0  # times the power limit; a sound design stays near 1, give or take its estimation error
-PEAK = 20.0  # times the limit and the antenna's own mean; a Gaussian sample passes that twice in a billion
-
-
-class Runaway(CaptureFault):
-    """The relay's output has grown past its limit, and was stopped."""
-
-    kind = "runaway"
+from testbed.nodes.streaming.relay import RelayStreamer
 
 
 class Relay(Node):
@@ -30,9 +23,13 @@ class Relay(Node):
         self._heard: tuple[str, int, np.ndarray] | None = None
         """The design, the sequence number and the payload r̃ of the last block received."""
 
+    def new_streamer(self, order: messages.OpenStream) -> RelayStreamer:
+        return RelayStreamer(self.front_end, self.setup, order, self.listener)
+
     def check_design(self, design: messages.Stage) -> None:
         antennas, frame = self.front_end.antennas, self.frame_for(design)
-        H_sr = self.listener.subband_channels("source", frame)
+        sounded = self._streamer.links["source"] if isinstance(self._streamer, RelayStreamer) else None
+        H_sr = response_of(sounded or self.listener.channel("source")).in_subbands(frame)
         G = checked("G", design.matrix, frame, antennas, antennas)
         self.check_power(
             "the pilots' precoder", power_of(checked("the pilots' precoder", design.sends, frame, antennas))
@@ -42,6 +39,13 @@ class Relay(Node):
         )
 
     def send_block(self, design: messages.Stage, sequence: int) -> messages.Sent:
+        try:
+            return self._forward(design, sequence)
+        except runaway.Runaway:
+            self.front_end.mute()
+            raise
+
+    def _forward(self, design: messages.Stage, sequence: int) -> messages.Sent:
         assert design.sends is not None
         if self._heard is not None and self._heard[:2] == (design.design_id, sequence - 1):
             payload = design.matrix.astype(np.complex64) @ self._heard[2]
@@ -49,26 +53,16 @@ class Relay(Node):
             raise InputError(f"there is nothing to forward: block {sequence - 1} has not been received")
         chain_power = band_mean(np.vecdot(payload, payload).real, 1) / payload.shape[-1]
         power, limit = float(chain_power.sum()), self.front_end.tuned.power_limit
-        if not power <= RUNAWAY * limit:
-            raise self._stopped(f"output ran away to {power / limit:.3g} times its limit")
+        runaway.check_mean(chain_power, limit)
         # The pilots follow the payload's power, so that the frame loads the amplifier evenly.
         share = power / (power_of(design.sends) or np.inf)
         pilots = Pilots(self.frame_for(design), "relay", sequence, design.sends.shape[-1])
         block = pilots.block(share**0.5 * design.sends, payload)
-        # Compression grows with the cube of a peak, so single peaks can run away while the mean still holds.
-        peaks = (block.real**2 + block.imag**2).max(axis=1)
-        if self.setup.lively and np.any(peaks > PEAK * np.maximum(chain_power, limit)):
-            raise self._stopped(f"peaks ran away to {peaks.max() / limit:.3g} times its power limit")
+        if self.setup.lively:
+            runaway.check_peaks((block.real**2 + block.imag**2).max(axis=1), chain_power, limit)
         amplifiers = self.listener.amplifiers
         self.front_end.transmit(amplifiers.levelled(block) if amplifiers else block)
         return messages.Sent(design.design_id, chain_power)
-
-    def _stopped(self, what: str) -> Runaway:
-        self.front_end.mute()
-        return Runaway(
-            f"the relay's {what}, and it was stopped. "
-            "Its loop is worse than the design assumed: calibrate again, use an aware method, or add isolation"
-        )
 
     def receive_block(self, design: messages.Stage, sequence: int, pilot_share: float) -> messages.Received:
         assert design.hears is not None

@@ -46,6 +46,8 @@ class NodeServer:
         finally:
             done.set()
             self._lease.end()
+            with contextlib.suppress(Exception):  # the interlock has warned of a mute that failed
+                self._node.end_stream()
             watchdog.join()
 
     def _watch(self, done: threading.Event) -> None:
@@ -108,8 +110,7 @@ class NodeServer:
             body = self._dispatch(message.request(), header)
         except Exception as error:  # whatever it was, the node lives on
             body = self._refusal(error)
-        radio = self._node.front_end.radio
-        tape, radio.tape = radio.tape, []
+        tape = self._node.front_end.radio.take_tape()
         body, refusal = (None, body) if isinstance(body, wire.Refusal) else (body, None)
         log = library_log.take() if self._is_known(header) else ""
         reply = wire.encode(body, tape, id=header.id, boot=self._boot, refusal=refusal, log=log)

@@ -6,9 +6,13 @@ from fdaf.arrays import band_mean
 from fdaf.dsp.symbols import Pilots, random_symbols
 from testbed.net import messages
 from testbed.nodes.node import Node, checked, power_of
+from testbed.nodes.streaming.source import SourceStreamer
 
 
 class Source(Node):
+    def new_streamer(self, order: messages.OpenStream) -> SourceStreamer:
+        return SourceStreamer(self.front_end, self.setup, order)
+
     def check_design(self, design: messages.Stage) -> None:
         for name, matrix in (("F", design.matrix), ("the pilots' precoder", design.sends)):
             self.check_power(

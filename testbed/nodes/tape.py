@@ -1,27 +1,50 @@
 """Records what a radio answered, and plays it back in the radio's place."""
 
+import threading
 from collections import deque
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from testbed.errors import RadioError, StreamError
+from testbed.net import messages
 from testbed.net.messages import Event
-from testbed.radios.base import Radio, Samples
+from testbed.radios.base import Chunk, DeviceChunk, Radio, Samples, Stream, StreamingRadio
+
+# What one event holds of a stream at most, and one reply of the events: all within the limits of a message.
+EVENT_CHUNKS, EVENT_BYTES, REPLY_EVENTS = 64, 6 << 20, 6
+MOST_BYTES = 1 << 30  # that wait for a reply to take them along
+GLANCE_S, REPLAY_S = 0.01, 30.0
 
 
 class RecordingRadio:
-    """Passes all to a radio, and while `recording` adds its answers to `tape`."""
+    """Passes all to a radio, and while `recording` keeps its answers for `take_tape`."""
 
     def __init__(self, radio: Radio) -> None:
         self._radio = radio
         self.recording = False
-        self.tape: list[Event] = []
+        self._tape: deque[Event] = deque()
+        self._chunks: list[Chunk] = []
         self.describe, self.mute, self.close = radio.describe, radio.mute, radio.close
+
+    def take_tape(self) -> list[Event]:
+        """Return the oldest answers, as many as fit into a reply."""
+        taken: list[Event] = []
+        while self._tape and sum(event.call == "stream" for event in taken) < REPLY_EVENTS:
+            taken.append(self._tape.popleft())
+        return taken
+
+    def forget(self) -> None:
+        """Stop recording, and drop what has not been taken."""
+        self.recording = False
+        self._tape.clear()
+        self._chunks = []
 
     def configure(self, **wanted: float) -> dict[str, float]:
         settings = self._radio.configure(**wanted)
         if self.recording:
-            self.tape.append(Event("configure", settings=settings, description=self.describe()))
+            self._tape.append(Event("configure", settings=settings, description=self.describe()))
         return settings
 
     def transmit(self, block: Samples) -> None:
@@ -38,16 +61,62 @@ class RecordingRadio:
             raise
         finally:
             if self.recording:
-                self.tape.append(event)
+                self._tape.append(event)
         return event.samples
+
+    def open_stream(self, *, receive: bool, transmit: bool, period: int, lead: int) -> Stream:
+        """The node tells of what it reads, since the order among its requests matters."""
+        radio = cast(StreamingRadio, self._radio)
+        return radio.open_stream(receive=receive, transmit=transmit, period=period, lead=lead)
+
+    def note_chunk(self, chunk: Chunk) -> None:
+        if not self.recording:
+            return
+        self._chunks.append(chunk)
+        size = sum(one.samples.nbytes for one in self._chunks if one.samples is not None)
+        if len(self._chunks) == EVENT_CHUNKS or size > EVENT_BYTES:
+            self._end_event()
+            if (
+                sum(event.samples.nbytes for event in list(self._tape) if event.samples is not None)
+                > MOST_BYTES
+            ):
+                raise RadioError(
+                    f"it holds {MOST_BYTES >> 30} GiB of captures that the controller has not fetched; "
+                    "turn measurement.save_captures off, or use a faster method"
+                )
+
+    def note_request(self) -> None:
+        """Mark that the node answers a request between these two reads."""
+        if self.recording:
+            self._end_event()
+            self._tape.append(Event("request"))
+
+    def note_fault(self, error: StreamError) -> None:
+        if self.recording:
+            self._end_event()
+            self._tape.append(Event("stream", fault=str(error)))
+
+    def _end_event(self) -> None:
+        chunks, self._chunks = self._chunks, []
+        if chunks:
+            samples = [one.samples for one in chunks if one.samples is not None]
+            counts = [0 if one.samples is None else one.samples.shape[1] for one in chunks]
+            fields = [
+                messages.Chunk(one.time, count, one.overflowed, list(one.unsent), one.clock_s)
+                for one, count in zip(chunks, counts, strict=True)
+            ]
+            self._tape.append(Event("stream", chunks=fields, samples=np.hstack(samples) if samples else None))
 
 
 class ReplayedRadio:
-    """Answers from a tape, and transmits nothing."""
+    """Answers from a tape, and transmits nothing. As its own stream, it halts where the run answered a request."""
 
     def __init__(self, description: dict[str, Any]) -> None:
         self._description = description
         self._tape: deque[Event] = deque()
+        self._chunks: deque[Chunk] = deque()
+        self._turn = threading.Condition()
+        self.streaming = self._halted = self._broken = False
 
     def load(self, tape: Iterable[Event]) -> None:
         self._tape = deque(tape)
@@ -69,8 +138,45 @@ class ReplayedRadio:
             raise RadioError(f"the replay wants {count} samples, which is not what the run captured here")
         return samples
 
+    def open_stream(self, **_: Any) -> Stream:
+        self.streaming, self._halted, self._broken = True, False, False
+        return self
+
+    def read(self, count: int) -> Chunk | None:
+        with self._turn:
+            if self.streaming and not self._chunks and self._tape and self._tape[0].call == "stream":
+                self._broken = self._tape[0].fault is not None
+                self._chunks = _chunks_of(self._next("stream"))
+            if self._chunks:
+                return self._chunks.popleft()
+            self._halted = True
+            self._turn.notify_all()
+            self._turn.wait(GLANCE_S)
+            return None
+
+    def write(self, block: Samples, time: int) -> None:
+        """What became of it is on the tape."""
+
+    def catch_up(self) -> None:
+        """Wait until the node has worked through all that it had when the run's next request came."""
+        with self._turn:
+            self._turn.wait_for(lambda: self._halted or not self.streaming, REPLAY_S)
+
+    def go_on(self) -> None:
+        """That request has been answered."""
+        with self._turn:
+            if self.streaming:
+                self._next("request")
+                self._halted = not (self._tape and self._tape[0].call == "stream")
+                self._turn.notify_all()
+
     def mute(self) -> None:
-        """There is nothing to stop."""
+        with self._turn:
+            if self.streaming and not self._broken and self._tape and self._tape[0].call == "request":
+                self._tape.popleft()
+            self.streaming = False
+            self._chunks.clear()
+            self._turn.notify_all()
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -84,3 +190,13 @@ class ReplayedRadio:
         if event.fault is not None:
             raise StreamError(event.fault)
         return event
+
+
+def _chunks_of(event: Event) -> deque[Chunk]:
+    chunks: deque[Chunk] = deque()
+    first = 0
+    for one in event.chunks:
+        samples = None if event.samples is None else event.samples[:, first : first + one.count]
+        chunks.append(DeviceChunk(one.time, samples, one.overflowed, one.unsent, one.clock_s))
+        first += one.count
+    return chunks

@@ -1,8 +1,10 @@
-"""What every radio can do: no more than a Pluto.
+"""What every radio can do, which is no more than a Pluto; and what one that streams can do besides.
 
 The types are plain arrays and dictionaries, so that the simulator's radios fit without importing this.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +28,7 @@ class Radio(Protocol):
             the gains hold at the present frequency.
         A driver may add more, such as library versions, or tx_oscillator_hz if that can leave the carrier.
         A radio that sends samples beyond full scale as they are, which only a simulated one can, says clips: False.
+        A `StreamingRadio` says streams: "timed" if it stamps its samples, and else "untimed".
         """
 
     def configure(
@@ -49,3 +52,65 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Mute and release the device. Safe to call twice."""
+
+
+class Chunk(Protocol):
+    """What has happened on a stream since it was last read. Times count samples from the stream's start."""
+
+    @property
+    def time(self) -> int:
+        """Of the first sample; without samples, the present. With timestamps, a gap shows here."""
+
+    @property
+    def samples(self) -> Samples | None:
+        """None on a stream that only transmits."""
+
+    @property
+    def overflowed(self) -> bool:
+        """Whether samples were lost ahead of these."""
+
+    @property
+    def unsent(self) -> Sequence[tuple[int, int]]:
+        """Spans of time whose samples were written, and may not have left: they came late, or the queue ran dry."""
+
+    @property
+    def clock_s(self) -> float:
+        """The host's time."""
+
+
+@dataclass(frozen=True)
+class DeviceChunk:
+    """A `Chunk`, as the drivers make it."""
+
+    time: int
+    samples: Samples | None
+    overflowed: bool
+    unsent: Sequence[tuple[int, int]]
+    clock_s: float
+
+
+class Stream(Protocol):
+    """Samples that flow without a pause, until the radio is muted. That drops what is queued.
+
+    With timestamps a sample leaves at its time. Without, it leaves an unknown number of samples later, which stays
+    the same until the next overflow or unsent span.
+    """
+
+    def read(self, count: int) -> Chunk | None:
+        """Return when about `count` more samples have passed, or None within a tenth of a second.
+
+        Raises StreamError if the stream has stalled for good.
+        """
+
+    def write(self, block: Samples, time: int) -> None:
+        """Queue a block, with silence since the end of the last. It must not begin before that end."""
+
+
+class StreamingRadio(Radio, Protocol):
+    """A radio for `measurement.mode: stream`."""
+
+    def open_stream(self, *, receive: bool, transmit: bool, period: int, lead: int) -> Stream:
+        """Mute, and start streaming.
+
+        period: about how many samples are read or written at a time. lead: how far ahead they are written.
+        """

@@ -14,15 +14,33 @@ from testbed.records.info import RunInfo
 from testbed.records.trial import Trial
 
 
-class Event(Struct, omit_defaults=True):
-    """One answer of a radio. `label` names the request behind it, and `fault` is a spoilt transfer's message."""
+class Chunk(Struct, array_like=True):
+    """One read of a stream: its time and count in samples, its faults, and the host's time."""
 
-    call: Literal["configure", "transmit", "capture"]
+    time: int
+    count: int
+    overflowed: bool
+    unsent: list[tuple[int, int]]
+    clock_s: float
+
+
+class Event(Struct, omit_defaults=True):
+    """One answer of a radio. `label` names the request behind it, and `fault` is a spoilt transfer's message.
+
+    A "stream" holds `chunks`, with their samples in a row. A "request" marks where among those the node answered one.
+    """
+
+    call: Literal["configure", "transmit", "capture", "stream", "request"]
     label: str = ""
     settings: dict[str, float] | None = None
     description: dict[str, Any] | None = None
     samples: np.ndarray | None = None
     fault: str | None = None
+    chunks: list[Chunk] = []
+
+    @property
+    def has_samples(self) -> bool:
+        return (self.call == "capture" and self.fault is None) or any(chunk.count for chunk in self.chunks)
 
 
 def write_tapes(folder: Path, trial: Trial, tapes: Mapping[str, Sequence[Event]], info: RunInfo) -> None:
@@ -48,7 +66,7 @@ def read_tapes(folder: Path, number: int) -> dict[str, list[Event]]:
     """Return what `write_tapes` saved."""
     tapes = read_json(folder / f"{number:04d}.json", dict[str, list[Event]])
     for name, tape in tapes.items():
-        if events := [event for event in tape if event.call == "capture" and event.fault is None]:
+        if events := [event for event in tape if event.has_samples]:
             captures = read_sigmf_captures(folder / f"{number:04d}-{Path(name).name}")
             if len(captures) != len(events):
                 raise InputError(

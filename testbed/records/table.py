@@ -28,6 +28,8 @@ def rows(trial: Trial, users: int) -> list[Row]:
             **_making(result),
             "subbands": subbands,
             **_room(trial, result, users),
+            "relay_delay_s": result.relay_delay_s,
+            "frames_lost": result.frames_lost,
         }
         for result in trial.results
     ]

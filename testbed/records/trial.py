@@ -158,7 +158,8 @@ class LinkMovement:
 class Ageing:
     """What repeated soundings showed of a room that moves.
 
-    steps: the unscored ones that every method got. spacing_s: the mean time from one sounding to the next.
+    steps: the unscored ones that every method got; when streaming, the frames from a sounding to the first scored one.
+    spacing_s: the mean time from one sounding to the next.
     persistence: as in `fdaf.ageing.Ageing`. links: none if a sounding has failed.
     """
 
@@ -209,6 +210,7 @@ class Result:
     age_s: from the middle of its sounding to that of the first scored frame.
     mse_tracked: of the same frames, through an equaliser that follows their pilots.
     screening: of the survey's captures and its own.
+    relay_delay_s, frames_lost: when streaming; the second counts at all receivers, from its sounding to its last frame.
     """
 
     method: str
@@ -241,6 +243,8 @@ class Result:
     age_s: float | None = None
     mse_tracked: float | None = None
     screening: Screening | None = None
+    relay_delay_s: float | None = None
+    frames_lost: int | None = None
 
     @property
     def inside(self) -> bool:

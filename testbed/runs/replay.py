@@ -10,8 +10,10 @@ from fdaf.model import in_scheme
 from fdaf.scheme import Scheme
 from testbed.backend.replayed import replayed_bench
 from testbed.controller.bench import Bench
+from testbed.controller.outcome import unsounded
 from testbed.controller.schedule import Schedule
-from testbed.controller.trial import measure_method, sound_lab, unsounded
+from testbed.controller.streaming.trial import run_streamed
+from testbed.controller.trial import measure_method, sound_lab
 from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
@@ -65,12 +67,25 @@ class _AsRecorded:
         return {result.method: result.code_sha256 for result in self._recorded.results}
 
     def design(self, problem: fdaf.Problem, method: str) -> fdaf.Design:
+        return self._recorded_for(problem, method, lambda: _built_in(self._settings).design(problem, method))
+
+    def first_design(self, problem: fdaf.Problem, method: str) -> fdaf.Design | None:
+        return _built_in(self._settings).first_design(problem, method) if method in fdaf.METHODS else None
+
+    def next_design(self, problem: fdaf.Problem, method: str, last: fdaf.Design | None) -> fdaf.Design:
+        return self._recorded_for(
+            problem, method, lambda: _built_in(self._settings).next_design(problem, method, last)
+        )
+
+    def _recorded_for(
+        self, problem: fdaf.Problem, method: str, anew: Callable[[], fdaf.Design]
+    ) -> fdaf.Design:
         (result,) = (result for result in self._recorded.results if result.method == method)
         if result.predicted is None:
             raise Flagged(result.flag, result.reason)
         F, G, C = map(read_arrays(trial_path(self._folder, self._recorded.number, method)).__getitem__, "FGC")
         if method in fdaf.METHODS and not self._scripted:
-            design = _built_in(self._settings).design(problem, method)
+            design = anew()
             # F and G are unique only up to a rotation, so the two designs are compared by what they achieve.
             again, before = (
                 in_scheme(problem, design.scheme, *pair) for pair in ((design.F, design.G), (F, G))
@@ -103,6 +118,11 @@ def _built_in(settings: DesignSettings) -> Designer:
 def _follow(bench: Bench, info: RunInfo, recorded: Trial, designs: _AsRecorded) -> Trial:
     """Take the steps that the trial took, in its order, since the captures were made so."""
     schedule = Schedule(recorded.ageing.steps if recorded.ageing else 0)
+    if bench.settings.measurement.mode == "stream":
+        diagnosed = {old.method: old.diagnosis is not None for old in recorded.results}
+        return run_streamed(
+            bench, recorded.number, info.calibration, designs, list(diagnosed), schedule, diagnosed
+        )[0]
     try:
         sounding = sound_lab(bench, recorded.number, info.calibration, designs, schedule)
     except Flagged as failure:

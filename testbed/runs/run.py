@@ -12,7 +12,8 @@ from testbed.backend.channel_files import digest_of_channels
 from testbed.backend.consent import check_consent
 from testbed.backend.lab import open_bench
 from testbed.backend.run_info import new_run_info
-from testbed.controller.trial import Outcome, run_trial
+from testbed.controller.outcome import Outcome
+from testbed.controller.trial import run_trial
 from testbed.custom.code import read_codes
 from testbed.custom.designer import Designer
 from testbed.errors import InputError, TestbedError
@@ -20,6 +21,7 @@ from testbed.records.folder import RunFolder, read_trials
 from testbed.records.info import RunInfo, digest_of_settings, read_info
 from testbed.records.trial import Trial
 from testbed.runs.session import Session, new_session
+from testbed.runs.stream_tracker import StreamTracker
 from testbed.runs.tracker import Tracker
 from testbed.settings import Settings, settings_from
 from testbed.settings.load import differences
@@ -80,7 +82,8 @@ def resume(path: Path, watch: Watcher, allow_code: bool = False) -> Path:
 def track(settings: Settings, out: Path | None, steps: int | None, watch: Watcher) -> Path:
     """Follow the channel for this many steps, or until interrupted; and return the folder."""
     with new_session(settings, out, "track") as session:
-        tracker = Tracker(session.bench, session.folder.info.calibration, session.designer)
+        kind = StreamTracker if settings.measurement.mode == "stream" else Tracker
+        tracker = kind(session.bench, session.folder.info.calibration, session.designer)
         try:
             _keep(session, tracker.step, steps or sys.maxsize, watch)
         except KeyboardInterrupt:

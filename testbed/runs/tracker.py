@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import fdaf
 from testbed.controller.bench import Bench
+from testbed.controller.outcome import Outcome, Sounding
 from testbed.controller.relaying import Relaying, push
 from testbed.controller.scoring import predict, score, trial_file, unmeasured
-from testbed.controller.trial import Outcome, Sounding, survey_lab
+from testbed.controller.trial import survey_lab
 from testbed.custom.designer import Designer
 from testbed.net.client import NodeLost
 from testbed.net.messages import Renew

@@ -125,6 +125,7 @@ class DesignSettings(Section):
     users: int = Field(default=1, ge=1, le=8)
     objective: Literal["mse", "rate"] = "mse"
     cold: bool = False
+    follow_rounds: int = Field(default=4, ge=0, le=1000)
     saturation: SaturationSettings = SaturationSettings()
 
     @property
@@ -162,6 +163,8 @@ class DesignSettings(Section):
 
 
 class MeasurementSettings(Section):
+    mode: Literal["blocks", "stream"] = "blocks"
+    relay_delay_s: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = "auto"
     frames: int = Field(default=2, ge=1, le=100)
     max_settle_steps: int = Field(default=300, ge=1, le=100_000)
     retries: int = Field(default=3, ge=0, le=100)

@@ -38,6 +38,13 @@ class ImpairmentSettings(Section):
     gap_percent: float | None = Field(default=None, ge=0, le=100)
     start_s: float | None = Field(default=None, ge=0, le=10)
     control_s: float | None = Field(default=None, ge=0, le=10)
+    timestamps: bool | None = None
+    latency_s: float | None = Field(default=None, ge=0, le=1)
+
+
+class HostSettings(Section):
+    rate_hz: float = Field(default=5e6, ge=1e4, le=1e10)
+    cycle_s: Annotated[float, Field(ge=0, le=10)] | Literal["auto"] = "auto"
 
 
 class RoomSettings(Section):
@@ -67,5 +74,6 @@ class SimSettings(Section):
     channels: Path | None = None
     room: RoomSettings = RoomSettings()
     impairments: ImpairmentSettings = ImpairmentSettings()
+    host: HostSettings = HostSettings()
     fault: Fault = "none"
     air_address: Address | None = None

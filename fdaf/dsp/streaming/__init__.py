@@ -1,0 +1,1 @@
+"""The signal processing of frames that are sent once, back to back, with a cyclic prefix."""

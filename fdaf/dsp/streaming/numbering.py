@@ -1,0 +1,73 @@
+"""The known symbols of streamed frames. They carry the frame's number, so the nodes need no common clock.
+
+The preamble names the sender. The pilots are a stretch of one long cyclic sequence, which starts elsewhere in each
+frame. One correlation with that sequence therefore tries every number.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft
+
+from fdaf.arrays import Array
+from fdaf.dsp.streaming.cells import Cells
+from fdaf.dsp.symbols import SENDER_SEED, Pilots, Sender, random_symbols
+
+NUMBERS = 1 << 14  # after this many frames the pilots repeat
+_STRIDE = 4099  # so that a frame which is a few symbols late does not pass for its neighbour
+
+
+class Numbering:
+    """One sender's known symbols, on this many streams."""
+
+    def __init__(self, cells: Cells, sender: Sender, streams: int) -> None:
+        frame, self._cells = cells.frame, cells
+        preamble = Pilots(frame, sender, 0, streams).symbols[:, : frame.preamble]
+        self._sequence = random_symbols(
+            np.random.default_rng([SENDER_SEED[sender], 4]), "qpsk", streams, NUMBERS
+        )
+        self._twice = np.tile(self._sequence, 2)
+        self._places = cells.rank[:, cells.preamble :] - frame.preamble
+        self._at = self._places[:, None] + 2 * NUMBERS * np.arange(streams)[:, None]
+        self.preamble = np.ascontiguousarray(preamble[:, cells.rank[:, : cells.preamble]].swapaxes(0, 1))
+        """(K, streams, count)"""
+
+    def symbols(self, number: int) -> Array:
+        """Return the known symbols (K, streams, count) of a frame."""
+        pilots = self._twice.reshape(-1)[number * _STRIDE % NUMBERS :].take(self._at)
+        return np.concatenate([self.preamble, pilots], axis=-1)
+
+    def alone(self, preamble: Array) -> Array:
+        """Return the spectrum of a frame that holds these symbols as its preamble, and nothing else."""
+        known = np.zeros((*preamble.shape[:2], self._cells.known.shape[1]), np.complex64)
+        known[..., : self._cells.preamble] = preamble
+        return self._cells.spread(self._cells.assemble(known, 0))
+
+    @cached_property
+    def slope(self) -> Array:
+        """The change of the preamble per sample of delay."""
+        cells = self._cells
+        turn = (-2j * np.pi * cells.frequencies[:, None]).astype(np.complex64)
+        moved = cells.despread(self.alone(self.preamble) * turn)
+        return moved.take(cells.at_known(moved.shape[1]))[..., : cells.preamble]
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        return fft.fft(self._sequence)
+
+    def identify(self, estimates: Array, near: int, false_alarm_rate: float) -> int | None:
+        """Return the number closest to `near` whose pilots these are, or None if there is none.
+
+        estimates: (K, streams, count), of the known symbols, up to a common factor.
+        """
+        pilots = np.zeros(self._sequence.shape, np.complex64)
+        pilots[:, self._places] = estimates[..., self._cells.preamble :].swapaxes(0, 1)
+        power = np.abs(fft.ifft((fft.fft(pilots).conj() * self._spectrum).sum(axis=0))) ** 2
+        if not power.max() > power.mean() * np.log(NUMBERS / false_alarm_rate):
+            return None
+        number = int(power.argmax()) * pow(_STRIDE, -1, NUMBERS)
+        return near + (number - near + NUMBERS // 2) % NUMBERS - NUMBERS // 2
+
+
+numbering_of = lru_cache(maxsize=16)(Numbering)
+"""Returns shared tables."""

@@ -1,0 +1,112 @@
+"""Cuts a design into the nodes' parts, and joins their replies into frames. Both modes use it."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fdaf.arrays import band_mean, blocks, dagger, row_power
+from fdaf.dsp.symbols import pilot_precoder
+from fdaf.estimation.channel import received_covariance
+from fdaf.model import effective_channel, equalizer, evaluate
+from fdaf.problem import Problem
+from fdaf.result import Design
+from testbed.controller.bench import Bench
+from testbed.controller.layout import Layout
+from testbed.controller.scoring import Frames
+from testbed.net import messages
+from testbed.net.client import NodeRefused
+from testbed.records.trial import Flag, Flagged
+
+
+@dataclass(frozen=True)
+class Step:
+    """One frame's way: the symbols s, and the replies of the nodes that sent and received in its step.
+
+    time_s: the middle of the destinations' capture. first_hop: the change that the relay saw when it received s.
+    """
+
+    s: np.ndarray | None
+    sent: dict[str, messages.Sent]
+    received: dict[str, messages.Received]
+    time_s: float
+    first_hop: np.ndarray | None = None
+
+
+def id_of(design: Design) -> str:
+    return hashlib.sha256(
+        b"".join(matrix.tobytes() for matrix in (design.F, design.G, design.C))
+    ).hexdigest()[:12]
+
+
+def stages_of(design: Design, layout: Layout, follow_terms: int = 0) -> dict[str, messages.Stage]:
+    """Return the part of each node that takes part."""
+    design_id, pilots = id_of(design), pilot_precoder(design.F @ dagger(design.F))
+    stages = {"source": messages.Stage(design_id, design.F, sends=pilots)}
+    last: messages.Sender = "source"
+    if not design.no_relay:
+        relayed = pilot_precoder(design.evaluation.relay_covariance)
+        stages["relay"] = messages.Stage(
+            design_id, design.G, sends=relayed, hears=pilots, follow_terms=follow_terms
+        )
+        last, pilots = "relay", relayed
+    rows = blocks([layout.antennas[name] for name in layout.destinations])
+    columns = blocks([design.C.shape[-1] // len(rows)] * len(rows))
+    for name, antennas, streams in zip(layout.destinations, rows, columns, strict=True):
+        stages[name] = messages.Stage(design_id, design.C[..., antennas, streams], hears=pilots, sender=last)
+    return stages
+
+
+@contextmanager
+def refusal_flagged() -> Iterator[None]:
+    """Flag a design that a node will not stage."""
+    try:
+        yield
+    except NodeRefused as refusal:
+        if refusal.kind != "refused":
+            raise
+        raise Flagged(Flag.INVALID_DESIGN, str(refusal)) from None
+
+
+def pilot_share(stages: Mapping[str, messages.Stage], sent: Mapping[str, messages.Sent]) -> float:
+    """Return the power of the pilots that the destinations hear, over that staged. The relay's follow its payload."""
+    if "relay" not in sent or (pilots := stages["relay"].sends) is None:
+        return 1.0
+    return float(sent["relay"].chain_power.sum()) / (float(band_mean(row_power(pilots), 1).sum()) or np.inf)
+
+
+def frames_of(steps: Sequence[Step], bench: Bench, design: Design) -> Frames:
+    """Return the steps' symbols side by side, with the users' rows stacked."""
+    users = bench.layout.destinations
+
+    def joined(field: str) -> np.ndarray:
+        return np.block([[getattr(one.received[name], field) for one in steps] for name in users])
+
+    def relay_chains(side: str) -> tuple[float, ...]:
+        if design.no_relay:
+            return ()
+        return tuple(np.mean([getattr(one, side)["relay"].chain_power for one in steps], axis=0).tolist())
+
+    def changes(one: Step) -> dict[str, Any]:
+        last_hop = np.concatenate([one.received[name].change for name in users], axis=-2)
+        return {"sd": last_hop} if design.no_relay else {"sr": one.first_hop, "rd": last_hop}
+
+    return Frames(
+        np.concatenate([one.s for one in steps], axis=-1),
+        joined("symbols"),
+        joined("estimates"),
+        relay_chains("sent"),
+        relay_chains("received"),
+        steps[0].time_s,
+        tuple(map(changes, steps)) if bench.lively else (),
+    )
+
+
+def trained_on(frames: Frames, problem: Problem, design: Design) -> Design:
+    """Return the design with RxOpt's C, from the covariance that the destinations have measured."""
+    received = received_covariance(frames.y, frames.s, effective_channel(problem, design.F, design.G))
+    C = equalizer(problem, design.F, design.G, received)
+    return replace(design, C=C, evaluation=evaluate(problem, design.F, design.G, C))

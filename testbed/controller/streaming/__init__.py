@@ -1,0 +1,1 @@
+"""A trial while the nodes stream. `trial.py` is the place to start reading."""

@@ -1,0 +1,121 @@
+"""Puts a design into the streams at a frame, and collects the frames that it has carried whole."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from fdaf.result import Design
+from fdaf.scheme import Scheme, forwarding_delay
+from testbed.controller.pushing import Step, frames_of, id_of, pilot_share, refusal_flagged, stages_of
+from testbed.controller.schedule import check_settles
+from testbed.controller.scoring import Frames
+from testbed.controller.streaming.streams import BURSTS_IN_A_ROW, Streams
+from testbed.errors import TestbedError
+from testbed.net import messages
+from testbed.records.trial import Flag, Flagged, Result
+
+# The relay starts from random symbols with the predicted covariance. This share of its output may still stem from
+# those in a scored frame: as a rule, and at most, before a design gets more time than the others.
+SEEDED, SEEDED_AT_MOST = 0.2, 0.5
+MOST_KEPT = 4096
+
+
+def trips_for(design: Design, seeded: float = SEEDED) -> int:
+    """Return how many times the signal must have gone round the relay's loop before a frame is scored."""
+    if design.scheme is not Scheme.FULL_DUPLEX:
+        return 0
+    gain = design.evaluation.loop_gain
+    return max(math.ceil(math.log(seeded) / math.log(gain)), 1) if gain > 0 else 1
+
+
+def frames_ahead(design: Design, delay: int, trips: int) -> int:
+    """Return the frames from a design's first to the first that is scored at the destinations."""
+    return max(trips - 1, 0) * delay + forwarding_delay(design.scheme, delay)
+
+
+class OnAir:
+    """One design in the streams. It is staged on all nodes before any commits it."""
+
+    def __init__(self, streams: Streams, design: Design, count: int) -> None:
+        """count: the frames that are to be collected."""
+        self._streams, self.design, self._count = streams, design, count
+        self._stages, self._id = stages_of(design, streams.bench.layout), id_of(design)
+        self._forwarding = forwarding_delay(design.scheme, streams.delay)
+        self._trips, self._numbers = trips_for(design), range(0)
+
+    def start(self, scored_from: int | None = None) -> None:
+        """Push the design; or raise Flagged. scored_from: the frame that is to be scored first, if not the earliest."""
+        streams, design, settings = self._streams, self.design, self._streams.bench.settings
+        check_settles(settings, design, self._trips)
+        with refusal_flagged():
+            streams.ask(
+                {
+                    name: messages.StageInStream(self._id, design.scheme.value, self._stages.get(name))
+                    for name in streams.progress
+                }
+            )
+        earliest = 0
+        if scored_from is not None:
+            room, fewest = scored_from - streams.soonest, trips_for(design, SEEDED_AT_MOST)
+            while self._trips > fewest and frames_ahead(design, streams.delay, self._trips) > room:
+                self._trips -= 1
+            earliest = scored_from - frames_ahead(design, streams.delay, self._trips)
+        settling = frames_ahead(design, streams.delay, self._trips) - self._forwarding
+        spare = (1 + settings.measurement.retries) * (BURSTS_IN_A_ROW + (2 + self._trips) * streams.delay)
+        keep = min(design.scheme.slots * (4 * self._count + spare), MOST_KEPT)
+        first = streams.order(
+            lambda number: messages.CommitAt(self._id, number, number + settling, keep), earliest
+        )
+        self._numbers = range(first + settling, first + settling + keep, design.scheme.slots)
+
+    def collect(self) -> Frames:
+        """Return the first frames that no gap or burst has touched on their way; or raise Flagged."""
+        steps: list[Step] = []
+        faults: Counter[Flag] = Counter()
+        reasons: dict[Flag, str] = {}
+        for number in self._numbers:
+            try:
+                if step := self._step(number):
+                    steps.append(step)
+            except Flagged as fault:
+                if fault.flag is Flag.RUNAWAY:
+                    raise
+                faults[fault.flag] += 1
+                reasons.setdefault(fault.flag, fault.reason)
+            if len(steps) == self._count:
+                return frames_of(steps, self._streams.bench, self.design)
+        flag = max(faults, key=faults.__getitem__, default=Flag.GAP)
+        reason = reasons.get(flag, "the relay's loop has not settled between the gaps")
+        raise self._streams.failure(flag, f"{reason}; {len(steps)} of {len(self._numbers)} frames came whole")
+
+    def _step(self, number: int) -> Step | None:
+        """Return a frame of the source's on its whole way, or None if the loop had not settled."""
+        streams, arrival = self._streams, number + self._forwarding
+        senders = self._reports(list(self._stages)[: 1 if self.design.no_relay else 2], number, arrival)
+        if "relay" in senders and senders["relay"].trips < self._trips:
+            return None
+        sent = {name: report.sent for name, report in senders.items() if report.sent}
+        reports = senders | self._reports(
+            streams.bench.layout.destinations, arrival, arrival, pilot_share(self._stages, sent)
+        )
+        received = {name: report.received for name, report in reports.items() if report.received}
+        for name, part in (*sent.items(), *received.items()):
+            if part.design_id != self._id:
+                raise TestbedError(f"the {name} used design {part.design_id} in place of {self._id}")
+        first_hop = received["relay"].change if "relay" in received else None
+        return Step(sent["source"].symbols, sent, received, streams.time_s(arrival + 0.5), first_hop)
+
+    def _reports(
+        self, names: Sequence[str], number: int, due: int, share: float = 1.0
+    ) -> dict[str, messages.FrameReport]:
+        reports = self._streams.fetch(names, due, lambda wait_s: messages.FetchFrame(number, share, wait_s))
+        for name, report in sorted(reports.items(), key=lambda item: item[1].fault != Flag.RUNAWAY):
+            if report.fault:
+                raise Flagged(Flag(report.fault), f"{name}: {report.reason}")
+        return reports
+
+    def sign(self, result: Result) -> Result:
+        """Add to a result which design was on the air, and how long the relay held each symbol."""
+        delay_s = round(self._forwarding * self._streams.frame_s, 9) if self._forwarding else None
+        return replace(result, design_id=self._id, settle_steps=self._trips, relay_delay_s=delay_s)

@@ -1,0 +1,222 @@
+"""The nodes' open streams as one instrument, whose time is the number of a frame.
+
+Every decision here rests on the nodes' replies and none on this host's clock, so a replay makes the same ones.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeVar
+
+from fdaf.dsp.streaming.cells import period_of
+from testbed.controller.bench import Bench
+from testbed.controller.sounding import Channels
+from testbed.controller.streaming.tally import Tally
+from testbed.errors import TestbedError
+from testbed.net import messages
+from testbed.net.client import raised
+from testbed.records.trial import Flag, Flagged
+from testbed.settings.root import SENDERS
+
+T = TypeVar("T", messages.Estimates, messages.FrameReport)
+
+# The relay's delay if the settings leave it open: in seconds, and in frames at least.
+TIMED_DELAY, UNTIMED_DELAY = (0.01, 3), (0.025, 5)
+OPENING_S = 120.0  # the first stream on a host compiles its filters
+LOCKING_S, LOCKING_DELAYS = (
+    0.3,
+    12,
+)  # the patience for the first frames: this long, and this many of the relay's delays
+GLANCE = 0.25  # frames
+STALLED = 400  # glances in a row, in which no node has got any further
+ORDERS = 10  # tries at giving an order in time, each with twice the margin
+BURSTS_IN_A_ROW = 8
+STRAINED = 0.4  # of a node's transfers
+
+
+class Streams:
+    """delay: the relay's, in frames. progress: each node's last word."""
+
+    def __init__(self, bench: Bench, subbands: int, follow_terms: int) -> None:
+        self.bench, self._subbands, self._follow_terms = bench, subbands, follow_terms
+        self._rate_hz = bench.tuned["source"].tuning.sample_rate_hz
+        self.frame_s = period_of(bench.settings.waveform.frame_symbols) / self._rate_hz
+        timed = all(bench.layout.radios[name].streams == "timed" for name in SENDERS)
+        seconds, fewest = TIMED_DELAY if timed else UNTIMED_DELAY
+        if (given := bench.settings.measurement.relay_delay_s) != "auto":
+            seconds, fewest = given, 2
+        self.delay = min(max(math.ceil(seconds / self.frame_s - 1e-6), fewest), 4096)
+        self.progress: dict[str, messages.Progress] = {}
+        self.is_open, self.margin, self._tally = False, 1, Tally()
+        self._sounded = self._earlier = 0
+        """The frame of the last sounding, and the frames of earlier streams."""
+
+    def open(self) -> None:
+        """Start the streams unless they run, and wait until all nodes follow the frames; or raise Flagged."""
+        if self.is_open:
+            return
+        self._earlier += max((one.free for one in self.progress.values()), default=0)
+        bench, self.is_open, self.progress, self._sounded = self.bench, True, {}, 0
+        powers = {name: bench.tuned[name].power_limit for name in SENDERS}
+        pilots = bench.settings.sounding.pilot_symbols
+        order = messages.OpenStream(
+            self._subbands, self.delay, pilots, powers, self._follow_terms, bench.next_sequence()
+        )
+        patience_s = max(bench.settings.network.timeout_s, OPENING_S)
+        raised(bench.client.ask(dict.fromkeys(bench.layout.nodes, order), patience_s))
+        self._await_lock()
+
+    def close(self) -> None:
+        """Mute, and fetch what the nodes have recorded."""
+        tapes, fetched = self.bench.client.tapes, -1
+        while self.is_open and fetched != (fetched := sum(map(len, tapes.values()))):
+            self.bench.mute(self.bench.layout.nodes)
+        self.is_open = False
+
+    @contextmanager
+    def closed_afterwards(self) -> Iterator[None]:
+        """End the streams when the block ends, however it ends."""
+        with self.bench.muted_on_failure():
+            try:
+                yield
+            except Flagged:
+                self.close()
+                raise
+        self.close()
+
+    @property
+    def soonest(self) -> int:
+        """The first frame for which an order should still reach all nodes in time."""
+        return max(one.free for one in self.progress.values()) + self.margin
+
+    def take_tally(self) -> Tally:
+        """Return the count since the last call."""
+        tally, self._tally = self._tally, Tally()
+        return tally
+
+    def _heard(self, name: str, progress: messages.Progress) -> None:
+        if name in self.bench.layout.receivers:
+            self._tally.add(name, self.progress.get(name), progress)
+        self.progress[name] = progress
+
+    def ask(self, requests: Mapping[str, messages.Request]) -> dict:
+        replies = self.bench.ask(requests)
+        for name, reply in replies.items():
+            self._heard(name, getattr(reply, "progress", reply))
+        return replies
+
+    def _await_lock(self) -> None:
+        nodes, expect = self.bench.layout.nodes, self.bench.surroundings.expect
+        patience = LOCKING_DELAYS * self.delay + LOCKING_S / self.frame_s
+        began = {
+            name: one.elapsed for name, one in self.ask(dict.fromkeys(nodes, messages.AwaitLock())).items()
+        }
+        watch = _Watch(self)
+        while waiting := [name for name in nodes if not self.progress[name].locked]:
+            if min(self.progress[name].elapsed - began[name] for name in nodes) > patience:
+                sender = "source" if waiting[0] == "relay" else "relay"
+                raise self.failure(
+                    Flag.NO_FRAME, f"{waiting[0]}: it has not found the {sender}'s frames in the stream"
+                )
+            self.ask(dict.fromkeys(nodes, messages.AwaitLock(expect(2 * self.frame_s))))
+            watch.look()
+
+    def failure(self, flag: Flag, reason: str) -> TestbedError:
+        """Return why there is no measurement: a flag, or the end of the run if a host cannot keep up."""
+        name, worst = max(self.progress.items(), key=lambda item: item[1].strain)
+        if flag not in (Flag.NO_FRAME, Flag.GAP) or worst.strain < STRAINED:
+            return Flagged(flag, reason)
+        held = min(worst.rate_hz or self._rate_hz, self._rate_hz) / 2
+        step = 10 ** (math.floor(math.log10(held)) - 1)
+        return TestbedError(
+            f"the {name}'s host is too slow for {self._rate_hz / 1e6:g} MS/s: {100 * worst.strain:.0f} % of its "
+            f"transfers overflowed or came late. It can hold {held // step * step / 1e6:g} MS/s; set "
+            "radio.sample_rate_hz to that. Installing fdaf-testbed[fast] there, or a longer "
+            "measurement.relay_delay_s, may also help"
+        )
+
+    def order(self, request: Callable[[int], messages.Request], earliest: int = 0) -> int:
+        """Give all nodes an order for the first frame that they can all still take, and return that frame."""
+        for attempt in range(ORDERS):
+            number = max(earliest, self.soonest)
+            if all(order.taken for order in self.ask(dict.fromkeys(self.progress, request(number))).values()):
+                self.margin = max(self.margin - (not attempt), 1)
+                return number
+            self.margin *= 2
+        self.margin = 1
+        raise Flagged(Flag.GAP, f"an order reached the nodes too late {ORDERS} times; check the network")
+
+    def fetch(
+        self, names: Iterable[str], due: int, request: Callable[[float], messages.Request[T]]
+    ) -> dict[str, T]:
+        """Ask until every reply is ready, which they should be when the frame `due` is over."""
+        replies: dict[str, T] = {}
+        names, watch = list(names), _Watch(self)
+        frames: float = due - max(self.progress[name].next for name in self.bench.layout.receivers)
+        while waiting := [name for name in names if name not in replies]:
+            wait_s = self.bench.surroundings.expect(max(frames, 0) * self.frame_s)
+            answers = self.ask(dict.fromkeys(waiting, request(wait_s)))
+            replies |= {name: answer for name, answer in answers.items() if answer.ready}
+            frames = max(due - max(self.progress[name].next for name in waiting), GLANCE)
+            watch.look()
+        return {name: replies[name] for name in names}
+
+    def sound(self, after: int = 0) -> tuple[Channels, int]:
+        """Return every link, and the sounding's first frame: no sooner than so many frames after the last one's.
+
+        A sounding that a gap or a burst has spoilt is taken again.
+        """
+        retries, faults = self.bench.settings.measurement.retries, 0.0
+        while True:
+            try:
+                self.open()
+                return self._sounding(after)
+            except Flagged as failure:
+                faults += 1 / BURSTS_IN_A_ROW if failure.flag is Flag.BURST else 1
+                if faults > retries + 0.99:
+                    raise self.failure(failure.flag, failure.reason) from None
+                if failure.flag is not Flag.BURST:
+                    self._recover()
+
+    def _recover(self) -> None:
+        """Let the nodes find each other again. If they cannot, the next sounding opens new streams."""
+        self.bench.count_retry()
+        try:
+            self._await_lock()
+        except Flagged:
+            self.close()
+
+    def _sounding(self, after: int) -> tuple[Channels, int]:
+        self.ask(dict.fromkeys(self.progress, messages.AwaitLock()))
+        number = self.order(messages.PlanSounding, self._sounded + after)
+        replies = self.fetch(
+            self.bench.layout.receivers, number + 1, lambda wait_s: messages.FetchEstimates(number, wait_s)
+        )
+        for name, reply in replies.items():
+            if reply.fault:
+                raise Flagged(Flag(reply.fault), f"{name}: {reply.reason}")
+        links = {
+            (sender, name): reply.links[sender]
+            for sender in SENDERS
+            for name, reply in replies.items()
+            if sender in reply.links
+        }
+        self._sounded = number
+        return Channels(links, self.time_s(number + 1)), number
+
+    def time_s(self, frames: float) -> float:
+        """Return the time of a place among the frames. It leaves out the pauses between streams."""
+        return (self._earlier + frames) * self.frame_s
+
+
+class _Watch:
+    """Notices streams whose time stands still."""
+
+    def __init__(self, streams: Streams) -> None:
+        self._streams, self._elapsed, self._glances = streams, -1, 0
+
+    def look(self) -> None:
+        elapsed = sum(one.elapsed for one in self._streams.progress.values())
+        self._glances, self._elapsed = 0 if elapsed != self._elapsed else self._glances + 1, elapsed
+        if self._glances > STALLED:
+            raise Flagged(Flag.GAP, "the streams have stalled")

@@ -1,0 +1,249 @@
+"""The receiving half of a node that streams: it follows the frames, sounds the links, and searches after a gap."""
+
+from abc import abstractmethod
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.faults import FULL_SCALE, Burst, CaptureFault, Gap, NoFrame, check_capture
+from fdaf.dsp.streaming.filters import filters
+from fdaf.dsp.streaming.numbering import numbering_of
+from fdaf.dsp.streaming.receiver import Heard, Receiver
+from fdaf.dsp.streaming.sounder import Fitted, Sounder
+from fdaf.dsp.streaming.watch import Watch
+from fdaf.dsp.streaming.window import Place, Window
+from fdaf.estimation.response import pilots_for, shapes_on_bins
+from fdaf.estimation.tracking import channel_change
+from testbed.files.codec import recast
+from testbed.net import messages
+from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.listener import Listener, response_of
+from testbed.nodes.streaming.flywheel import Flywheel
+from testbed.nodes.streaming.history import History
+from testbed.nodes.streaming.plan import Use
+from testbed.nodes.streaming.streamer import Streamer, Writes
+from testbed.radios.base import Chunk
+from testbed.settings.root import SENDERS
+
+LOCKED_AFTER = 2  # frames in a row that were heard
+LOST_AFTER = 2  # and that were not
+SEARCH_EVERY = 3  # frames; odd, so that it meets both turns of half duplex
+HELD_FRAMES = 4
+
+
+class Hearing(Streamer):
+    """listener: has what the survey has found. leader: whom it follows until the first design."""
+
+    leader: messages.Sender
+
+    def __init__(
+        self, front_end: FrontEnd, setup: messages.Prepare, order: messages.OpenStream, listener: Listener
+    ) -> None:
+        super().__init__(front_end, setup, order)
+        filters()  # compiles them, which must not happen between two frames
+        self.listener, self._sync = listener, recast(setup.sync, SyncOptions)
+        heard = [name for name in SENDERS if name == self.leader or listener.has_sounded(name)]
+        self.links = {name: listener.channel(name) for name in heard}
+        """Each as it was last sounded, and fetched."""
+        self._sounders = {name: self._sounder(name, sounded) for name, sounded in self.links.items()}
+        locks = {name: listener.lock(name) for name in self.links if name != front_end.name}
+        self.flywheel = Flywheel(self.cells.period, locks, self._sync)
+        self.heard = History(front_end.antennas, HELD_FRAMES * self.cells.period)
+        self.streak, self.ever_locked = -LOST_AFTER, False
+        """How many frames in a row have been heard; or, below zero, missed."""
+        self.since_search = 0
+        self._gaps: deque[tuple[int, int]] = deque(maxlen=16)
+        self._watch, self._bursts = Watch(), [0, 0, 0.0]
+        self._soundings: dict[int, messages.Sounded | CaptureFault] = {}
+        idle = self.plan.uses[0]
+        idle.sender, idle.hears = self.leader, self.even(self.links[self.leader].H.shape[1], 1.0)
+        self.bound(idle)
+
+    def options_for(self, sender: str) -> SyncOptions:
+        wander = self.listener.channel(sender).wander
+        return replace(self._sync, phase_step=wander.step if wander else 0.0)
+
+    def _sounder(self, sender: messages.Sender, sounded: messages.Sounded) -> tuple[Sounder, int]:
+        """Return it with the number of its pilots. The link keeps the terms that the survey has chosen."""
+        antennas, terms = sounded.H.shape[1], len(response_of(sounded).terms)
+        probe = self.probe_of(sender, antennas, self.order.powers[sender])
+        frame, pilots = probe.frame, max(self.order.pilot_symbols, antennas)
+        used = pilots_for(terms, antennas, pilots, frame) if terms > 1 else min(pilots, frame.symbols)
+        positions = np.concatenate([frame.payload, frame.known])[:used]
+        return Sounder(probe, shapes_on_bins(frame, terms), positions, self.options_for(sender)), used
+
+    def receiver_for(self, sender: messages.Sender, precoder: np.ndarray) -> Receiver:
+        channel = response_of(self.links[sender]).in_subbands(self.cells.frame)
+        return Receiver(self.cells, sender, channel @ precoder, self.options_for(sender))
+
+    def bound(self, use: Use) -> Use:
+        if use.hears is not None:
+            use.response, use.receiver = (
+                response_of(self.links[use.sender]),
+                self.receiver_for(use.sender, use.hears),
+            )
+        return use
+
+    def _span(self) -> tuple[int, int]:
+        return self.flywheel.place(self.plan.use_at(self.flywheel.number).sender).span(self.cells)
+
+    def wanted(self) -> int:
+        return min(self._span()[1] - self.heard.end, 2 * self.cells.period)
+
+    def take(self, chunk: Chunk) -> Writes:
+        assert chunk.samples is not None
+        if chunk.overflowed or chunk.time > self.heard.end > 0:
+            self._gaps.append((self.heard.end, chunk.time))
+            if not self.timed:
+                self.streak, self.since_search = -LOST_AFTER, 0
+        self.heard.put(chunk.time, chunk.samples, self.front_end.tuned.rx_full_scale**0.5)
+        writes: Writes = []
+        while self._span()[1] <= self.heard.end:
+            writes += self._step()
+        return writes
+
+    def _step(self) -> Writes:
+        number, span = self.flywheel.number, self._span()
+        use = self.plan.use_at(number)
+        if sender := self.plan.sounder_at(number):
+            self._note_sounding(number, sender, use)
+        elif use.receiver and use.is_turn_of(use.sender, number):
+            self._hear(use, use.receiver, number, span)
+        writes = self.after(number)
+        self.flywheel.advance(use.sender)
+        self.since_search += 1
+        if self.since_search >= SEARCH_EVERY and span[1] > self.heard.end - 2 * self.cells.period:
+            self.search(span[0] - self.cells.period, span[1])
+        return writes
+
+    def after(self, number: int) -> Writes:
+        """Return what is to be sent once this frame has passed."""
+        return []
+
+    def cleaned(self, first: int, end: int, *, checked: bool = True) -> np.ndarray:
+        """Return the samples less the node's own signal, or raise Gap."""
+        return self.heard.get(first, end)
+
+    def window(self, first: int, end: int) -> Window:
+        """Return a frame's samples, or raise CaptureFault."""
+        raw = self.whole(first, end)
+        window = Window(self.cleaned(first, end), first, self.setup.sync.dc)
+        self.screen(window.samples, raw)
+        return window
+
+    def whole(self, first: int, end: int) -> np.ndarray:
+        """Return samples as they came, or raise Gap or Clipped."""
+        if any(start < end and first < stop for start, stop in self._gaps):
+            raise Gap("the receiver overflowed")
+        samples, full_scale = self.heard.get(first, end), self.front_end.tuned.rx_full_scale**0.5
+        parts = samples.view(np.float32)
+        if not max(parts.max(), -parts.min()) < FULL_SCALE * full_scale:
+            check_capture(samples / np.float32(full_scale))
+        return samples
+
+    def screen(self, samples: np.ndarray, raw: np.ndarray) -> None:
+        """Raise Burst if another system has sent into these samples."""
+        if not self.setup.screen:
+            return
+        self._bursts[0] += 1
+        mean = raw.mean(axis=1)
+        signal = float(np.vecdot(raw, raw).real.mean() / raw.shape[1] - np.vdot(mean, mean).real / len(raw))
+        if (power := self._watch.burst(samples, max(signal, 0.0))) is not None:
+            self._bursts[1:] = self._bursts[1] + 1, self._bursts[2] + power
+            raise Burst(
+                "bursts hit the frames. `testbed doctor` names a quieter frequency; or raise measurement.retries"
+            )
+
+    def bursts(self) -> messages.Bursts:
+        frames, hit, energy = self._bursts
+        return messages.Bursts(int(frames), int(hit), energy / max(hit, 1))
+
+    def _hear(self, use: Use, receiver: Receiver, number: int, span: tuple[int, int]) -> None:
+        try:
+            if not self.ever_locked:
+                raise NoFrame(f"no frame from the {use.sender}")
+            window, anew = self.window(*span), receiver.fresh
+            heard = receiver.receive(window, self.flywheel.place(use.sender), number)
+        except CaptureFault as fault:
+            if not isinstance(fault, Burst):
+                self.streak = min(self.streak, 0) - 1
+                self.lost += self.ever_locked and use.matrix is not None
+            self.missed(use, number, fault.with_traceback(None))
+        else:
+            self.streak = max(self.streak, 0) + 1
+            self.flywheel.correct(use.sender, heard.place.start + heard.late, heard.turn, anew=anew)
+            self.received(use, number, heard, window)
+
+    @abstractmethod
+    def received(self, use: Use, number: int, heard: Heard, window: Window) -> None: ...
+
+    @abstractmethod
+    def missed(self, use: Use, number: int, fault: CaptureFault) -> None: ...
+
+    def search(self, first: int, end: int) -> None:
+        """Look for a frame in these samples if the last few were lost."""
+        use = self.plan.use_at(self.flywheel.number)
+        if self.streak > -LOST_AFTER or use.receiver is None:
+            return
+        window, self.since_search = Window(self.cleaned(first, end, checked=False), first), 0
+        if found := use.receiver.search(window, self.flywheel.place(use.sender), self.flywheel.number):
+            place, number = found
+            if self.ever_locked and use.matrix is not None:
+                self.lost += max(number + 1 - self.flywheel.number, 0)
+            self.flywheel.jump(number, place.start)
+            self.flywheel.advance(use.sender)
+            self.streak, self.ever_locked = 0, True
+
+    def _note_sounding(self, number: int, sender: messages.Sender, use: Use) -> None:
+        self._soundings = {
+            earlier: found for earlier, found in self._soundings.items() if earlier > number - 2
+        }
+        if sender in self.links:
+            try:
+                self._soundings[number] = self.sound(number, sender, leads=sender == use.sender)
+            except CaptureFault as fault:
+                self._soundings[number] = fault.with_traceback(None)
+
+    def sound(self, number: int, sender: messages.Sender, *, leads: bool) -> messages.Sounded:
+        """Return a link from another node, or raise CaptureFault. leads: whether the timing follows that node."""
+        place = self.flywheel.place(sender)
+        fitted, sounded = self.fitted(sender, self.window(*place.span(self.cells)), place)
+        self.flywheel.retune(sender, fitted.turn, 1 / 4 * (not leads))
+        if leads:
+            self.flywheel.retime(place.start + fitted.late)
+        return sounded
+
+    def fitted(
+        self, sender: messages.Sender, window: Window, place: Place
+    ) -> tuple[Fitted, messages.Sounded]:
+        sounder, pilots = self._sounders[sender]
+        fitted = sounder.fit(window, place)
+        terms = fitted.terms
+        return fitted, messages.Sounded(terms[0], pilots, response=terms if len(terms) > 1 else None)
+
+    def was_sounded(self, number: int) -> bool:
+        return isinstance(self._soundings.get(number), messages.Sounded)
+
+    def estimates(self, number: int) -> dict[messages.Sender, messages.Sounded]:
+        """A direct link that has faded away is no fault, and keeps its last estimate."""
+        links = dict(self.links)
+        for sender in links:
+            found = self._soundings.get(number + (sender == "relay"), Gap("the sounding was lost in a gap"))
+            if isinstance(found, messages.Sounded):
+                links[sender] = found
+            elif not (isinstance(found, NoFrame) and (self.leader, sender) == ("relay", "source")):
+                raise found
+        self.links = links
+        return links
+
+    def change_of(self, use: Use, number: int, heard: Heard, share: float) -> np.ndarray:
+        """Return by how much a frame's pilots show the channel to differ from the sounded one."""
+        assert use.hears is not None
+        assert use.response is not None
+        cells, frame = self.cells, self.cells.frame
+        known = share**0.5 * use.hears @ numbering_of(cells, use.sender, use.hears.shape[-1]).symbols(number)
+        sent = cells.by_position(cells.assemble(known, 0))
+        unexplained = cells.by_position(heard.symbols) - use.response.applied(frame, sent)
+        return channel_change(frame, unexplained[:, frame.known], sent[:, frame.known])

@@ -1,0 +1,55 @@
+"""The source's frames set the time for all nodes. It keeps a few of them queued."""
+
+import numpy as np
+
+from testbed.net import messages
+from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.streaming.streamer import Kept, Streamer, Writes
+from testbed.radios.base import Chunk
+
+START = 1  # frames between the stream's start and the queue's end, at which frame 0 begins
+
+
+class SourceStreamer(Streamer):
+    receives = False
+
+    def __init__(self, front_end: FrontEnd, setup: messages.Prepare, order: messages.OpenStream) -> None:
+        super().__init__(front_end, setup, order)
+        self._next = 0
+        self._silence = np.zeros_like(self.sounding_block)
+
+    def _time_of(self, number: int) -> int:
+        return self.lead + (START + number) * self.cells.period
+
+    def wanted(self) -> int:
+        return self._time_of(self._next) - self.lead - self.now
+
+    def take(self, chunk: Chunk) -> Writes:
+        writes: Writes = []
+        while (time := self._time_of(self._next)) <= self.now + self.lead:
+            if time > self.now:  # otherwise the host has slept through it
+                writes.append((self._block(self._next, time), time))
+            self._next += 1
+        return writes
+
+    def _block(self, number: int, time: int) -> np.ndarray:
+        use = self.plan.use_at(number)
+        if sounder := self.plan.sounder_at(number):
+            return self.sounding_block if sounder == "source" else self._silence
+        if not use.is_turn_of("source", number):
+            return self._silence
+        assert use.sends is not None
+        payload = None
+        if use.matrix is not None:
+            symbols = self.fresh_symbols(self.setup.modulation, use.matrix.shape[-1])
+            payload = use.matrix @ symbols
+            power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
+            sent = messages.Sent(use.design_id, power, self.flat(symbols))
+            self.keep(use, number, Kept(span=(time, time + self.cells.period), sent=sent))
+        return self.front_end.clipped(self.cells.block(self.spectrum_of(use.sends, number, payload)))
+
+    def position(self) -> tuple[int, int, bool]:
+        return max(self._next - self.order.delay, 0), self._next, self._next > 0
+
+    def is_over(self, number: int) -> bool:
+        return self.now >= self._time_of(number + 2)
