@@ -42,7 +42,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --no-compile --editable '.[pluto,dev]'
+	$(INSTALL) --no-compile --editable '.[pluto,fast,dev]'
 	@# pip would compile on one core, and the libraries' own tests too.
 	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib
 	touch .venv/installed $@

@@ -1,60 +1,136 @@
-"""The relay's whole step on one core: checks, DC, canceller, synchronisation, G and the next frame.
+"""The relay's whole step on one core, streaming and in blocks, against that of the first release. About 6 minutes.
 
-2×2, profile pluto, with a 16-tap canceller. The time that the simulator takes to make a capture is left out.
+2×2, profile pluto, a canceller of 16 taps, frames of 4,096 symbols. The streaming step has 16 sub-bands, and runs from
+the samples that the radio hands over to those that it is given: checks, canceller, burst screen, resampling, timing,
+phase, the canceller's correction, G, the guards and the next frame. What the simulator takes is left out.
+The simulator would empty the caches between two steps, as no radio does, so the relay gets ten frames at a time.
+The first release's step comes from this repository's history, and runs in turn with the others.
 """
 
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Callable
+from pathlib import Path
 from statistics import median
-from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+from block_step import LAB, SAMPLES
+from runs import Targets
+from scipy import fft
 from threadpoolctl import threadpool_limits
 
-from sim_backend.radio import SimulatedRadio
+from fdaf.dsp.streaming import compiled, plain
+from fdaf.dsp.streaming.kernels import kernels
 from testbed.backend.lab import open_bench
-from testbed.controller.trial import run_trial
-from testbed.nodes.relay import Relay
+from testbed.controller.streaming.cycle import Cycles
+from testbed.custom.designer import Designer
+from testbed.net.messages import AwaitLock
+from testbed.nodes.streaming.hearing import Hearing
+from testbed.nodes.streaming.relay import RelayStreamer
+from testbed.nodes.streaming.streamer import Streamer
 from testbed.settings import settings_from
 
-LAB = {"sim.profile": "pluto", "canceller.taps": 16, "design.methods": "direct", "measurement.frames": 60}
+FIRST_RELEASE = "de2574b"
+ROOT = Path(__file__).parent.parent
+TAPS, ROUNDS, FRAMES, BATCH = 16, 5, 100, 10
+AD9361_HZ = 30.72e6
 
 
-def timed(function: Callable[..., Any], keep: Callable[[float], None]) -> Callable[..., Any]:
-    def wrapper(*arguments: Any) -> Any:
-        began = time.thread_time()
-        result = function(*arguments)
-        keep(time.thread_time() - began)
-        return result
+def streaming(functions, batch=BATCH):
+    """batch: the frames that the relay is handed at once."""
+    steps, hearing = [], Hearing.wanted
 
-    return wrapper
+    def wanted(node):
+        return hearing(node) + (batch - 1) * node.cells.period * (bool(steps) and node.transmits)
 
+    def work(node, chunk):
+        first, began = node.flywheel.number, time.thread_time()
+        writes = Streamer._work(node, chunk)
+        if steps:
+            steps.append((time.thread_time() - began, node.flywheel.number - first))
+        return writes
 
-def samples_per_second(frame_symbols: int) -> float:
-    seconds: dict[str, list[float]] = defaultdict(list)
-    capture = SimulatedRadio.capture
-
-    def capture_at_relay(radio: SimulatedRadio, count: int) -> Any:
-        keep = seconds["capture" if radio.describe()["serial"] == "sim-relay" else "other"].append
-        return timed(capture, keep)(radio, count)
-
+    kernels.cache_clear()
+    changes = {
+        "waveform.subbands": 16,
+        "measurement.mode": "stream",
+        "measurement.relay_delay_s": 0.02 + 0.006 * batch,
+    }
     with (
-        patch.object(SimulatedRadio, "capture", capture_at_relay),
-        patch.object(Relay, "send_block", timed(Relay.send_block, seconds["send"].append)),
-        patch.object(Relay, "receive_block", timed(Relay.receive_block, seconds["receive"].append)),
-        open_bench(
-            settings_from({}, LAB | {"waveform.frame_symbols": frame_symbols, "measurement.diagnose": False})
-        ) as bench,
+        patch.multiple(RelayStreamer, _work=work, wanted=wanted),
+        patch("fdaf.dsp.streaming.kernels.import_module", lambda _: functions),
+        open_bench(settings_from({}, LAB | changes)) as bench,
     ):
-        run_trial(bench, 0)
-    steps = zip(*(seconds[part][-50:] for part in ("receive", "capture", "send")), strict=True)
-    return 2 * frame_symbols / median(receive - capture + send for receive, capture, send in steps)
+        bench.begin_trial(0)
+        cycles = Cycles.surveyed(bench, 0, None, Designer(bench.settings.design))
+        cycles.prepare(["direct"])
+        assert cycles.turn("direct").on_air
+        steps.append((0.0, 0))
+        bench.surroundings.expect(FRAMES * cycles.streams.frame_s)
+        seconds, frames = map(sum, zip(*steps, strict=True))
+        cycles.streams.ask(dict.fromkeys(bench.layout.receivers, AwaitLock()))
+        assert cycles.streams.take_tally().lost == 0
+    return SAMPLES * frames / seconds
+
+
+def overlap_save():
+    """A 2×2 filter of 16 taps, and nothing else."""
+    rng, size, seconds = np.random.default_rng(0), 128, []
+    response = fft.fft(rng.standard_normal((2, 2, 1, TAPS)).astype(np.complex64), size)
+    samples = rng.standard_normal((2, 2 * (SAMPLES + size)), np.float32).view(np.complex64)
+
+    def once():
+        spectra = fft.fft(
+            np.lib.stride_tricks.sliding_window_view(samples, size, axis=1)[:, :: size - TAPS + 1]
+        )
+        mixed = response[:, 0] * spectra[0] + response[:, 1] * spectra[1]
+        return fft.ifft(mixed, overwrite_x=True)[..., TAPS - 1 :].reshape(2, -1)
+
+    for _ in range(500):
+        began = time.thread_time()
+        once()
+        seconds.append(time.thread_time() - began)
+    return SAMPLES / median(seconds)
+
+
+def in_blocks(source):
+    environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+    return float(
+        subprocess.check_output([sys.executable, ROOT / "benchmarks/block_step.py"], env=environment)
+    )
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        for frame_symbols in (4096, 16_384):
-            print(
-                f"frames of {frame_symbols} symbols: {samples_per_second(frame_symbols) / 1e6:.2f} MS/s on each antenna"
-            )
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    with tempfile.TemporaryDirectory() as old, threadpool_limits(1):
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old, filter="data")
+        steps = {
+            "the first release's step": lambda: in_blocks(old),
+            "streaming": lambda: streaming(compiled),
+            "streaming without Numba": lambda: streaming(plain),
+            "streaming, with the simulator between any two frames": lambda: streaming(compiled, 1),
+            "blocks": lambda: in_blocks(ROOT),
+            "the bare overlap-save filter": overlap_save,
+        }
+        rounds = [{name: step() for name, step in steps.items()} for _ in range(ROUNDS)]
+    for name in steps:
+        rates = sorted(one[name] / 1e6 for one in rounds)
+        print(f"{name}: {median(rates):.2f} MS/s on each antenna ({rates[0]:.2f} to {rates[-1]:.2f})")
+    old_ratio, bare_ratio = (
+        median(one["streaming"] / one[name] for one in rounds)
+        for name in ("the first release's step", "the bare overlap-save filter")
+    )
+    share = median(one["streaming"] for one in rounds) / AD9361_HZ
+    print(
+        f"streaming has {bare_ratio:.2f} of the bare filter's rate, and {share:.2f} of the AD9361's 30.72 MS/s"
+    )
+    targets = Targets()
+    targets.check(old_ratio >= 10, f"streaming is {old_ratio:.1f} times as fast as the first release's step")
+    sys.exit(bool(targets.missed))

@@ -39,6 +39,7 @@ class Link:
     beta: Array
     cancelled: bool = False
     _tensor: Array | None = field(default=None, init=False)
+    _coupling: tuple[Array, Array] | None = field(default=None, init=False)
 
     def __call__(self, Q: Array) -> Array:
         if self._tensor is not None and Q.ndim == 2:
@@ -108,6 +109,8 @@ class Link:
 
         Chain i carries the mean over k of tr(forms[i, k] Q_k), and each unit of that adds responses[i] to link(Q).
         """
+        if self._coupling is not None:
+            return self._coupling
         K, M, N = self.H.shape
         to_receivers = replace(self, beta=0 * self.beta, cancelled=False)
         forms = np.empty((N + M, K, N, N), complex)
@@ -115,7 +118,8 @@ class Link:
         forms[N:] = to_receivers.adjoint(np.broadcast_to(each_antenna(M)[:, None], (M, K, M, M)))
         intended, arriving = np.split(identity(N + M)[:, None], [N], axis=-1)
         error = self.kappa * np.vecdot(intended, diagonal(self.Ctx))[..., None]
-        return forms, self.impairments(intended, arriving, error)
+        self._coupling = forms, self.impairments(intended, arriving, error)
+        return self._coupling
 
     def rows(self, antennas: slice) -> Self:
         """Return the link to some of the receive antennas."""

@@ -6,6 +6,8 @@ from scipy.linalg.lapack import dgeev, dgesv, dgetrs
 from fdaf.arrays import Array, dagger, identity
 from fdaf.links import Link
 
+_SECANTS = 12
+
 
 class Loop:
     """One trip round the loop, as a non-negative matrix on the Nr + Mr + 1 powers that drive it.
@@ -68,10 +70,16 @@ class Loop:
         low = max(float(alone.max()), 0.0)
         # No eigenvalue of a non-negative matrix exceeds its largest column sum.
         high = max(self._trip.sum((0, 1)).max(), 0.0)
+        middle, last, tries = (low + high) / 2, None, 0
         while high > low * (1 + 1e-13) + 1e-200:
-            middle = (low + high) / 2
-            radius = _radius(self._shared_trip(1 / (middle - alone)))
+            radius, tries = _radius(self._shared_trip(1 / (middle - alone))), tries + 1
             low, high = (middle, min(high, radius)) if radius > middle else (max(low, radius), middle)
+            # The secant finds it in a few tries, unless it lies next to a sub-band's own gain.
+            excess, guess = radius - middle, radius
+            if last and excess != last[1]:
+                guess = middle - excess * (middle - last[0]) / (excess - last[1])
+            last, usable = (middle, excess), tries < _SECANTS and low <= guess <= high and guess > alone.max()
+            middle = guess if usable else (low + high) / 2
         return float(high)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from sim_backend import chains
@@ -100,9 +101,14 @@ def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return the samples through an impulse response, from where it is full."""
     last = len(taps) - 1
     if len(taps) > FEW_TAPS:
-        size = fft.next_fast_len(samples.shape[1])
-        spectrum = (fft.fft(taps.transpose(1, 2, 0), size) * fft.fft(samples, size)).sum(axis=1)
-        return fft.ifft(spectrum, overwrite_x=True)[:, last : samples.shape[1]]
+        size, count = (
+            8 << last.bit_length(),
+            samples.shape[1] - last,
+        )  # many short transforms are faster than one
+        padded = np.pad(samples, [(0, 0), (0, -count % (size - last))])
+        spectra = fft.fft(sliding_window_view(padded, size, axis=1)[:, :: size - last])
+        spectra = (fft.fft(taps.transpose(1, 2, 0), size)[:, :, None] * spectra).sum(axis=1)
+        return fft.ifft(spectra, overwrite_x=True)[..., last:].reshape(len(spectra), -1)[:, :count]
     output = taps[0] @ samples[:, last:]
     for delay in range(1, len(taps)):
         output += taps[delay] @ samples[:, last - delay : -delay]

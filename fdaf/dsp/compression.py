@@ -65,9 +65,12 @@ class Amplifiers:
 
     def levelled(self, block: np.ndarray) -> np.ndarray:
         """Return a weaker block scaled down, so that it meets the gain that was sounded and not a higher one."""
-        return block * self.scales(_level(block))
+        return block * np.array(self.scales(_level(block)), np.float32)[:, None]
 
-    def scales(self, levels: np.ndarray) -> np.ndarray:
-        """Return the factors (antennas, 1) that do that, given each antenna's E|x|⁴ / E|x|²."""
-        gains = np.maximum(1 + self.slopes * levels, LEAST_GAIN)
-        return np.clip(self.sounded / gains, LEAST_GAIN, 1).astype(np.float32)[:, None]
+    def scales(self, levels: np.ndarray) -> list[float]:
+        """Return the factors that do that, given each antenna's E|x|⁴ / E|x|²."""
+        each = zip(self.sounded.tolist(), self.slopes.tolist(), levels.tolist(), strict=True)
+        return [
+            min(max(sounded / max(1 + slope * level, LEAST_GAIN), LEAST_GAIN), 1)
+            for sounded, slope, level in each
+        ]

@@ -1,6 +1,7 @@
 """Follows an oscillator's wandering phase from noisy, evenly spaced observations."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -38,12 +39,18 @@ def _walk(count: int) -> np.ndarray:
     return 1 / (2 * np.sin(np.pi * np.arange(1, count) / (2 * count))) ** 2
 
 
-def _likeliest_step(coefficients: np.ndarray, variance: float) -> float:
-    """Return the variance of a step over that of the noise; 0 without clear evidence."""
-    count = len(coefficients)
+@lru_cache(maxsize=16)
+def walk_tables(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return that power; the steps that are tried; and for each, the noise's share of each cosine and their price."""
     steps = np.append(0.0, np.geomspace(1 / count**2, 1e6, 48))
     spread = 1 + steps[:, None] * _walk(count)
-    likelihood = -0.5 * (np.log(spread) + coefficients[1:] ** 2 / (variance * spread)).sum(axis=1)
+    return _walk(count), steps, 1 / spread, np.log(spread).sum(axis=1)
+
+
+def _likeliest_step(coefficients: np.ndarray, variance: float) -> float:
+    """Return the variance of a step over that of the noise; 0 without clear evidence."""
+    _, steps, shares, prices = walk_tables(len(coefficients))
+    likelihood = -0.5 * (prices + shares @ coefficients[1:] ** 2 / variance)
     best = int(np.argmax(likelihood))
     return float(steps[best]) if likelihood[best] - likelihood[0] >= EVIDENCE else 0.0
 

@@ -1,7 +1,8 @@
 """Joins channel estimates and the hardware's coefficients into the problem that a design solves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -56,14 +57,19 @@ class Estimated:
 
     multipath: for links such as "sr", the share of the error in each sub-band that is variation inside it.
     independent_errors: how many there are across the band, as `fdaf.prediction.interval` takes it.
-    ageing: likewise, the share that is the channel's change over the age. still: the problem without that share.
+    ageing: likewise, the share that is the channel's change over the age. without_ageing: makes `still`.
     """
 
     problem: Problem
     multipath: dict[str, Array] = field(default_factory=dict)
     independent_errors: int = 1
     ageing: dict[str, Array] = field(default_factory=dict)
-    still: Problem | None = None
+    without_ageing: Callable[[], "Estimated"] | None = None
+
+    @cached_property
+    def still(self) -> Problem | None:
+        """The problem without that share. Only the prediction needs it, so the design does not wait for it."""
+        return self.without_ageing().problem if self.without_ageing else None
 
 
 def build_problem(
@@ -127,7 +133,7 @@ def build_problem(
     )
     terms = max(estimate.terms for ends, estimate in estimates.items() if ends != LOOP)
     given = estimates, hardware, power_limits, users, streams_per_user, chain_limits
-    return Estimated(problem, multipath, terms, ageing, build_problem(*given).problem if movements else None)
+    return Estimated(problem, multipath, terms, ageing, partial(build_problem, *given) if movements else None)
 
 
 def _less_noise(variation: Array, noise: Array) -> Array:

@@ -44,7 +44,7 @@ def _in_subbands(frame: Frame, count: int) -> tuple[Array, Array]:
     """Return the polynomials' means (K, count), and rows (K, r, count) with the mean squares of what they vary by."""
     values = polynomials(frame.frequencies, count).T.reshape(frame.subbands, -1, count)
     means = values.mean(1)
-    rows = np.linalg.qr(values - means[:, None], mode="r")
+    rows = np.linalg.qr(values - means[:, None]).R
     return means, rows * np.sqrt(rows.shape[1] / values.shape[1])
 
 

@@ -41,6 +41,6 @@ def _in_one_hop(hop: Problem, task: Task) -> Task:
     if not (task.rounds and task.earlier):
         return Task(task.objective)
     precoder, amplitude = task.earlier.F, (hop.power_s / hop.streams) ** 0.5
-    F = np.broadcast_to(amplitude * np.eye(*precoder.shape[-2:], dtype=complex), precoder.shape)
+    F = np.broadcast_to(amplitude * np.eye(precoder.shape[-2], hop.streams, dtype=complex), precoder.shape)
     G = precoder @ F.mT / amplitude**2
     return replace(task, earlier=replace(task.earlier, F=F, G=G, evaluation=steady_state(hop, F, G)))

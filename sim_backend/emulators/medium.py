@@ -54,9 +54,13 @@ class Medium:
     def new_timeline(self, name: str) -> Timeline:
         """Return a timeline for a device's stream. In a still room, the clock runs from the first one on."""
         self._timelines.append(Timeline(self.air.world.antennas[name]))
+        self.start_clock()
+        return self._timelines[-1]
+
+    def start_clock(self) -> None:
+        """Let the clock run, unless it does."""
         if self._thread.ident is None:
             self._thread.start()
-        return self._timelines[-1]
 
     def about_to_change(self) -> None:
         """Let every running receiver queue what was on the air until now."""

@@ -5,6 +5,7 @@ import math
 import os
 from collections import deque
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from sim_backend.emulators.frontend import Frontend
 from sim_backend.emulators.medium import Medium
 from sim_backend.emulators.pluto_context import PHY, RX_CORE, RX_LO, TX_CORE, TX_LO, Address, boot_values
-from sim_backend.emulators.pluto_stream import Stream
+from sim_backend.emulators.pluto_stream import Intake, Stream
+from sim_backend.propagation import Reception
 from sim_backend.timeline import Timeline
 
 XO_HZ = 40e6
@@ -21,6 +23,11 @@ FPGA_FACTORS = (1, 8)  # of its optional decimator and interpolator
 SLOWEST_UNFILTERED_HZ = 25e6 / 12
 RATE: Address = (PHY, "INPUT", "voltage0", "sampling_frequency")
 FIR: Address = (PHY, "INPUT", "out", "voltage_filter_fir_en")
+STATUS, OVERFLOW, UNDERFLOW = (
+    0x80000088,
+    4,
+    1,
+)  # a core's register, whose bits stay set until 1 is written to them
 _TONE = np.exp(2j * np.pi * np.arange(16) / 16).astype(np.complex64)
 
 
@@ -44,6 +51,8 @@ class Buffer:
     cyclic: bool
     queue: deque[np.ndarray] = field(default_factory=deque)
     block: np.ndarray | None = None
+    reads: int = 0
+    intake: Intake | None = None
 
 
 class Pluto(Frontend):
@@ -56,6 +65,8 @@ class Pluto(Frontend):
         "disconnect": "a read of samples has its connection cut",
         "reboot": "the unit restarts at a read of samples",
         "tx_stall": "a write of samples gets no answer",
+        "overflow": "a block is lost from a buffer that is read again and again",
+        "underflow": "a block of a stream comes late, and those behind it are lost",
         "refuse_gain": "a write of a transmit gain is refused",
         "ignore_gain": "a write of a transmit gain is acknowledged and dropped",
         "dc_notch": "DC tracking, if on, removes a signal at 0 Hz from a capture",
@@ -77,6 +88,7 @@ class Pluto(Frontend):
         self.values = boot_values(self.channels)
         self._opened: dict[str, list[Buffer]] = {RX_CORE: [], TX_CORE: []}
         self.factors = dict.fromkeys((PHY, RX_CORE, TX_CORE), 1)
+        self._overflowed = False
         self.kernel_buffers = dict.fromkeys((RX_CORE, TX_CORE), 4)
         self._update()
 
@@ -108,6 +120,11 @@ class Pluto(Frontend):
         if name == "sampling_frequency":
             truncated = rate - 1 if rate % 1024 else rate  # on its way down from the PLL
             return str(truncated // self.factors[device])
+        if name == "direct_reg_access":
+            flag = OVERFLOW * self._overflowed
+            if device == TX_CORE:
+                flag = UNDERFLOW * bool(self._stream and self._stream.underflowed)
+            return f"0x{flag * (int(value, 0) == STATUS):X}"
         if name == "tx_path_rates":
             return (
                 f"BBPLL:{rate * 256} DAC:{rate * 16} T2:{rate * 8} T1:{rate * 4} TF:{rate * 4} TXSAMP:{rate}"
@@ -123,6 +140,9 @@ class Pluto(Frontend):
         device, kind, channel, name = address
         if name.endswith(("_available", "_rates")):
             raise refusal(errno.EACCES)
+        if name == "direct_reg_access":
+            self._access_register(address, text)
+            return
         if name == "sampling_frequency" and device != PHY:
             if (factor := round(self.number(*RATE) / _inside(int(text), 1, 1e9))) not in FPGA_FACTORS:
                 raise refusal(errno.EINVAL)
@@ -162,6 +182,15 @@ class Pluto(Frontend):
         if self.values[address] != text or name == "frequency":
             self.values[address] = text
             self._update()
+
+    def _access_register(self, address: Address, text: str) -> None:
+        """One number chooses the register that a read gives. A second is written to it."""
+        self.values[address], *value = text.split()
+        if value and int(self.values[address], 0) == STATUS:
+            if address[0] == RX_CORE and int(value[0], 0) & OVERFLOW:
+                self._overflowed = False
+            if address[0] == TX_CORE and int(value[0], 0) & UNDERFLOW and self._stream:
+                self._stream.underflowed = False
 
     def open(self, device: str, samples: int, mask: int, cyclic: bool) -> Buffer:
         """Create a buffer. A receive buffer starts to fill at once. iiod shares all but a cyclic one."""
@@ -205,26 +234,40 @@ class Pluto(Frontend):
             stream.push(block)
 
     def horizon_s(self) -> float:
-        return self._stream.horizon_s() if self._stream else math.inf
+        streams = [self._stream, *(buffer.intake for buffer in self._opened[RX_CORE])]
+        return min((stream.horizon_s() for stream in streams if stream), default=math.inf)
 
     def advance(self, now_s: float) -> None:
         if self._stream:
             self._stream.advance(now_s)
 
-    def _take(self, buffer: Buffer) -> np.ndarray:
+    def deliver(self, now_s: float) -> None:
+        for buffer in self._opened[RX_CORE]:
+            if buffer.intake:
+                buffer.intake.deliver(now_s)
+
+    def _take(self, buffer: Buffer, reception: Reception | None = None) -> np.ndarray:
         tracking = self.number(PHY, "INPUT", "voltage0", "bb_dc_offset_tracking_en")
-        counts = self.sample(buffer.samples, notch=self.strikes("dc_notch") and bool(tracking))
+        counts = self.sample(buffer.samples, reception, notch=self.strikes("dc_notch") and bool(tracking))
         counts *= not self.number(PHY, "OUTPUT", RX_LO, "powerdown")
         return counts.reshape(buffer.samples, -1)[:, buffer.columns]
 
     def fill_queue(self) -> None:
         # The kernel's blocks fill, and from then on the new samples are the ones that are lost.
-        if buffer := self.buffers.get(RX_CORE):
+        self.deliver(self.medium.now_s)
+        if (buffer := self.buffers.get(RX_CORE)) and not buffer.intake:
             while len(buffer.queue) < self.kernel_buffers[RX_CORE]:
                 buffer.queue.append(self._take(buffer))
 
     def pull(self, buffer: Buffer) -> bytes:
-        """Return the oldest block."""
+        """Return the oldest block. A buffer that is read a second time streams from then on, by the medium's clock."""
+        buffer.reads += 1
+        if buffer.reads == 2:
+            shape = self.kernel_buffers[RX_CORE], buffer.samples
+            overflow = partial(setattr, self, "_overflowed", True)
+            buffer.intake = Intake(self, buffer.queue, shape, partial(self._take, buffer), overflow)
+        if buffer.intake:
+            self.medium.wait_until(lambda: bool(buffer.queue) or buffer not in self._opened[RX_CORE])
         return (buffer.queue.popleft() if buffer.queue else self._take(buffer)).tobytes()
 
     def tone_scales(self) -> list[float]:

@@ -29,6 +29,7 @@ def boot_values(channels: int) -> dict[Address, str]:
     groups: dict[tuple[str, str, str], dict[str, str]] = {
         (PHY, "", ""): {"filter_fir_config": "", "tx_path_rates": "", "xo_correction": "40000000"},
         (PHY, "DEBUG", ""): {"loopback": "0"},
+        **{(core, "DEBUG", ""): {"direct_reg_access": "0x0"} for core in (TX_CORE, RX_CORE)},
         (PHY, "INPUT", "out"): {"voltage_filter_fir_en": "0"},
     }
     for lo, frequency in ((RX_LO, "2400000000"), (TX_LO, "2450000000")):

@@ -7,12 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from testbed.errors import RadioError, StreamError
-from testbed.radios.base import Samples
+from testbed.radios.base import Chunk, Samples, Stream
 from testbed.radios.claim import Claim
 from testbed.signals import exit_on_termination, uninterrupted
 
@@ -47,8 +47,16 @@ def confirmed(name: str, asked: float, got: float, tolerance: float, remedy: str
     return got
 
 
+class DeviceStream(Stream, Protocol):
+    """A driver's stream. faults: how many it has met. Its device closes it once the gain is down."""
+
+    faults: int
+
+    def close(self) -> None: ...
+
+
 class Device(ABC):
-    """The `Radio` interface, around the steps that differ between libraries.
+    """The `StreamingRadio` interface and its `Stream`, around the steps that differ between libraries.
 
     Every failure mutes, with one exception: a spoilt capture leaves the block on the air, because the
     retry has to hear what the first attempt should have heard.
@@ -65,6 +73,7 @@ class Device(ABC):
         self._claim: Claim | None = None
         self._clipped_samples = 0
         self._stream_faults = 0
+        self._stream: DeviceStream | None = None
         # This also keeps the object from the cycle collector, which frees libiio's objects in a fatal order.
         atexit.register(self.close)
         exit_on_termination()
@@ -92,6 +101,16 @@ class Device(ABC):
 
     @abstractmethod
     def _capture(self, count: int, tuning: Tuning) -> Samples: ...
+
+    @abstractmethod
+    def _open_stream(self, tuning: Tuning, *, receive: bool, transmit: bool, period: int, lead: int) -> None:
+        """Set `_stream`, and only then raise the gain."""
+
+    def _close_stream(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream is not None:
+            self._stream_faults += stream.faults
+            stream.close()
 
     @abstractmethod
     def _silence(self) -> None:
@@ -168,24 +187,57 @@ class Device(ABC):
     def transmit(self, block: Samples) -> None:
         """Repeat `block` until told otherwise. I and Q beyond full scale are clipped, and counted."""
         with self._guarded():
-            tuning = self._configured()
-            samples = np.array(block, dtype=np.complex64, order="C")
-            if samples.ndim != 2 or samples.shape[0] != self._antennas or not samples.size:
-                raise RadioError(f"a block must have shape ({self._antennas}, samples), not {samples.shape}")
-            parts = samples.view(np.float32)
+            tuning, samples = self._configured(), self._checked(block)
+            self._end_any_stream()
+            self._may_emit = True
+            self._transmit(samples, tuning)
+
+    def _checked(self, block: Samples) -> Samples:
+        samples = np.array(block, dtype=np.complex64, order="C")
+        if samples.ndim != 2 or samples.shape[0] != self._antennas or not samples.size:
+            raise RadioError(f"a block must have shape ({self._antennas}, samples), not {samples.shape}")
+        parts = samples.view(np.float32)
+        if not np.abs(parts).max() <= 1:
             if not np.isfinite(parts).all():
                 raise RadioError("the block holds NaN or infinity")
             over = np.abs(parts) > 1
             self._clipped_samples += int(np.count_nonzero(over[:, ::2] | over[:, 1::2]))
             np.clip(parts, -1, 1, out=parts)
-            self._may_emit = True
-            self._transmit(samples, tuning)
+        return samples
+
+    def _end_any_stream(self) -> None:
+        if self._stream is not None:
+            self.mute()
+
+    def open_stream(self, *, receive: bool, transmit: bool, period: int, lead: int) -> Self:
+        """Mute, and start streaming. `read` and `write` then serve that stream."""
+        with self._guarded():
+            tuning = self._configured()
+            self.mute()
+            self._may_emit = transmit
+            with uninterrupted():
+                self._open_stream(tuning, receive=receive, transmit=transmit, period=period, lead=lead)
+        return self
+
+    def _streaming(self) -> DeviceStream:
+        if self._stream is None:
+            raise RadioError("its stream has ended")
+        return self._stream
+
+    def read(self, count: int) -> Chunk | None:
+        with self._guarded():
+            return self._streaming().read(count)
+
+    def write(self, block: Samples, time: int) -> None:
+        with self._guarded():
+            self._streaming().write(self._checked(block), time)
 
     def capture(self, count: int) -> Samples:
         """Return `count` fresh, contiguous samples."""
         with self._guarded(survives=(StreamError,)):
             if count < 1:
                 raise RadioError(f"cannot capture {count} samples")
+            self._end_any_stream()
             return self._capture(int(count), self._configured())
 
     def mute(self) -> None:

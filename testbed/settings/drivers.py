@@ -33,6 +33,9 @@ class PlutoOptions(Section):
         le=40_008_000,
         description="The true frequency of this unit's 40 MHz oscillator. Default: what the unit has stored.",
     )
+    status_flags: bool = Field(
+        default=True, description="While streaming, read the FPGA's flags for overflow and underflow."
+    )
     dc_tracking: bool = Field(default=True, description="Let the receiver track its DC offsets.")
     quadrature_tracking: bool = Field(default=True, description="Let the receiver track its IQ imbalance.")
 

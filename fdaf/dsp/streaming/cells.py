@@ -14,7 +14,7 @@ from fdaf.dsp.waveform import BURST, OVERSAMPLING, SLOT, Frame, frame_of
 
 GUARD = 128
 TAPER = 32
-_RISE = (np.sin(np.pi / 2 * (np.arange(TAPER) + 0.5) / TAPER) ** 2).astype(np.float32)
+RISE = (np.sin(np.pi / 2 * (np.arange(TAPER) + 0.5) / TAPER) ** 2).astype(np.float32)
 
 
 def period_of(frame_symbols: int) -> int:
@@ -28,30 +28,34 @@ class Cells:
     bins, frequencies: (K, m), of the frame's Fourier transform and in cycles per sample.
     known, payload: (K, count), the places of those symbols. rank: the place of each known one in `Frame.known`.
     bursts: (bursts, 16), indices into the known symbols of all sub-bands in a row.
+    line: (bursts,), which turns their phases into a carrier offset. weights: (m,), on the bins of each sub-band.
     """
 
     def __init__(self, frame: Frame) -> None:
         K, (positions, weights) = frame.subbands, frame.cells
         self.frame, self.period = frame, period_of(frame.symbols)
-        self.subbands, self.length = K, frame.symbols // K
+        self.subbands, self.length, self.samples = K, frame.symbols // K, frame.samples
         self.preamble = frame.preamble // K
         """How many of each sub-band's known symbols are the preamble."""
         self._positions = positions = positions.reshape(K, -1)
-        self._weights = weights if K > 1 else np.ones(self.length, np.complex64)
+        self.weights = weights if K > 1 else np.ones(self.length, np.complex64)
         signed = (np.sort(frame.bins) if K > 1 else frame.bins).reshape(K, -1)
         self.bins, self.frequencies = signed % frame.samples, signed / frame.samples
         is_known = np.isin(positions, frame.known)
-        self.known, self.payload = (np.nonzero(mask)[1].reshape(K, -1) for mask in (is_known, ~is_known))
+        self.known, self.payload = (
+            np.ascontiguousarray(np.nonzero(mask)[1].reshape(K, -1)) for mask in (is_known, ~is_known)
+        )
         self.rank = np.searchsorted(frame.known, positions[is_known]).reshape(K, -1)
         in_burst = np.flatnonzero(frame.known % SLOT < BURST).reshape(-1, BURST)
         self.bursts = np.argsort(self.rank.ravel())[in_burst]
         self.times = OVERSAMPLING * frame.middles[positions[0]].astype(float)
         self.burst_times = OVERSAMPLING * frame.middles[frame.known][in_burst].mean(axis=1)
+        centred = self.burst_times - self.burst_times.mean()
+        self.line = centred / (2 * np.pi * (centred @ centred))
         self.at_known, self.at_payload = (
             cache(partial(self._flat, own)) for own in (self.known, self.payload)
         )
         """For a number of rows, the indices (K, rows, count) of those symbols in a flattened frame."""
-        self._at_bins = cache(lambda rows: self.bins[:, None] + frame.samples * np.arange(rows)[:, None])
 
     def _flat(self, places: Array, rows: int) -> Array:
         return places[:, None] + self.length * np.arange(self.subbands * rows).reshape(-1, rows, 1)
@@ -74,30 +78,15 @@ class Cells:
         symbols.reshape(-1)[self.at_known(rows)] = known
         return symbols
 
-    def spread(self, symbols: Array) -> Array:
-        """Return what the bins carry."""
-        spectrum = fft.fft(symbols, norm="forward")
-        spectrum *= self._weights
-        return spectrum
 
-    def despread(self, spectrum: Array) -> Array:
-        """Undo `spread`."""
-        return fft.ifft(spectrum * (1 / self._weights), norm="forward", overwrite_x=True)
+def spread(symbols: Array) -> Array:
+    """Return what the bins carry, before `Cells.weights`."""
+    return fft.fft(symbols, norm="forward")
 
-    def spectrum(self, body: Array) -> Array:
-        """Return the bins of one period (rows, samples), which is overwritten."""
-        return fft.fft(body, norm="forward", overwrite_x=True).take(self._at_bins(len(body)))
 
-    def block(self, spectrum: Array) -> Array:
-        """Return a whole frame's samples (rows, period), with its guards."""
-        rows, samples = spectrum.shape[1], self.frame.samples
-        body = np.zeros((rows, samples), np.complex64)
-        body.reshape(-1)[self._at_bins(rows)] = spectrum
-        body = fft.ifft(body, norm="forward", overwrite_x=True)
-        block = np.concatenate([body[:, -GUARD:], body, body[:, :GUARD]], axis=1)
-        block[:, :TAPER] *= _RISE
-        block[:, -TAPER:] *= _RISE[::-1]
-        return block
+def despread(spectrum: Array) -> Array:
+    """Undo `spread`. The spectrum may be overwritten."""
+    return fft.ifft(spectrum, norm="forward", overwrite_x=True)
 
 
 @lru_cache(maxsize=8)

@@ -6,18 +6,19 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import cho_factor, cho_solve
 
-from fdaf.arrays import Array, dagger, identity
+from fdaf.arrays import Array
 from fdaf.dsp import canceller
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.canceller_equations import RIDGE
 from fdaf.dsp.phase import phasor
-from fdaf.dsp.streaming.cells import Cells
+from fdaf.dsp.streaming.cells import Cells, spread
+from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.receiver import Heard
 from fdaf.dsp.waveform import EDGE
 
 FEWEST_TAPS = 16  # the filter also takes the fraction of a sample in the loop's delay
-RUNS = 32  # of bins, inside which a correction counts as flat
-UNSENT = 1e-4  # a direction with less than this share of the power is hardly corrected
+# A correction counts as flat inside each sub-band if there are this many; and else inside each of these runs of bins.
+NARROW, RUNS = 8, 32
 
 
 def widened(structure: Structure) -> Structure:
@@ -52,52 +53,47 @@ class Corrector:
     """Adds a polynomial of `terms` terms over the band to a canceller's linear response.
 
     It is fitted to what the source's known symbols leave unexplained, so only noise disturbs it.
-    fraction: of a sample, in the loop's delay.
     """
 
     def __init__(self, cells: Cells, structure: Structure, terms: int) -> None:
-        self._cells, self._runs = cells, max(RUNS // cells.subbands, 1)
-        self._angles = 2 * np.pi * cells.frequencies.reshape(cells.subbands * self._runs, -1).mean(axis=1)
+        self._cells, terms = cells, min(terms, structure.taps // 2 - 2)
+        self._in_subbands = cells.subbands >= max(NARROW, 2 * terms)
+        runs = cells.subbands if self._in_subbands else max(RUNS, cells.subbands)
+        self._angles = 2 * np.pi * cells.frequencies.reshape(runs, -1).mean(axis=1)[:, None]
+        self._places = np.tile(np.arange(cells.frame.symbols // runs), (runs, 1))
         lags, grid = structure.first_tap + np.arange(structure.taps), np.linspace(-1, 1, 4 * structure.taps)
         self._grid = 2 * np.pi * EDGE * grid
-        self._polynomials = np.polynomial.legendre.legvander(grid, min(terms, structure.taps // 2 - 2) - 1)
+        self._polynomials = np.polynomial.legendre.legvander(grid, terms - 1)
         self._to_taps = np.linalg.pinv(np.exp(-1j * np.outer(self._grid, lags)), rcond=1e-4)
-        self._to_runs = np.exp(-1j * np.outer(self._angles, lags))
+        self._to_runs = np.exp(-1j * self._angles * lags)
         self.centre_on(0.0)
 
     def centre_on(self, fraction: float) -> None:
-        """Let the first term have the delay of the loop's main path."""
-        self._taps = self._to_taps @ (np.exp(-1j * fraction * self._grid)[:, None] * self._polynomials)
-        self._shapes = self._to_runs @ self._taps
-        self._pairs = (
-            (self._shapes[:, :, None] * self._shapes.conj()[:, None]).reshape(len(self._shapes), -1).T
-        )
+        """Let the first term have the delay of the loop's main path, which has this fraction of a sample."""
+        taps = self._to_taps @ (np.exp(-1j * fraction * self._grid)[:, None] * self._polynomials)
+        self._taps, self._shapes = np.ascontiguousarray(taps.T), self._to_runs @ taps
 
     def corrected(self, old: Canceller, heard: Heard, own: Array, own_start: float) -> Canceller:
-        """own: (K, N, m), the bins of the frame that the relay sent meanwhile. own_start: when that arrived."""
-        cells, place, (K, N, _), M = self._cells, heard.place, own.shape, heard.errors.shape[1]
+        """own: (K, N, m), the symbols of the frame that the relay sent meanwhile. own_start: when that arrived."""
+        cells, place = self._cells, heard.place
+        later = own_start - place.start + (1 - place.step) * cells.samples / 2
+        shapes = self._shapes * np.exp(-1j * later * self._angles)
         # The relay's own signal has none of the source's carrier offset and phase, so those are put back.
-        back = phasor(heard.phase + 2 * np.pi * place.offset * cells.times).take(cells.known)
-        errors = np.zeros((K, M, cells.length), np.complex64)
-        errors.reshape(-1)[cells.at_known(M)] = heard.errors * back[:, None]
-        both = (
-            np.concatenate([cells.spread(errors), own], axis=1)
-            .reshape(K, M + N, self._runs, -1)
-            .swapaxes(1, 2)
-        )
-        products = (both @ dagger(both[:, :, M:])).reshape(-1, M + N, N).astype(complex)
-
-        later = own_start - place.start + (1 - place.step) * cells.frame.samples / 2
-        shapes = self._shapes.conj().T * np.exp(1j * later * self._angles)
-        terms, share = len(shapes), cells.known.size / cells.frame.symbols
-        cross = (
-            (shapes @ products[:, :M].reshape(-1, M * N)).reshape(terms, M, N).swapaxes(0, 1).reshape(M, -1)
-        )
-        gram = (self._pairs @ products[:, M:].reshape(-1, N * N)).reshape(terms, terms, N, N)
-        gram = share * gram.swapaxes(1, 2).reshape(terms * N, -1)
-        if not (power := gram.trace().real) > 0:
-            return old
-        change = np.linalg.solve((gram + UNSENT * power / terms * identity(terms * N)).T, cross.T)
+        phase = heard.phase + (2 * np.pi * place.offset) * cells.times
+        if self._in_subbands:
+            change = kernels().correction(heard.errors, phase, own, cells.known, shapes, self._taps)
+        else:
+            errors = cells.assemble(heard.errors * phasor(phase).take(cells.known)[:, None], 0)
+            share, unturned = cells.known.size / cells.frame.symbols, np.zeros(self._places.shape[1])
+            change = kernels().correction(
+                self._in_runs(errors), unturned, self._in_runs(own), self._places, shapes, self._taps / share
+            )
         weights = old.weights.copy()
-        weights[:, :N] += change.reshape(terms, N, M).T @ self._taps.T
-        return replace(old, weights=weights)
+        weights[:, : own.shape[1]] += change
+        return Canceller(old.structure, weights, old.parameters, old.scale)
+
+    def _in_runs(self, symbols: Array) -> Array:
+        """Return their bins as (runs, rows, count)."""
+        K, rows, _ = symbols.shape
+        runs = spread(symbols).reshape(K, rows, -1, self._places.shape[1]).swapaxes(1, 2)
+        return np.ascontiguousarray(runs.reshape(-1, rows, self._places.shape[1]))

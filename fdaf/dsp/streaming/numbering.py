@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from fdaf.arrays import Array
-from fdaf.dsp.streaming.cells import Cells
+from fdaf.dsp.streaming.cells import Cells, despread, spread
 from fdaf.dsp.symbols import SENDER_SEED, Pilots, Sender, random_symbols
 
 NUMBERS = 1 << 14  # after this many frames the pilots repeat
@@ -41,15 +41,15 @@ class Numbering:
         """Return the spectrum of a frame that holds these symbols as its preamble, and nothing else."""
         known = np.zeros((*preamble.shape[:2], self._cells.known.shape[1]), np.complex64)
         known[..., : self._cells.preamble] = preamble
-        return self._cells.spread(self._cells.assemble(known, 0))
+        return spread(self._cells.assemble(known, 0))
 
     @cached_property
     def slope(self) -> Array:
         """The change of the preamble per sample of delay."""
         cells = self._cells
         turn = (-2j * np.pi * cells.frequencies[:, None]).astype(np.complex64)
-        moved = cells.despread(self.alone(self.preamble) * turn)
-        return moved.take(cells.at_known(moved.shape[1]))[..., : cells.preamble]
+        moved = despread(self.alone(self.preamble) * turn)
+        return moved.take(cells.at_known(moved.shape[1])[..., : cells.preamble])
 
     @cached_property
     def _spectrum(self) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 
 from fdaf.arrays import Array, dagger
 from fdaf.dsp.acquire import SyncOptions
-from fdaf.dsp.faults import NoFrame
+from fdaf.dsp.faults import Gap, NoFrame
 from fdaf.dsp.phase import phasor, track_phase
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.streaming.cells import cells_of
-from fdaf.dsp.streaming.receiver import CLEAR, check_unbroken
+from fdaf.dsp.streaming.cells import cells_of, despread
+from fdaf.dsp.streaming.plain import CLEAR, is_broken
 from fdaf.dsp.streaming.window import Place, Window
 from fdaf.dsp.waveform import OVERSAMPLING, SLOT
 
@@ -62,7 +62,7 @@ class Sounder:
         late = float(DELAYS[np.vecdot(coarse, coarse).real.argmax()])
         late += self._finer_delay(spectrum * phasor(late * self._angles))
         late = late if self._options.timing else round(late)
-        symbols = self._cells.despread(spectrum * phasor(late * self._angles))
+        symbols = despread(spectrum * phasor(late * self._angles))
 
         expected = symbols[:, self._positions] @ self._solver @ self._regressors
         slots = (len(symbols), -1, SLOT)
@@ -80,7 +80,8 @@ class Sounder:
         if not energy.sum() / noise > chance + CLEAR * chance**0.5:
             raise NoFrame(f"the {self._probe.sender}'s sounding frame is not where it should be")
         found = (correlations * np.exp(-1j * phase)).real
-        check_unbroken(found, energy * found.sum() / energy.sum(), noise, self._probe.sender)
+        if is_broken(found, energy * found.sum() / energy.sum(), noise):
+            raise Gap(f"the {self._probe.sender}'s sounding frame breaks off: samples were lost")
         weights = (symbols[:, self._positions] @ self._solver).astype(complex)
         times = self._slot_times - self._slot_times.mean()
         turn = float(times @ phase / (2 * np.pi * (times @ times)))

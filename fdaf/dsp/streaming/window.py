@@ -1,20 +1,20 @@
 """The samples around one frame, and where in them it lies."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fdaf.arrays import Array
 from fdaf.dsp.streaming.cells import Cells
-from fdaf.dsp.streaming.filters import filters
+from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import SEGMENT
 
 REACH = 8  # samples by which a frame may lie from its expected place, and still be demodulated from the same window
+MARGIN = REACH + SEGMENT // 2
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """Sample u of the frame, counted from the end of its first guard, arrives at the time start + u·step.
 
     offset: of its carrier [cycles per sample].
@@ -26,31 +26,25 @@ class Place:
 
     def span(self, cells: Cells) -> tuple[int, int]:
         """Return the time of the first sample of its window, and that after the last."""
-        margin = REACH + SEGMENT // 2
-        return int(self.start // 1) - margin, int(
-            (self.start + cells.frame.samples * self.step) // 1
-        ) + margin
+        return math.floor(self.start) - MARGIN, math.floor(self.start + cells.samples * self.step) + MARGIN
 
 
-@dataclass(frozen=True, eq=False)
 class Window:
-    """samples: (M, n), from the time `first` on. dc: whether to take their mean off."""
+    """samples: (M, n), from the time `first` on. dc: whether their mean is to be taken off.
 
-    samples: Array
-    first: int
-    dc: bool = True
+    power: (M,), about the mean. peak: the largest I or Q.
+    """
 
-    @cached_property
-    def mean(self) -> Array:
-        """(M,)"""
-        return self.samples.mean(axis=1) * np.float32(self.dc)
+    def __init__(self, samples: Array, first: int, dc: bool = True) -> None:
+        self.samples, self.first = np.ascontiguousarray(samples), first
+        self.mean, self.power, self.peak = kernels().levels(self.samples)
+        if not dc:
+            self.mean[:] = 0
 
     def spectrum(self, cells: Cells, place: Place, wander: Array | None = None) -> Array:
         """Return the frame's bins. wander: a phase to take out, at each burst of pilots."""
-        knots = np.arange(0, cells.frame.samples + 1, SEGMENT)
-        phases = 2 * np.pi * place.offset * place.step * knots
+        knots = np.arange(0.0, cells.samples + 1, SEGMENT)
+        phases = knots * (2 * math.pi * place.offset * place.step)
         if wander is not None:
             phases += np.interp(knots, cells.burst_times, wander)
-        return cells.spectrum(
-            filters().resample(self.samples, place.start - self.first, place.step, self.mean, phases)
-        )
+        return kernels().bins(cells, self.samples, place.start - self.first, place.step, self.mean, phases)

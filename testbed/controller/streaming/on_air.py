@@ -100,8 +100,8 @@ class OnAir:
             streams.bench.layout.destinations, arrival, arrival, pilot_share(self._stages, sent)
         )
         received = {name: report.received for name, report in reports.items() if report.received}
-        for name, part in (*sent.items(), *received.items()):
-            if part.design_id != self._id:
+        for name, report in reports.items():
+            if (part := report.sent or report.received) and part.design_id != self._id:
                 raise TestbedError(f"the {name} used design {part.design_id} in place of {self._id}")
         first_hop = received["relay"].change if "relay" in received else None
         return Step(sent["source"].symbols, sent, received, streams.time_s(arrival + 0.5), first_hop)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from fdaf.dsp.streaming.cells import period_of
+from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.sounding import Channels
 from testbed.controller.streaming.tally import Tally
@@ -30,6 +31,7 @@ LOCKING_S, LOCKING_DELAYS = (
 GLANCE = 0.25  # frames
 STALLED = 400  # glances in a row, in which no node has got any further
 ORDERS = 10  # tries at giving an order in time, each with twice the margin
+FORGETTING = 0.95  # what is left of that margin after an order that came in time
 BURSTS_IN_A_ROW = 8
 STRAINED = 0.4  # of a node's transfers
 
@@ -47,7 +49,7 @@ class Streams:
             seconds, fewest = given, 2
         self.delay = min(max(math.ceil(seconds / self.frame_s - 1e-6), fewest), 4096)
         self.progress: dict[str, messages.Progress] = {}
-        self.is_open, self.margin, self._tally = False, 1, Tally()
+        self.is_open, self._margin, self._tally = False, 0.0, Tally()
         self._sounded = self._earlier = 0
         """The frame of the last sounding, and the frames of earlier streams."""
 
@@ -87,7 +89,7 @@ class Streams:
     @property
     def soonest(self) -> int:
         """The first frame for which an order should still reach all nodes in time."""
-        return max(one.free for one in self.progress.values()) + self.margin
+        return max(one.free for one in self.progress.values()) + round(self._margin)
 
     def take_tally(self) -> Tally:
         """Return the count since the last call."""
@@ -137,13 +139,13 @@ class Streams:
 
     def order(self, request: Callable[[int], messages.Request], earliest: int = 0) -> int:
         """Give all nodes an order for the first frame that they can all still take, and return that frame."""
-        for attempt in range(ORDERS):
+        for _ in range(ORDERS):
             number = max(earliest, self.soonest)
             if all(order.taken for order in self.ask(dict.fromkeys(self.progress, request(number))).values()):
-                self.margin = max(self.margin - (not attempt), 1)
+                self._margin *= FORGETTING
                 return number
-            self.margin *= 2
-        self.margin = 1
+            self._margin = 2 * self._margin + 1
+        self._margin = 0.0
         raise Flagged(Flag.GAP, f"an order reached the nodes too late {ORDERS} times; check the network")
 
     def fetch(
@@ -195,7 +197,7 @@ class Streams:
         for name, reply in replies.items():
             if reply.fault:
                 raise Flagged(Flag(reply.fault), f"{name}: {reply.reason}")
-        links = {
+        links: dict[Ends, messages.Sounded] = {
             (sender, name): reply.links[sender]
             for sender in SENDERS
             for name, reply in replies.items()

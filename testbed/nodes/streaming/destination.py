@@ -1,9 +1,10 @@
 """A destination follows the relay's frames, or without a relay the source's, and estimates the symbols as Cᴴy."""
 
+import numpy as np
+
 from fdaf.arrays import dagger
 from fdaf.dsp.faults import CaptureFault
 from fdaf.dsp.streaming.receiver import Heard
-from fdaf.dsp.streaming.window import Window
 from testbed.net import messages
 from testbed.nodes.streaming.hearing import LOCKED_AFTER, Hearing
 from testbed.nodes.streaming.plan import Use
@@ -14,7 +15,7 @@ class DestinationStreamer(Hearing):
     transmits = False
     leader = "relay"
 
-    def received(self, use: Use, number: int, heard: Heard, window: Window) -> None:
+    def received(self, use: Use, number: int, heard: Heard, cancelled: np.ndarray) -> None:
         def detail(share: float) -> messages.Received:
             assert use.matrix is not None
             y = heard.symbols.take(self.cells.at_payload(heard.symbols.shape[1]))

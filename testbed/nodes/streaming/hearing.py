@@ -8,12 +8,12 @@ import numpy as np
 
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import FULL_SCALE, Burst, CaptureFault, Gap, NoFrame, check_capture
-from fdaf.dsp.streaming.filters import filters
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.receiver import Heard, Receiver
 from fdaf.dsp.streaming.sounder import Fitted, Sounder
 from fdaf.dsp.streaming.watch import Watch
 from fdaf.dsp.streaming.window import Place, Window
+from fdaf.dsp.sync import Lock
 from fdaf.estimation.response import pilots_for, shapes_on_bins
 from fdaf.estimation.tracking import channel_change
 from testbed.files.codec import recast
@@ -42,15 +42,15 @@ class Hearing(Streamer):
         self, front_end: FrontEnd, setup: messages.Prepare, order: messages.OpenStream, listener: Listener
     ) -> None:
         super().__init__(front_end, setup, order)
-        filters()  # compiles them, which must not happen between two frames
+        self._full_scale = front_end.tuned.rx_full_scale**0.5
         self.listener, self._sync = listener, recast(setup.sync, SyncOptions)
         heard = [name for name in SENDERS if name == self.leader or listener.has_sounded(name)]
         self.links = {name: listener.channel(name) for name in heard}
         """Each as it was last sounded, and fetched."""
         self._sounders = {name: self._sounder(name, sounded) for name, sounded in self.links.items()}
-        locks = {name: listener.lock(name) for name in self.links if name != front_end.name}
+        locks: dict[str, Lock] = {name: listener.lock(name) for name in self.links if name != front_end.name}
         self.flywheel = Flywheel(self.cells.period, locks, self._sync)
-        self.heard = History(front_end.antennas, HELD_FRAMES * self.cells.period)
+        self.heard = History(front_end.antennas, HELD_FRAMES * self.cells.period, self._full_scale)
         self.streak, self.ever_locked = -LOST_AFTER, False
         """How many frames in a row have been heard; or, below zero, missed."""
         self.since_search = 0
@@ -60,6 +60,7 @@ class Hearing(Streamer):
         idle = self.plan.uses[0]
         idle.sender, idle.hears = self.leader, self.even(self.links[self.leader].H.shape[1], 1.0)
         self.bound(idle)
+        self._next = self._span()
 
     def options_for(self, sender: str) -> SyncOptions:
         wander = self.listener.channel(sender).wander
@@ -90,7 +91,7 @@ class Hearing(Streamer):
         return self.flywheel.place(self.plan.use_at(self.flywheel.number).sender).span(self.cells)
 
     def wanted(self) -> int:
-        return min(self._span()[1] - self.heard.end, 2 * self.cells.period)
+        return min(self._next[1] - self.heard.end, 2 * self.cells.period)
 
     def take(self, chunk: Chunk) -> Writes:
         assert chunk.samples is not None
@@ -98,63 +99,60 @@ class Hearing(Streamer):
             self._gaps.append((self.heard.end, chunk.time))
             if not self.timed:
                 self.streak, self.since_search = -LOST_AFTER, 0
-        self.heard.put(chunk.time, chunk.samples, self.front_end.tuned.rx_full_scale**0.5)
+        self.heard.put(chunk.time, chunk.samples)
         writes: Writes = []
-        while self._span()[1] <= self.heard.end:
-            writes += self._step()
+        while self._next[1] <= self.heard.end:
+            writes += self._step(*self._next)
+            self._next = self._span()
         return writes
 
-    def _step(self) -> Writes:
-        number, span = self.flywheel.number, self._span()
+    def _step(self, first: int, end: int) -> Writes:
+        number = self.flywheel.number
         use = self.plan.use_at(number)
         if sender := self.plan.sounder_at(number):
             self._note_sounding(number, sender, use)
         elif use.receiver and use.is_turn_of(use.sender, number):
-            self._hear(use, use.receiver, number, span)
+            self._hear(use, use.receiver, number, (first, end))
         writes = self.after(number)
         self.flywheel.advance(use.sender)
         self.since_search += 1
-        if self.since_search >= SEARCH_EVERY and span[1] > self.heard.end - 2 * self.cells.period:
-            self.search(span[0] - self.cells.period, span[1])
+        if self.since_search >= SEARCH_EVERY and end > self.heard.end - 2 * self.cells.period:
+            self.search(first - self.cells.period, end)
         return writes
 
     def after(self, number: int) -> Writes:
         """Return what is to be sent once this frame has passed."""
         return []
 
-    def cleaned(self, first: int, end: int, *, checked: bool = True) -> np.ndarray:
-        """Return the samples less the node's own signal, or raise Gap."""
-        return self.heard.get(first, end)
+    def cleaned(self, raw: Window, *, checked: bool = True) -> Window:
+        """Return the samples less the node's own signal; or, if checked, raise Gap."""
+        return raw
 
-    def window(self, first: int, end: int) -> Window:
-        """Return a frame's samples, or raise CaptureFault."""
-        raw = self.whole(first, end)
-        window = Window(self.cleaned(first, end), first, self.setup.sync.dc)
-        self.screen(window.samples, raw)
-        return window
+    def raw(self, first: int, end: int) -> Window:
+        return Window(self.heard.get(first, end), first, self.setup.sync.dc)
 
-    def whole(self, first: int, end: int) -> np.ndarray:
+    def whole(self, first: int, end: int) -> Window:
         """Return samples as they came, or raise Gap or Clipped."""
-        if any(start < end and first < stop for start, stop in self._gaps):
-            raise Gap("the receiver overflowed")
-        samples, full_scale = self.heard.get(first, end), self.front_end.tuned.rx_full_scale**0.5
-        parts = samples.view(np.float32)
-        if not max(parts.max(), -parts.min()) < FULL_SCALE * full_scale:
-            check_capture(samples / np.float32(full_scale))
-        return samples
+        for start, stop in self._gaps:
+            if start < end and first < stop:
+                raise Gap("the receiver overflowed")
+        raw = self.raw(first, end)
+        if not raw.peak < FULL_SCALE * self._full_scale:
+            check_capture(raw.samples / np.float32(self._full_scale))
+        return raw
 
-    def screen(self, samples: np.ndarray, raw: np.ndarray) -> None:
-        """Raise Burst if another system has sent into these samples."""
-        if not self.setup.screen:
-            return
-        self._bursts[0] += 1
-        mean = raw.mean(axis=1)
-        signal = float(np.vecdot(raw, raw).real.mean() / raw.shape[1] - np.vdot(mean, mean).real / len(raw))
-        if (power := self._watch.burst(samples, max(signal, 0.0))) is not None:
-            self._bursts[1:] = self._bursts[1] + 1, self._bursts[2] + power
-            raise Burst(
-                "bursts hit the frames. `testbed doctor` names a quieter frequency; or raise measurement.retries"
-            )
+    def screened(self, window: Window, raw: Window) -> Window:
+        """Return the window, or raise Burst if another system has sent into it."""
+        if self.setup.screen:
+            self._bursts[0] += 1
+            if (
+                power := self._watch.burst(window.samples, sum(raw.power.tolist()) / len(raw.power))
+            ) is not None:
+                self._bursts[1:] = self._bursts[1] + 1, self._bursts[2] + power
+                raise Burst(
+                    "bursts hit the frames. `testbed doctor` names a quieter frequency; or raise measurement.retries"
+                )
+        return window
 
     def bursts(self) -> messages.Bursts:
         frames, hit, energy = self._bursts
@@ -164,7 +162,10 @@ class Hearing(Streamer):
         try:
             if not self.ever_locked:
                 raise NoFrame(f"no frame from the {use.sender}")
-            window, anew = self.window(*span), receiver.fresh
+            raw, anew = self.whole(*span), receiver.fresh
+            window = self.cleaned(raw)
+            # Until the first design nothing is scored, and the relay's frames may still overlap the source's.
+            window = window if use.matrix is None else self.screened(window, raw)
             heard = receiver.receive(window, self.flywheel.place(use.sender), number)
         except CaptureFault as fault:
             if not isinstance(fault, Burst):
@@ -174,10 +175,11 @@ class Hearing(Streamer):
         else:
             self.streak = max(self.streak, 0) + 1
             self.flywheel.correct(use.sender, heard.place.start + heard.late, heard.turn, anew=anew)
-            self.received(use, number, heard, window)
+            self.received(use, number, heard, raw.power - window.power)
 
     @abstractmethod
-    def received(self, use: Use, number: int, heard: Heard, window: Window) -> None: ...
+    def received(self, use: Use, number: int, heard: Heard, cancelled: np.ndarray) -> None:
+        """cancelled: the power that `cleaned` has taken off each antenna."""
 
     @abstractmethod
     def missed(self, use: Use, number: int, fault: CaptureFault) -> None: ...
@@ -187,7 +189,7 @@ class Hearing(Streamer):
         use = self.plan.use_at(self.flywheel.number)
         if self.streak > -LOST_AFTER or use.receiver is None:
             return
-        window, self.since_search = Window(self.cleaned(first, end, checked=False), first), 0
+        window, self.since_search = self.cleaned(self.raw(first, end), checked=False), 0
         if found := use.receiver.search(window, self.flywheel.place(use.sender), self.flywheel.number):
             place, number = found
             if self.ever_locked and use.matrix is not None:
@@ -209,7 +211,8 @@ class Hearing(Streamer):
     def sound(self, number: int, sender: messages.Sender, *, leads: bool) -> messages.Sounded:
         """Return a link from another node, or raise CaptureFault. leads: whether the timing follows that node."""
         place = self.flywheel.place(sender)
-        fitted, sounded = self.fitted(sender, self.window(*place.span(self.cells)), place)
+        raw = self.whole(*place.span(self.cells))
+        fitted, sounded = self.fitted(sender, self.screened(self.cleaned(raw), raw), place)
         self.flywheel.retune(sender, fitted.turn, 1 / 4 * (not leads))
         if leads:
             self.flywheel.retime(place.start + fitted.late)

@@ -1,31 +1,38 @@
 """The last samples of a stream, by their time."""
 
+from collections import deque
+
 import numpy as np
 
 
 class History:
-    """Holds at least the last `keep` samples, in one buffer that is made once. All other times are silent."""
+    """Holds at least the last `keep` samples, in the pieces in which they came. All other times are silent."""
 
-    def __init__(self, rows: int, keep: int) -> None:
-        self._keep, self._samples = keep, np.zeros((rows, 4 * keep), np.complex64)
-        self._first = self.end = 0
+    def __init__(self, rows: int, keep: int, scale: float = 1.0) -> None:
+        """scale: is applied to what is read."""
+        self._rows, self._keep, self._scale = rows, keep, scale
+        self._pieces: deque[tuple[int, int, np.ndarray]] = deque()
+        self.end = 0
 
-    def put(self, time: int, samples: np.ndarray, scale: float = 1.0) -> None:
-        """Add up to `keep` samples, no earlier than `end`."""
-        end = time + samples.shape[1]
-        if end - self._first > self._samples.shape[1]:
-            self._samples[:, : self._keep] = self.get(time - self._keep, time)
-            self._first, self.end = time - self._keep, time
-        self._samples[:, self.end - self._first : time - self._first] = 0
-        np.multiply(samples, np.float32(scale), out=self._samples[:, time - self._first : end - self._first])
-        self.end = end
+    def put(self, time: int, samples: np.ndarray) -> None:
+        """Add samples, no earlier than `end`. They must not change afterwards."""
+        self.end = time + samples.shape[1]
+        self._pieces.append((time, self.end, samples.view(np.float32)))
+        while self._pieces[0][1] < time - self._keep:
+            self._pieces.popleft()
 
     def get(self, first: int, end: int) -> np.ndarray:
-        """Return the samples of these times. They hold only until the next `put`."""
-        low, high = max(first, self._first), min(end, self.end)
-        if (low, high) == (first, end):
-            return self._samples[:, first - self._first : end - self._first]
-        found = np.zeros((len(self._samples), end - first), np.complex64)
-        if low < high:
-            found[:, low - first : high - first] = self._samples[:, low - self._first : high - self._first]
-        return found
+        """Return a copy of the samples of these times."""
+        parts, filled = np.empty((self._rows, 2 * (end - first)), np.float32), first
+        for start, stop, piece in self._pieces:
+            if start < end and first < stop:
+                low, high = max(start, first), min(stop, end)
+                if low > filled:
+                    parts[:, 2 * (filled - first) : 2 * (low - first)] = 0
+                room, filled = parts[:, 2 * (low - first) : 2 * (high - first)], high
+                room[:] = piece[:, 2 * (low - start) : 2 * (high - start)]
+        if filled < end:
+            parts[:, 2 * (filled - first) :] = 0
+        if self._scale != 1:
+            parts *= self._scale
+        return parts.view(np.complex64)

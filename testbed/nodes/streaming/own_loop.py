@@ -8,9 +8,9 @@ import numpy as np
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.faults import Gap
 from fdaf.dsp.streaming.cells import GUARD, Cells
-from fdaf.dsp.streaming.filters import filters
+from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.loop import Corrector, Trainer, widened
-from fdaf.dsp.streaming.receiver import CLEAR, Heard
+from fdaf.dsp.streaming.receiver import Heard
 from testbed.nodes.streaming.history import History
 from testbed.nodes.streaming.plan import Use
 
@@ -25,7 +25,7 @@ class SentFrame:
     time: int
     use: Use
     trips: int | None = None
-    spectrum: np.ndarray | None = None
+    symbols: np.ndarray | None = None
 
 
 class OwnLoop:
@@ -43,10 +43,11 @@ class OwnLoop:
         follow_terms: int,
     ) -> None:
         self._cells, self._delay = cells, delay
-        self.sent = History(len(sounding_block), (delay + 6) * cells.period)
+        self.sent = History(len(sounding_block), (delay + 4) * cells.period)
         self.frames: dict[int, SentFrame] = {}
         self.lag, self.sure = 0, structure is None
         self.canceller: Canceller | None = None
+        self._training: np.ndarray | None = None
         self.unsent: deque[tuple[int, int]] = deque(maxlen=64)
         self.trainer = self._corrector = None
         if structure is not None:
@@ -57,7 +58,7 @@ class OwnLoop:
         self.frames.pop(number, None)
         self.frames[number] = frame
         if past := self.frames.get(number - self._delay - 1):
-            past.spectrum = None
+            past.symbols = None
         if len(self.frames) > REMEMBERED + self._delay:
             del self.frames[next(iter(self.frames))]
 
@@ -67,48 +68,49 @@ class OwnLoop:
 
     def check_sent(self, first: int, end: int) -> None:
         """Raise Gap unless what was written for these times has left."""
-        if any(start + self.lag < end and first < stop + self.lag for start, stop in self.unsent):
+        while self.unsent and self.unsent[0][1] + self.lag <= first:
+            self.unsent.popleft()
+        if self.unsent and any(
+            start + self.lag < end and first < stop + self.lag for start, stop in self.unsent
+        ):
             raise Gap("the relay's own frame reached its radio too late")
 
-    def expected(self, first: int, end: int) -> np.ndarray | None:
-        """Return its own signal at these times, or None without a canceller."""
+    def cancelled(
+        self, samples: np.ndarray, first: int, lag: int | None = None
+    ) -> tuple[np.ndarray, float, float]:
+        """Return samples less its own signal, with that signal's energy and the energy that is left along it."""
+        if self._training is not None:
+            assert self.trainer
+            self.canceller, self._training = self.trainer.fit(self._training), None
         if self.canceller is None:
-            return None
+            return samples, 0.0, 0.0
         structure = self.canceller.structure
-        shift = self.lag + structure.first_tap
-        return filters().predict(
-            self.canceller, self.sent.get(first - shift - structure.taps + 1, end - shift)
+        first -= (self.lag if lag is None else lag) + structure.first_tap
+        return kernels().cancel(
+            self.canceller, self.sent.get(first - structure.taps + 1, first + samples.shape[1]), samples
         )
 
     def found(self, lag: int, samples: np.ndarray, first: int) -> None:
         """Take a lag that a search has found in these samples, or the one beside it that the canceller fits best."""
-        self.lag, self.sure, count = lag, True, samples.shape[1]
-        if (own := self.expected(first - NEARBY, first + count + NEARBY)) is not None:
-            matches = [
-                np.vdot(own[:, shift : shift + count], samples).real for shift in range(2 * NEARBY + 1)
-            ]
-            self.lag += NEARBY - int(np.argmax(matches))
+        lags = range(lag - NEARBY, lag + NEARBY + 1) if self.trained else [lag]
+        self.lag, self.sure = max(lags, key=lambda lag: sum(self.cancelled(samples, first, lag)[1:])), True
 
-    def train(self, body: np.ndarray, fraction: float) -> Canceller:
-        """Fit the canceller to one period of the sounding frame, which came back this much after `lag`."""
-        assert self.trainer
-        self.canceller = self.trainer.fit(body)
+    @property
+    def trained(self) -> bool:
+        return self.canceller is not None or self._training is not None
+
+    def train(self, body: np.ndarray, fraction: float) -> None:
+        """Take one period of the sounding frame, which came back this much after `lag`.
+
+        It is fitted at the next frame, since the controller is waiting for the estimates.
+        """
+        self._training = body
         if self._corrector:
             self._corrector.centre_on(fraction)
-        return self.canceller
 
     def follow(self, number: int, heard: Heard) -> None:
         """Correct the canceller from one of the source's frames."""
         frame = self.frames.get(number)
-        if self._corrector and self.canceller and frame and frame.spectrum is not None:
+        if self._corrector and self.canceller and frame and frame.symbols is not None:
             start = frame.time + GUARD + self.lag
-            self.canceller = self._corrector.corrected(self.canceller, heard, frame.spectrum, start)
-
-
-def is_absent(own: np.ndarray, left: np.ndarray) -> bool:
-    """Tell whether taking the own signal out has clearly added it, since it was not there."""
-    energy, missing = float(np.vdot(own, own).real), -float(np.vdot(own, left).real)
-    return (
-        missing > energy / 2
-        and missing**2 > CLEAR**2 * energy * float(np.vdot(left, left).real) / own.shape[1]
-    )
+            self.canceller = self._corrector.corrected(self.canceller, heard, frame.symbols, start)

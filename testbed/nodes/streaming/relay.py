@@ -1,12 +1,15 @@
 """The relay sends each frame a whole number of frames after it has heard it, in step with the source's."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from msgspec import structs
 
 from fdaf.dsp.faults import CaptureFault, Gap
-from fdaf.dsp.streaming.cells import GUARD, TAPER
+from fdaf.dsp.streaming.cells import GUARD, TAPER, spread
+from fdaf.dsp.streaming.kernels import kernels
+from fdaf.dsp.streaming.plain import CLEAR
 from fdaf.dsp.streaming.receiver import Heard
 from fdaf.dsp.streaming.window import REACH, Place, Window
 from fdaf.scheme import Scheme, forwarding_delay
@@ -17,7 +20,7 @@ from testbed.nodes import loop_training, runaway
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.loop_listener import LoopListener
 from testbed.nodes.streaming.hearing import LOCKED_AFTER, LOST_AFTER, Hearing
-from testbed.nodes.streaming.own_loop import OwnLoop, SentFrame, is_absent
+from testbed.nodes.streaming.own_loop import OwnLoop, SentFrame
 from testbed.nodes.streaming.plan import Use
 from testbed.nodes.streaming.streamer import Kept, Writes
 from testbed.radios.base import Chunk
@@ -68,31 +71,33 @@ class RelayStreamer(Hearing):
         self.loop.sure, self._in_step_from = False, None
         self.loop.unsent.clear()
 
-    def cleaned(self, first: int, end: int, *, checked: bool = True) -> np.ndarray:
-        raw = self.heard.get(first, end)
-        if checked and self.loop.canceller:
-            if not self.loop.sure:
-                raise Gap("the relay has lost track of its own signal in a gap")
-            self.loop.check_sent(first, end)
-        if (own := self.loop.expected(first, end)) is None:
+    def cleaned(self, raw: Window, *, checked: bool = True) -> Window:
+        loop, count = self.loop, raw.samples.shape[1]
+        if not loop.trained:
             return raw
-        left = raw - own
-        if checked and is_absent(own, left):
+        if checked:
+            if not loop.sure:
+                raise Gap("the relay has lost track of its own signal in a gap")
+            loop.check_sent(raw.first, raw.first + count)
+        left, own, along = loop.cancelled(raw.samples, raw.first)
+        window = Window(left, raw.first, self.setup.sync.dc)
+        # Taking out a signal that was not there adds it.
+        if checked and -along > own / 2 and along**2 > CLEAR**2 * own * window.power.sum():
             if not self.timed:
                 self._doubt_lag()
             raise Gap("the relay's own frame has not left its radio")
-        return left
+        return window
 
     def search(self, first: int, end: int) -> None:
         """Its own frames come first, since they hide the source's. A gap may have moved them without a word."""
         use = self.plan.use_at(self.flywheel.number)
         lost = self.streak <= -LOST_AFTER and not self.timed
         if (lost or not self.loop.sure) and self.loop.frames and use.sends is not None:
-            window, self.since_search = Window(self.heard.get(first, end), first), 0
+            window, self.since_search = self.raw(first, end), 0
             found = self.receiver_for("relay", use.sends).search(window, Place(0.0), self.flywheel.number)
             if found and (start := self.loop.start_of(found[1])) is not None:
                 self.loop.found(self.loop.lag + round(found[0].start) - start, window.samples, first)
-        if self.loop.sure or not self.loop.canceller:
+        if self.loop.sure or not self.loop.trained:
             super().search(first, end)
 
     def sound(self, number: int, sender: messages.Sender, *, leads: bool) -> messages.Sounded:
@@ -110,16 +115,16 @@ class RelayStreamer(Hearing):
         first, end = Place(start).span(self.cells)
         loop.check_sent(first, end)
         raw = self.whole(first, end)
-        self.screen(self.cleaned(first, end, checked=False), raw)
-        fitted, sounded = self.fitted("relay", Window(raw, first, self.setup.sync.dc), Place(start))
+        self.screened(self.cleaned(raw, checked=False), raw)
+        fitted, sounded = self.fitted("relay", raw, Place(start))
         if abs(fitted.late) > REACH:
             raise Gap("the relay's sounding frame was out of step")
         shift = round(fitted.late) if abs(fitted.late) > RECENTRE_AT else 0
         loop.lag += shift
         body = self.heard.get(start + shift, start + shift + self.cells.frame.samples)
-        trained = loop.train(
-            body - body.mean(axis=1, keepdims=True) * self.setup.sync.dc, fitted.late - shift
-        )
+        loop.train(body - body.mean(axis=1, keepdims=True) * self.setup.sync.dc, fitted.late - shift)
+        assert loop.trainer
+        trained = loop.trainer.blank
         surveyed = self.listener.channel("relay")
         probe = self.probe_of("relay", self.front_end.antennas, 1.0)
         sounded.pilots = loop_training.equivalent_pilots(trained, probe, lively=True)
@@ -128,26 +133,23 @@ class RelayStreamer(Hearing):
             sounded.cancellation = structs.replace(surveyed.cancellation, structure=structure)
         return sounded
 
-    def received(self, use: Use, number: int, heard: Heard, window: Window) -> None:
+    def received(self, use: Use, number: int, heard: Heard, cancelled: np.ndarray) -> None:
         self.loop.follow(number, heard)
         if use.matrix is None:
             return
         own = self.loop.frames.get(number)
         kept = Kept(trips=own.trips + 1 if own and own.use is use and own.trips is not None else 0)
-        if number in use.kept:
-            power = self._chain_power(window, heard)
-            kept.detail = lambda _: messages.Received(
-                use.design_id, power, change=self.change_of(use, number, heard, 1)
-            )
+        kept.detail = partial(self._detail, use, number, heard, cancelled)
         self._waiting[number + forwarding_delay(use.scheme, self.order.delay)] = _Waiting(
             use, heard.symbols, kept
         )
 
-    def _chain_power(self, window: Window, heard: Heard) -> np.ndarray:
-        """Return each antenna's power within the band before cancellation. Outside it, cancelling changes nothing."""
-        raw = self.heard.get(window.first, window.first + window.samples.shape[1])
-        in_band = np.vecdot(heard.symbols, heard.symbols).real.mean(axis=0, dtype=float) / self.cells.length
-        return in_band + raw.var(axis=1) - window.samples.var(axis=1)
+    def _detail(
+        self, use: Use, number: int, heard: Heard, cancelled: np.ndarray, _: float
+    ) -> messages.Received:
+        """A chain's power counts within the band. Outside it, cancelling changes nothing."""
+        power = np.mean(np.abs(heard.symbols) ** 2, axis=(0, 2)) + cancelled
+        return messages.Received(use.design_id, power, change=self.change_of(use, number, heard, 1.0))
 
     def missed(self, use: Use, number: int, fault: CaptureFault) -> None:
         self.keep(use, number, Kept(fault))
@@ -184,44 +186,36 @@ class RelayStreamer(Hearing):
             if waiting is None or waiting.use is not use:
                 # A filler with the design's covariance keeps the loop near its steady state.
                 frame.trips = 0
-                return self._limited(frame, self.spectrum_of(use.sends, number), np.zeros(1))
+                return self._limited(frame, self.symbols_of(use.sends, number), None)
             block = self._forwarded(number, frame, waiting, use.sends)
         except runaway.Runaway as fault:
-            use.stopped, frame.trips, frame.spectrum = str(fault), None, None
+            use.stopped, frame.trips, frame.symbols = str(fault), None, None
             self.keep(use, heard_at, Kept(fault.with_traceback(None)))
             return self._silence
         self.keep(use, heard_at, waiting.kept)
         return block
 
     def _forwarded(self, number: int, frame: SentFrame, waiting: _Waiting, sends: np.ndarray) -> np.ndarray:
-        use, kept = waiting.use, waiting.kept
-        payload = use.matrix @ waiting.symbols.take(self.cells.at_payload(waiting.symbols.shape[1]))
-        chain_power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
+        use, kept, known = waiting.use, waiting.kept, self.known_symbols(sends, number)
+        symbols, chain_power = kernels().forwarded(self.cells, use.matrix, waiting.symbols, sends, known)
         runaway.check_mean(chain_power, self.front_end.tuned.power_limit)
-        # The pilots follow the payload's power, so that the frame loads the amplifier evenly.
-        share = chain_power.sum() * len(sends) / (float(np.vdot(sends, sends).real) or np.inf)
         frame.trips = kept.trips
         kept.span, kept.sent = (
             (frame.time, frame.time + self.cells.period),
             messages.Sent(use.design_id, chain_power),
         )
-        return self._limited(
-            frame, self.spectrum_of(np.float32(share**0.5) * sends, number, payload), chain_power
-        )
+        return self._limited(frame, symbols, chain_power)
 
-    def _limited(self, frame: SentFrame, spectrum: np.ndarray, chain_power: np.ndarray) -> np.ndarray:
-        """Return a frame's samples, levelled and clipped; or raise Runaway."""
-        block, frame.spectrum, tuned = self.cells.block(spectrum), spectrum, self.front_end.tuned
-        power = block.real**2 + block.imag**2
-        peaks = power.max(axis=1)
-        if chain_power.any():
+    def _limited(self, frame: SentFrame, symbols: np.ndarray, chain_power: np.ndarray | None) -> np.ndarray:
+        """Return a frame's samples, levelled and clipped; or raise Runaway. chain_power: None for a filler."""
+        (block, peaks, levels), tuned = kernels().block(self.cells, spread(symbols)), self.front_end.tuned
+        frame.symbols, peak = symbols, max(peaks.tolist())
+        if chain_power is not None and peak > runaway.PEAK * tuned.power_limit:
             runaway.check_peaks(peaks, chain_power, tuned.power_limit)
         if self._amplifiers:
-            power /= np.float32(tuned.power_limit)
-            block *= self._amplifiers.scales(
-                tuned.power_limit * np.vecdot(power, power) / (power.sum(axis=1) + 1e-30)
-            )
-        return self.front_end.clipped(block) if peaks.max() > tuned.tx_full_scale else block
+            for parts, scale in zip(block.view(np.float32), self._amplifiers.scales(levels), strict=True):
+                parts *= scale
+        return self.front_end.clipped(block) if peak > tuned.tx_full_scale else block
 
     def position(self) -> tuple[int, int, bool]:
         number, since = self.flywheel.number, self._in_step_from

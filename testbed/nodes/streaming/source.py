@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fdaf.dsp.streaming.cells import spread
+from fdaf.dsp.streaming.kernels import kernels
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.streaming.streamer import Kept, Streamer, Writes
@@ -46,7 +48,8 @@ class SourceStreamer(Streamer):
             power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
             sent = messages.Sent(use.design_id, power, self.flat(symbols))
             self.keep(use, number, Kept(span=(time, time + self.cells.period), sent=sent))
-        return self.front_end.clipped(self.cells.block(self.spectrum_of(use.sends, number, payload)))
+        block, *_ = kernels().block(self.cells, spread(self.symbols_of(use.sends, number, payload)))
+        return self.front_end.clipped(block)
 
     def position(self) -> tuple[int, int, bool]:
         return max(self._next - self.order.delay, 0), self._next, self._next > 0

@@ -12,7 +12,8 @@ import numpy as np
 
 from fdaf.dsp.faults import CaptureFault, Gap
 from fdaf.dsp.probe import FILL, Probe
-from fdaf.dsp.streaming.cells import cells_of
+from fdaf.dsp.streaming.cells import cells_of, spread
+from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.symbols import random_symbols
 from fdaf.errors import ProblemError
@@ -51,6 +52,7 @@ class Streamer(ABC):
             self.cells = cells_of(setup.frame_symbols, order.subbands)
         except ProblemError as error:
             raise InputError(str(error)) from None
+        kernels()  # compiles them, which must not happen between two frames
         self.front_end, self.setup, self.order, self.timed = front_end, setup, order, kind == "timed"
         self.lead = (order.delay - 1) * self.cells.period
         self.plan = Plan(
@@ -87,15 +89,19 @@ class Streamer(ABC):
         probe = self.probe_of(
             "relay" if self.receives else "source", front_end.antennas, front_end.tuned.power_limit
         )
-        return front_end.clipped(flat.block(flat.spread(probe.symbols[None])))
+        return front_end.clipped(kernels().block(flat, spread(probe.symbols[None]))[0])
 
-    def spectrum_of(self, sends: np.ndarray, number: int, payload: np.ndarray | None = None) -> np.ndarray:
-        """Return the bins of one of this node's frames. Without a payload it gets one like its pilots."""
-        streams = sends.shape[-1]
-        known = numbering_of(self.cells, "relay" if self.receives else "source", streams).symbols(number)
+    def known_symbols(self, sends: np.ndarray, number: int) -> np.ndarray:
+        """Return those of one of this node's frames, before their precoder."""
+        return numbering_of(self.cells, "relay" if self.receives else "source", sends.shape[-1]).symbols(
+            number
+        )
+
+    def symbols_of(self, sends: np.ndarray, number: int, payload: np.ndarray | None = None) -> np.ndarray:
+        """Return all symbols of one of this node's frames. Without a payload it gets one like its pilots."""
         if payload is None:
-            payload = sends @ self.fresh_symbols("gaussian", streams)
-        return self.cells.spread(self.cells.assemble(sends @ known, payload))
+            payload = sends @ self.fresh_symbols("gaussian", sends.shape[-1])
+        return self.cells.assemble(sends @ self.known_symbols(sends, number), payload)
 
     def fresh_symbols(self, modulation: messages.Modulation, streams: int) -> np.ndarray:
         """Return a payload (K, streams, count) that has not been sent before."""
@@ -151,7 +157,9 @@ class Streamer(ABC):
             while not self._stop.is_set():
                 if (chunk := self._stream.read(self.wanted())) is not None:
                     for block, time in self._work(chunk):
-                        self._stream.write(block * scale, time)
+                        self._stream.write(
+                            np.multiply(block.view(np.float32), scale).view(np.complex64), time
+                        )
         except Exception as error:  # whatever it was, the next request reports it
             if not self._stop.is_set():
                 self._fail(error)
@@ -243,7 +251,9 @@ class Streamer(ABC):
                         f"the stream was opened for {K} sub-bands, and the design has another number"
                     )
                 use.matrix, use.sends, use.hears = (
-                    None if matrix is None else matrix.astype(np.complex64).reshape(K, *matrix.shape[-2:])
+                    None
+                    if matrix is None
+                    else np.array(matrix, np.complex64, order="C").reshape(K, *matrix.shape[-2:])
                     for matrix in (design.matrix, design.sends, design.hears)
                 )
                 use.sender = "source" if self.transmits else design.sender

@@ -17,6 +17,7 @@ from testbed.radios.device import (
     within,
 )
 from testbed.radios.pluto import library as iio_library
+from testbed.radios.pluto.stream import UntimedStream
 from testbed.radios.pluto.unit import QUIETEST_DB, RX_LO, TX_LO, Unit, is_lost
 from testbed.settings.drivers import PlutoOptions, unit_of
 from testbed.signals import uninterrupted
@@ -62,6 +63,7 @@ class PlutoRadio(Device):
             raise RadioError(f"it has {link.channels} channel(s) but antennas is {self._antennas}; {remedy}")
 
     def _release(self) -> None:
+        self._close_stream()
         connection, self._connection = self._connection, None
         if connection is not None:
             connection.close()
@@ -71,6 +73,9 @@ class PlutoRadio(Device):
         if self._connection is not None:
             try:
                 self._connection.silence()
+                if self._stream is not None:
+                    self._close_stream()
+                    self._connection.queue_blocks(self._options.kernel_buffers)
                 return
             except OSError:
                 self._release()  # After a timeout the connection would answer the wrong question.
@@ -91,6 +96,7 @@ class PlutoRadio(Device):
             "firmware": link.identity.get("fw_version", ""),
             "uri": self._uri,
             "channels": link.channels,
+            "streams": "untimed",
             "frequency_range_hz": [max(rx[0], tx[0]), min(rx[1], tx[1])],
             "sample_rate_range_hz": [SLOWEST_RATE_HZ, FASTEST_RATE_HZ / link.channels],
             "tx_gain_range_db": [QUIETEST_DB, 0.0],
@@ -119,7 +125,7 @@ class PlutoRadio(Device):
             confirmed(name, on, link.read("voltage0", name, output=False), 0)
         for index in range(link.channels):
             link.write(f"voltage{index}", "gain_control_mode", "manual", output=False)
-        link.sdr._rxadc.set_kernel_buffers_count(options.kernel_buffers)
+        link.queue_blocks(options.kernel_buffers)
 
     def _set_rate(self, rate_hz: float) -> None:
         link = self._link
@@ -198,6 +204,16 @@ class PlutoRadio(Device):
                 if not is_lost(error):
                     raise
                 raise StreamError(f"the block did not reach it ({error.strerror})") from None
+
+    def _open_stream(self, tuning: Tuning, *, receive: bool, transmit: bool, period: int, lead: int) -> None:
+        self._read_back(tuning)
+        flags = self._options.status_flags
+        self._stream = UntimedStream(
+            self._link, self._antennas, receive=receive, period=period, lead=lead, flags=flags
+        )
+        if transmit:
+            self._link.power_tx_lo(True)
+            self._raise_tx_gain(tuning.tx_gain_db)
 
     def _capture(self, count: int, tuning: Tuning) -> Samples:
         settling = math.ceil(self._options.settle_s * tuning.sample_rate_hz)

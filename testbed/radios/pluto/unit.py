@@ -28,7 +28,7 @@ def is_lost(error: OSError) -> bool:
     )
 
 
-def _destroy(buffer: Any) -> None:
+def destroy(buffer: Any) -> None:
     """Free a libiio buffer now. A traceback may keep it alive past its context, and then it segfaults."""
     if buffer:
         buffer.__del__()
@@ -139,9 +139,22 @@ class Unit:
             buffer = self.sdr._rxbuf  # rx() forgets the buffer when it fails
             counts = np.atleast_2d(self.sdr.rx())
         finally:
-            _destroy(buffer)
+            destroy(buffer)
             self.sdr.rx_destroy_buffer()
         return (counts[:, :count] / RX_FULL_SCALE).astype(np.complex64)
+
+    def queue_blocks(self, received: int) -> None:
+        """Set how many blocks the kernel queues for a capture. For sending it gets its own default."""
+        self.sdr._rxadc.set_kernel_buffers_count(received)
+        self.sdr._txdac.set_kernel_buffers_count(4)
+
+    def new_buffer(self, core: Any, channels: int, samples: int, blocks: int) -> Any:
+        """Return a buffer on a core's first channels, of which the unit's kernel queues so many blocks."""
+        self._check_size(samples, channels)
+        for index in range(2 * self.channels):
+            core.find_channel(f"voltage{index}", core is self.sdr._txdac).enabled = index < 2 * channels
+        core.set_kernel_buffers_count(blocks)
+        return iio_library.load()[0].Buffer(core, samples)
 
     @staticmethod
     def _check_size(samples: int, channels: int) -> None:
@@ -151,7 +164,7 @@ class Unit:
 
     def drop_tx_buffer(self) -> None:
         """Stop the cyclic buffer."""
-        _destroy(self.sdr._txbuf)
+        destroy(self.sdr._txbuf)
         self.sdr.tx_destroy_buffer()
 
     def close(self) -> None:

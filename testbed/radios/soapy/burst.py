@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from testbed.errors import StreamError
 from testbed.radios.base import Samples
 from testbed.radios.soapy.clock import SECOND_NS, Clock
-from testbed.radios.soapy.library import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT, fault_name
+from testbed.radios.soapy.library import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT, UNDERFLOW, fault_name
 from testbed.settings.drivers import SoapyOptions
 
 WRITE_TIMEOUT_US = 50_000
@@ -39,14 +40,14 @@ class Port:
 
 
 class Burst:
-    """On a device with a clock it starts `delay_s` from now."""
+    """On a device with a clock it starts `delay_s` from now, or at the time `start_ns`."""
 
-    def __init__(self, port: Port, delay_s: float) -> None:
+    def __init__(self, port: Port, delay_s: float, start_ns: int | None = None) -> None:
         self._port, clock = port, port.clock
         while clock.timed and self._status(0) is not None:
             pass  # news of the burst before
         self._made_ns = clock.now_ns() if clock.timed else 0
-        self._start_ns = clock.start_ns(delay_s) if clock.timed else 0
+        self._start_ns = start_ns or (clock.start_ns(delay_s) if clock.timed else 0)
         self._deadline = time.monotonic() + delay_s + port.options.timeout_s
         self._delay_s = delay_s
         self.written = 0
@@ -62,6 +63,21 @@ class Burst:
         event = self._status(0)
         return fault_name(event.ret) if event is not None and event.ret else None
 
+    def write_all(self, samples: Samples) -> None:
+        """Hand over a whole block. `broke_at` tells whether it has left."""
+        while samples.shape[1]:
+            if (taken := self._offer(samples, HAS_TIME * (not self.written))) < TIMEOUT:
+                raise StreamError(f"transmit {fault_name(taken)}")
+            self.written, samples = self.written + max(taken, 0), samples[:, max(taken, 0) :]
+
+    def broke_at(self) -> int | None:
+        """Return the time from which the device has dropped this burst's samples, if it has."""
+        while (event := self._status(0)) is not None:
+            # Each channel reports for itself, so what is older than this burst has been dealt with.
+            if event.ret and event.timeNs > self._start_ns - SECOND_NS / self._port.clock.rate_hz:
+                return event.timeNs if event.ret == UNDERFLOW else self._start_ns
+        return None
+
     def has_begun(self) -> bool:
         """Tell whether its samples are on the air, and none from before it."""
         port = self._port
@@ -72,7 +88,7 @@ class Burst:
     def finish(self) -> None:
         """End the burst. On a device with a clock, return when it is off the air."""
         port, clock = self._port, self._port.clock
-        self._mark_end()
+        self.mark_end()
         if not clock.timed:
             return
         queued_s = min(self.written, LONGEST_QUEUE) / clock.rate_hz
@@ -97,8 +113,8 @@ class Burst:
     def _silence(self) -> Samples:
         return np.zeros((self._port.channels, 1), np.complex64)
 
-    def _mark_end(self) -> None:
-        """This also flushes a Pluto's partly filled block."""
+    def mark_end(self) -> None:
+        """End the burst without waiting. This also flushes a Pluto's partly filled block."""
         self._deadline = max(self._deadline, time.monotonic() + self._port.options.timeout_s)
         while self._offer(self._silence(), END_BURST) in (0, TIMEOUT):
             pass

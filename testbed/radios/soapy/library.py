@@ -17,7 +17,7 @@ from testbed.errors import RadioError
 
 TX, RX = 0, 1
 END_BURST, HAS_TIME = 2, 4
-TIMEOUT, NOT_SUPPORTED = -1, -5
+TIMEOUT, NOT_SUPPORTED, UNDERFLOW = -1, -5, -7
 ERRORS = (RuntimeError, ValueError, IndexError)
 """What C++ exceptions become."""
 BINDING_VARIABLE = "FDAF_SOAPY_BINDING"

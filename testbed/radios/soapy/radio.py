@@ -15,6 +15,7 @@ from testbed.radios.soapy.library import RX, TX, fault_name
 from testbed.radios.soapy.opening import device_arguments, open_device
 from testbed.radios.soapy.receiver import Receiver
 from testbed.radios.soapy.repeater import Repeater
+from testbed.radios.soapy.stream import TimedStream
 from testbed.radios.soapy.tuner import Tuner
 from testbed.settings.drivers import SoapyOptions, soapy_arguments, unit_of
 from testbed.signals import uninterrupted
@@ -115,6 +116,10 @@ class SoapyRadio(Device):
         """Return when the device holds no sample. The gain must be down, since a new stream may recalibrate."""
         was_repeating = self._repeater is not None
         self._stop_repeating()
+        try:
+            self._close_stream()
+        except Stalled:
+            self._unfinished = True
         if self._tuner.is_pluto or self._unfinished:
             self._close_tx_stream()  # the only way to turn a Pluto's oscillator off, and it drops the queue
         if self._unfinished and not self._tuner.is_pluto:
@@ -151,6 +156,7 @@ class SoapyRadio(Device):
             **self._tuner.limits(),
             "tx_oscillator_hz": self._tuner.oscillator_hz,
             "timed_streams": self._clock.timed,
+            "streams": "timed" if self._clock.timed else "",
             "clock_source": self._options.clock_source,
             "reference_locked": self._clock.reference_locked(),
             "options": self._options.model_dump(mode="json"),
@@ -226,6 +232,14 @@ class SoapyRadio(Device):
             self.mute()
             self._own_up_to_recalibration(error)
             raise
+
+    def _open_stream(self, tuning: Tuning, *, receive: bool, transmit: bool, period: int, lead: int) -> None:
+        if not self._clock.timed:
+            raise RadioError("it has no timestamps, and cannot stream without them")
+        self._own_up_to_recalibration("its transmit stream stalled")
+        self._stream = TimedStream(self._port(), self._receiver if receive else None)
+        if transmit:
+            self._tuner.set_tx_gain(tuning.tx_gain_db)
 
     def _capture(self, count: int, tuning: Tuning) -> Samples:
         repeater = self._repeater

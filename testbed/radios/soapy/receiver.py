@@ -1,4 +1,4 @@
-"""Takes finite captures from a SoapySDR receive stream."""
+"""Takes finite captures, or samples without end, from a SoapySDR receive stream."""
 
 import time
 from contextlib import suppress
@@ -24,7 +24,7 @@ class _Late(Exception):
 
 
 class Receiver:
-    """The stream runs only during a capture, so that nothing old can wait in it."""
+    """The stream runs only during a capture, or from `start` to `stop`, so that nothing old can wait in it."""
 
     def __init__(self, device: Any, channels: int, clock: Clock, options: SoapyOptions) -> None:
         self._device, self._channels, self._clock, self._options = device, channels, clock, options
@@ -57,6 +57,28 @@ class Receiver:
             except _Late:
                 continue
         raise StreamError("every command to start a capture came late; raise soapy.start_delay_s")
+
+    def start(self, start_ns: int) -> None:
+        """Receive without end from this time on."""
+        self.open()
+        if code := self._device.activateStream(self._stream, HAS_TIME, start_ns, 0):
+            raise RadioError(f"it refused to start receiving: {fault_name(code)}")
+
+    def take(self, count: int, patience_s: float) -> tuple[int, Samples] | None:
+        """Return up to `count` contiguous samples, after their time [ns]; or None. UHD goes on after an overflow."""
+        samples = np.empty((self._channels, count), np.complex64)
+        result = self._device.readStream(self._stream, list(samples), count, 0, round(1e6 * patience_s))
+        if result.ret in LATE:
+            self.stop()
+            self.start(self._clock.start_ns(self._options.start_delay_s))
+        return (
+            (result.timeNs, samples[:, : result.ret]) if result.ret > 0 and result.flags & HAS_TIME else None
+        )
+
+    def stop(self) -> None:
+        """End what `start` has begun."""
+        self._device.deactivateStream(self._stream, 0, 0)
+        self._flush()
 
     def delivers(self) -> bool:
         """Tell whether the stream works after a fault. The first try may still report the packets it lost."""

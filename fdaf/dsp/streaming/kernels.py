@@ -1,4 +1,4 @@
-"""Chooses between the compiled filters and the plain ones."""
+"""Chooses between the compiled functions and the plain ones."""
 
 from functools import cache
 from importlib import import_module
@@ -8,7 +8,7 @@ from fdaf.dsp.streaming import plain
 
 
 @cache
-def filters() -> ModuleType:
+def kernels() -> ModuleType:
     """Return `compiled` where Numba is installed, and else `plain`."""
     try:
         return import_module("fdaf.dsp.streaming.compiled")

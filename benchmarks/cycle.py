@@ -1,0 +1,86 @@
+"""The controller's cycle on the wall clock, over ZeroMQ sockets: estimate, design, push and commit. About 4 minutes.
+
+It confirms the cost that the simulator states for that work, in the bench `b210_people`. The nodes are threads of
+one process, so they take turns at answering where separate hosts would not. What the simulator takes is left out.
+"""
+
+import sys
+import time
+from collections import defaultdict
+from contextlib import ExitStack
+from statistics import median
+from unittest.mock import patch
+
+from runs import Targets
+
+from benches import bench_settings
+from testbed.backend import simulated
+from testbed.backend.lab import open_bench
+from testbed.controller.streaming.cycle import Cycles
+from testbed.controller.streaming.on_air import OnAir
+from testbed.controller.streaming.streams import Streams
+from testbed.custom.designer import Designer
+from testbed.net.messages import FetchEstimates
+from testbed.nodes.streaming.hearing import Hearing
+from testbed.settings import settings_from
+
+TURNS, TARGET_S = 40, 0.02
+SIZES = [(2, 16), (1, 4), (2, 1), (2, 32), (2, 64), (4, 1), (4, 16)]  # antennas, sub-bands
+PARTS = {
+    # The source's sounding frame is worked on while the relay's is still on the air.
+    "estimate": (Hearing, "_note_sounding", lambda node, number, sender, use: sender == "relay"),
+    "fetch": (
+        Streams,
+        "ask",
+        lambda streams, requests: isinstance(next(iter(requests.values())), FetchEstimates),
+    ),
+    "problem": (Cycles, "_on", None),
+    "design": (Cycles, "_designed", None),
+    "cut": (OnAir, "__init__", None),
+    "push and commit": (OnAir, "start", None),
+}
+
+
+def cycles_of(antennas, subbands, method):
+    """Return the median seconds of each part and of the whole, and the cost that the simulator states."""
+    seconds, turns = defaultdict(float), []
+
+    def timed(name, function, counts):
+        def wrapper(*arguments):
+            began = time.perf_counter()
+            result = function(*arguments)
+            # The slower receiver counts, and the last fetch, which found the estimates ready.
+            if counts is None or counts(*arguments):
+                seconds[name] = max(time.perf_counter() - began, seconds[name] * (name == "estimate"))
+            return result
+
+        return wrapper
+
+    changes = {"measurement.mode": "stream", "waveform.subbands": subbands, "sim.antennas": antennas}
+    settings = settings_from({}, bench_settings("b210_people") | changes | {"sounding.repeats": 1})
+    with ExitStack() as stack:
+        for name, (kind, function, counts) in PARTS.items():
+            stack.enter_context(patch.object(kind, function, timed(name, getattr(kind, function), counts)))
+        bench = stack.enter_context(open_bench(settings))
+        bench.begin_trial(0)
+        cycles = Cycles.surveyed(bench, 0, None, Designer(settings.design))
+        cycles.prepare([method])
+        while len(turns) < TURNS:
+            seconds.clear()
+            assert cycles.turn(method).on_air
+            turns.append({**seconds, "all": sum(seconds.values())})
+    return {name: median(turn[name] for turn in turns) for name in turns[0]}, simulated.cycle_s(
+        cycles.sounding.problem
+    )
+
+
+if __name__ == "__main__":
+    targets = Targets()
+    for size, method in [(SIZES[0], "unaware"), *((size, "pdd") for size in SIZES)]:
+        parts, stated_s = cycles_of(*size, method)
+        whole = parts.pop("all")
+        words = ", ".join(f"{name} {1e3 * part:.1f}" for name, part in parts.items())
+        text = f"{method}, {size[0]}×{size[0]}, {size[1]} sub-bands: {1e3 * whole:.1f} ms ({words})"
+        text += f"; the simulator states {1e3 * stated_s:.1f}"
+        targets.check(whole <= (min(stated_s, TARGET_S) if size == SIZES[0] else stated_s), text)
+    sys.exit(bool(targets.missed))
