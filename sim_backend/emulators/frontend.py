@@ -77,6 +77,10 @@ class Frontend(ABC):
     def fill_queue(self) -> None:
         """If the receiver runs and has room, take samples now."""
 
+    @property
+    def receives_without_end(self) -> bool:
+        return False
+
     def horizon_s(self) -> float:
         """Return the time at which a stream will break unless the host acts."""
         return math.inf

@@ -22,6 +22,8 @@ class Attached(Protocol):
 
     name: str
 
+    @property
+    def receives_without_end(self) -> bool: ...
     def fill_queue(self) -> None: ...
     def horizon_s(self) -> float: ...
     def advance(self, now_s: float) -> None: ...
@@ -56,6 +58,11 @@ class Medium:
         self._timelines.append(Timeline(self.air.world.antennas[name]))
         self.start_clock()
         return self._timelines[-1]
+
+    @property
+    def streaming(self) -> bool:
+        """Whether any device receives without end."""
+        return any(device.receives_without_end for device in self.devices)
 
     def start_clock(self) -> None:
         """Let the clock run, unless it does."""

@@ -233,6 +233,10 @@ class Pluto(Frontend):
         if buffer in self._opened[TX_CORE]:
             stream.push(block)
 
+    @property
+    def receives_without_end(self) -> bool:
+        return any(buffer.intake for buffer in self._opened[RX_CORE])
+
     def horizon_s(self) -> float:
         streams = [self._stream, *(buffer.intake for buffer in self._opened[RX_CORE])]
         return min((stream.horizon_s() for stream in streams if stream), default=math.inf)

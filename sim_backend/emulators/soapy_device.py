@@ -1,12 +1,14 @@
 """The settings of a radio as SoapySDR shows them: a B210 behind SoapyUHD, or a Pluto behind its module."""
 
 import math
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from sim_backend.emulators.frontend import Frontend
 from sim_backend.emulators.medium import Medium
+from sim_backend.timeline import Timeline
 
 TX, RX = 0, 1
 RECALIBRATION_HZ = 100e6
@@ -23,16 +25,26 @@ class Sending(Protocol):
 
     @property
     def in_burst(self) -> bool: ...
+    @property
+    def is_live(self) -> bool: ...
+    def horizon_s(self) -> float: ...
+    def advance(self, now_s: float) -> None: ...
 
 
 class Receiving(Protocol):
     """What a device knows of its receive stream."""
 
+    @property
+    def is_live(self) -> bool: ...
     def fill_queue(self) -> None: ...
+    def horizon_s(self) -> float: ...
 
 
 class SoapyDevice(Frontend):
-    """What the two kinds share. The clock runs on requests and samples, so a busy host is never late."""
+    """What the two kinds share. The clock runs on requests and samples, so a busy host is never late.
+
+    While the lab streams, it follows the medium's instead.
+    """
 
     FAULTS: ClassVar[dict[str, str]] = {
         "stall": "a capture delivers nothing",
@@ -55,6 +67,8 @@ class SoapyDevice(Frontend):
         }
         self.claimed = False
         self.now_ns = 0
+        self._anchor: tuple[float, int] | None = None
+        """A time on the medium's clock and on its own, while it follows that."""
         self.hidden_dc = 0j
         self.tx: Sending | None = None
         self.rx: Receiving | None = None
@@ -63,6 +77,33 @@ class SoapyDevice(Frontend):
     @property
     def rate_hz(self) -> float:
         return self.values["SampleRate", RX, 0]
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return self.medium.new_timeline(self.name)
+
+    @property
+    def receives_without_end(self) -> bool:
+        return self.rx is not None and self.rx.is_live
+
+    def time_s(self, time_ns: int) -> float:
+        """Return a time of its own on the medium's clock, and follow that from now on."""
+        self.medium.start_clock()
+        self._anchor = self._anchor or (self.medium.now_s, self.now_ns)
+        return self._anchor[0] + (time_ns - self._anchor[1]) / self.medium.air.true_rate_hz(self.name, 1e9)
+
+    def horizon_s(self) -> float:
+        return min((stream.horizon_s() for stream in (self.tx, self.rx) if stream), default=math.inf)
+
+    def advance(self, now_s: float) -> None:
+        if not (self.timed and (self.medium.streaming or (self.tx and self.tx.is_live))):
+            self._anchor = None
+            return
+        self.now_ns += round(
+            (now_s - self.time_s(self.now_ns)) * self.medium.air.true_rate_hz(self.name, 1e9)
+        )
+        if self.tx:
+            self.tx.advance(now_s)
 
     def info(self, key: str) -> Any:
         return f"emulated-{self.name}" if key == "serial" else self.INFO[key]
@@ -107,7 +148,7 @@ class SoapyDevice(Frontend):
 
     def time(self, at_pulse: str, new_ns: str | None = None) -> int:
         """Read or set the time, now or at a pulse per second. The next pulse comes at once."""
-        self.now_ns = self.now_ns + QUERY_NS if new_ns is None else int(new_ns)
+        self.now_ns = self.now_ns + QUERY_NS * (not self._anchor) if new_ns is None else int(new_ns)
         return self.now_ns // 10**9 * 10**9 if int(at_pulse) else self.now_ns
 
     def emissions(self) -> list[str]:
@@ -124,7 +165,8 @@ class SoapyDevice(Frontend):
         """Bring the air up to date."""
         tx_hz, rx_hz = (self.values["Frequency", direction, 0] for direction in (TX, RX))
         rx_gains = [self.values["Gain", RX, index] for index in range(self.channels)]
-        self.publish(self.tx.block if self.tx else None, tx_hz, rx_hz, self.rate_hz, rx_gains)
+        signal = None if self.tx is None else self.timeline if self.tx.is_live else self.tx.block
+        self.publish(signal, tx_hz, rx_hz, self.rate_hz, rx_gains)
 
 
 class B210(SoapyDevice):

@@ -46,6 +46,8 @@ class _Session:
         if self._stream is device.rx:
             device.rx = None
         if self._stream is device.tx:
+            if isinstance(self._stream, TxStream) and self._stream.is_live:
+                self._stream.deactivate()
             device.tx = None
             device.update()
         self._stream = None

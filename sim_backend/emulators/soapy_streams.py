@@ -1,5 +1,6 @@
 """The streams of an emulated SoapySDR device. A call returns its result and how long it blocks [s]."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from sim_backend.emulators.frontend import CONVERTER_TOP
 from sim_backend.emulators.period import Period
 from sim_backend.emulators.soapy_device import RX, SoapyDevice, SoapyPluto
+from sim_backend.emulators.soapy_live import LiveBurst, LiveReception
 
 TIMEOUT, STREAM_ERROR, OVERFLOW, NOT_SUPPORTED, TIME_ERROR, UNDERFLOW = -1, -2, -4, -5, -6, -7
 END_BURST, HAS_TIME = 2, 4
@@ -20,6 +22,14 @@ def _duration_ns(count: int, rate_hz: float) -> int:
     return round(count * 1e9 / rate_hz)
 
 
+def _converted(samples: np.ndarray) -> np.ndarray:
+    """Nothing clips on the way to the converter: what is too large wraps round."""
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    return ((np.rint(parts * 32767).astype(np.int64).astype(np.int16) >> 4) / np.float32(CONVERTER_TOP)).view(
+        np.complex64
+    )
+
+
 class RxStream:
     """Delivers a packet at a time. Left running, it queues samples, which then grow old."""
 
@@ -29,6 +39,14 @@ class RxStream:
         self._queue: deque[tuple[int, int, np.ndarray | None]] = deque()  # result, time, samples
         self._running = False
         self._wedged = False
+        self._live: LiveReception | None = None
+
+    @property
+    def is_live(self) -> bool:
+        return self._live is not None
+
+    def horizon_s(self) -> float:
+        return self._live.horizon_s() if self._live else math.inf
 
     def activate(self, flags: int, time_ns: int, count: int) -> int:
         device = self._device
@@ -42,6 +60,8 @@ class RxStream:
             raise ValueError(f"the emulator captures at most {LONGEST_CAPTURE} samples")
         if flags & HAS_TIME and (device.strikes("late") or time_ns <= device.now_ns):
             self._queue.append((STREAM_ERROR, 0, None))
+        elif flags & HAS_TIME and not count:
+            self._live = LiveReception(device, time_ns)
         elif not self._wedged and not device.strikes("stall"):
             device.now_ns = max(device.now_ns, time_ns)
             self._running = not count
@@ -50,7 +70,7 @@ class RxStream:
         return 0
 
     def deactivate(self) -> int:
-        self._running = False
+        self._running, self._live = False, None
         if not self._device.timed:  # A USRP's packets stay in the transport.
             self._queue.clear()
         return 0
@@ -78,6 +98,13 @@ class RxStream:
             self._take(self._block_size)
 
     def read(self, most: int, timeout_s: float) -> tuple[str, bytes, float]:
+        if self._live and not self._queue:
+            if (found := self._live.read(most, timeout_s)) is None:
+                return f"{TIMEOUT} 0 0", b"", 0
+            time_ns, samples = found
+            self._queue.append(
+                (OVERFLOW, 0, None) if samples is None else (0, time_ns, samples[: self.channels])
+            )
         if self._running and not self._queue and not self._wedged:
             self._take(self._block_size)
         if not self._queue:
@@ -103,18 +130,60 @@ class TxStream:
         self._events: deque[str] = deque(maxlen=100)
         self._dropping = False
         self._stalled = False
+        self._live: LiveBurst | None = None
         if isinstance(device, SoapyPluto):
             device.lo_on = True
             device.relock("tx")
 
     @property
     def in_burst(self) -> bool:
-        return self._period is not None
+        return self._period is not None or self.is_live
+
+    @property
+    def is_live(self) -> bool:
+        return self._live is not None
+
+    def horizon_s(self) -> float:
+        return self._live.horizon_s() if self._live else math.inf
+
+    def advance(self, now_s: float) -> None:
+        """The lab streams. A burst that began before it did cannot go on, since it has had no place in time."""
+        if self._live:
+            self._live.advance(now_s)
+        elif self._period is not None:
+            self._break(UNDERFLOW)
+
+    def _live_done(self, ran_dry: bool) -> None:
+        if ran_dry:
+            self._device.counts["tx_underflow"] += 1
+            self._break(UNDERFLOW)
+        else:
+            self._report(0, END_BURST)
+            self.deactivate()
+
+    def _write_live(self, samples: np.ndarray, flags: int, time_ns: int) -> float:
+        device = self._device
+        if flags & HAS_TIME and (device.strikes("late_burst") or time_ns <= device.now_ns):
+            self._break(TIME_ERROR, max(time_ns, device.now_ns))
+        elif flags & HAS_TIME:
+            self.deactivate()
+            self._live = LiveBurst(device, self.channels, time_ns, self._live_done)
+            device.counts["blocks"] += 1
+            device.update()
+        elif device.strikes("underflow"):
+            self._live_done(ran_dry=True)
+        if self._live is None:
+            return 0.0
+        self._live.ending = bool(flags & END_BURST)
+        return self._live.extend(_converted(samples))
 
     def activate(self, flags: int, _time_ns: int, _count: int) -> int:
         return NOT_SUPPORTED if flags & HAS_TIME and not self._device.timed else 0
 
     def deactivate(self) -> int:
+        live, self._live = self._live, None
+        if live:
+            live.stop()
         self._period, self.block, self._waiting = None, None, self._waiting[:, :0]
         self._device.update()
         return 0
@@ -125,15 +194,17 @@ class TxStream:
             return str(NOT_SUPPORTED)
         if self._events:
             return self._events.popleft()
-        self._device.now_ns += 1000 * timeout_us
+        self._device.now_ns += 1000 * timeout_us * (not self._live)
         return str(TIMEOUT)
 
-    def _report(self, result: int, flags: int = 0) -> None:
+    def _report(self, result: int, flags: int = 0, time_ns: int = 0) -> None:
         for channel in range(self.channels):
-            self._events.append(f"{result} {1 << channel} {flags | HAS_TIME} {self._device.now_ns}")
+            self._events.append(
+                f"{result} {1 << channel} {flags | HAS_TIME} {time_ns or self._device.now_ns}"
+            )
 
-    def _break(self, event: int) -> None:
-        self._report(event)
+    def _break(self, event: int, time_ns: int = 0) -> None:
+        self._report(event, time_ns=time_ns)
         self._dropping = True
         self.deactivate()
 
@@ -149,6 +220,12 @@ class TxStream:
         samples = np.frombuffer(data, np.complex64).reshape(self.channels, -1)
         samples = samples if device.timed else samples[:, :PLUTO_TX_BLOCK]
         count = samples.shape[1]
+        if not self._dropping and (
+            self._live or (flags & HAS_TIME and device.timed and device.medium.streaming)
+        ):
+            blocks_s = self._write_live(samples, flags, time_ns)
+            self._dropping &= not flags & END_BURST
+            return count, blocks_s
         if flags & END_BURST and count == offered:
             if not self._dropping:
                 self._report(0, END_BURST)  # the acknowledgement
@@ -157,7 +234,7 @@ class TxStream:
             return count, 0
         if device.timed and not self._dropping:
             if flags & HAS_TIME and (device.strikes("late_burst") or time_ns <= device.now_ns):
-                self._break(TIME_ERROR)
+                self._break(TIME_ERROR, max(time_ns, device.now_ns))
             elif self.block is not None and device.strikes("underflow"):
                 self._break(UNDERFLOW)
             elif flags & HAS_TIME:
@@ -184,9 +261,6 @@ class TxStream:
         self.block = None
         if self._period.block is not None:
             self.block = np.zeros((device.channels, self._period.block.shape[1]), np.complex64)
-            self.block[: self.channels] = self._period.block
-            # Nothing clips on the way to the converter: what is too large wraps round.
-            parts = self.block.view(np.float32)
-            parts[:] = (np.rint(parts * 32767).astype(np.int64).astype(np.int16) >> 4) / CONVERTER_TOP
+            self.block[: self.channels] = _converted(self._period.block)
         device.update()
         return False

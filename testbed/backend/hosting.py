@@ -1,5 +1,6 @@
 """Puts a node together from its radio, its role and its server."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -18,6 +19,9 @@ from testbed.settings import Settings
 from testbed.settings.lab import NetworkSettings, NodeSettings
 
 FREE_PORT = "tcp://127.0.0.1:*"
+SWITCH_S = (
+    0.0005  # how long a request may keep the thread of a stream from Python; by default more than a frame
+)
 _SENDERS: dict[str, type[Node]] = {"source": Source, "relay": Relay}
 
 
@@ -80,5 +84,6 @@ def own_node(name: str, settings: Settings, address: str) -> Iterator[NodeServer
         from testbed.radios.drivers import open_radio
 
         radio = open_radio(str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy)
+    sys.setswitchinterval(SWITCH_S)
     with _server(name, radio, node, settings.network, address) as server:
         yield server

@@ -10,6 +10,7 @@ from testbed.records.comparison import compare
 from testbed.records.folder import read_trials
 from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
+from testbed.records.streamed import stream_sentences
 from testbed.report import write_report
 
 Summary = dict[str, dict[str, Any]]
@@ -70,6 +71,7 @@ def _show(run: Run, summary: Summary, designs: int, report: Path) -> None:
     ]
     for line in (
         *map(str, pairs),
+        *stream_sentences(run.results),
         *display.room_lines(room_of(run.folder), summary),
         *display.trouble_lines(run.results),
     ):

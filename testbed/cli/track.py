@@ -19,7 +19,7 @@ def command(
     ] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Keep measuring the first method, and sound and redesign whenever the gap opens."""
+    """Keep measuring the first method, and sound and redesign whenever the gap opens; in streams, every time."""
     from testbed.cli.live import tracking_view
     from testbed.cli.results import conclude
     from testbed.runs.run import track

@@ -8,6 +8,7 @@ from fdaf import prediction
 from fdaf.arrays import band_mean, blocks, dagger, diagonal
 from fdaf.bit_errors import decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
+from fdaf.dsp.streaming.cells import period_of
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
 from fdaf.dsp.waveform import Frame, frame_of
 from fdaf.estimation.channel import covariance, covariance_for_rate
@@ -134,7 +135,10 @@ def score(result: Result, settings: Settings, posed: Posed, design: Design, fram
     if (payload := settings.waveform.payload) not in QAM_SIDE:
         return result
     counts = count_errors(frames.s, frames.estimates / decision_gains(problem, design)[..., None], payload)
-    samples = slots * settings.measurement.frames * Frame(settings.waveform.frame_symbols).samples
+    symbols, streamed = settings.waveform.frame_symbols, settings.measurement.mode == "stream"
+    samples = (
+        slots * settings.measurement.frames * (period_of(symbols) if streamed else Frame(symbols).samples)
+    )
     good_bits = counts.bits * (1 - counts.symbol_errors / counts.symbols)
     return replace(result, errors=counts, goodput_bps=good_bits * settings.radio.sample_rate_hz / samples)
 

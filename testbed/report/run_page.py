@@ -15,6 +15,7 @@ from testbed.records.comparison import compare
 from testbed.records.folder import read_trials, trial_path
 from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
+from testbed.records.streamed import stream_sentences
 from testbed.records.trial import Arrays, Result, Trial
 from testbed.report import band_charts, run_charts
 from testbed.report.page import MAX_ROWS, origin, picture, render, setting_rows
@@ -61,6 +62,7 @@ def run_page(folder: Path, trial: int | None) -> str:
         summary=summary,
         comparisons=compare(run.results),
         room=room_of(folder),
+        streams=stream_sentences(run.results),
         found=found,
         trouble_count=sum(not row["in_interval"] for row in run.results),
         detail=detail,

@@ -66,13 +66,16 @@ def empty_band(samples: Array, floor: float) -> tuple[float, float, float, float
     """
     count = samples.shape[1] // (GLIMPSE * SPAN) * SPAN
     first = (samples.shape[1] - count * GLIMPSE) // 2
-    passed = (
-        samples[:, first : first + count * GLIMPSE].reshape(len(samples), -1, SPAN, GLIMPSE) @ high_passes()
+    # Two more lie at the very ends, where a burst may reach into the frame by a few samples.
+    pieces = np.hstack(
+        [samples[:, first : first + count * GLIMPSE], samples[:, :GLIMPSE], samples[:, -GLIMPSE:]]
     )
-    looks = np.vecdot(passed, passed).real.mean(axis=0, dtype=float) + floor
+    passed = pieces.reshape(len(samples), -1, GLIMPSE) @ high_passes()
+    every = np.vecdot(passed, passed).real.mean(axis=0, dtype=float) + floor
+    looks = every[:count].reshape(-1, SPAN)
     spans = np.sort(looks.mean(axis=1))
     usual = spans[len(spans) // 4]
-    return spans.mean(), usual, np.minimum(looks, PEAKS * usual).mean(axis=1).max(), spans[-1], looks.max()
+    return spans.mean(), usual, np.minimum(looks, PEAKS * usual).mean(axis=1).max(), spans[-1], every.max()
 
 
 def bins(cells: Cells, window: Array, start: float, step: float, mean: Array, phases: Array) -> Array:

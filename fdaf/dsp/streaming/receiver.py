@@ -3,6 +3,7 @@
 Only the known symbols are looked at. The preamble gives the timing, and the bursts of pilots give the phase.
 """
 
+import contextlib
 from functools import cached_property
 from typing import NamedTuple
 
@@ -133,9 +134,14 @@ class Receiver:
         if not power.max() > power.mean() * np.log(cells.period / rate):
             return None
         place = like._replace(start=float(window.first + MARGIN + power.argmax()))
-        if place.span(cells)[1] > window.first + window.samples.shape[1]:
+        if place.span(cells)[1] > window.first + window.samples.shape[1] + 1:
             return None
         symbols = despread(window.spectrum(cells, place))
         estimates = dagger(self._channel) @ (inverse @ symbols.take(cells.at_known(len(samples))))
         number = self._numbering.identify(estimates / (np.abs(estimates).max() + 1e-30), near, rate)
-        return None if number is None else (place, number)
+        # A frame with a gap in it can show the pilots of another number, so the whole of it must pass.
+        with contextlib.suppress(NoFrame, Gap):
+            if number is not None:
+                heard = self.receive(window, place, number)
+                return place._replace(start=heard.place.start + heard.late), number
+        return None

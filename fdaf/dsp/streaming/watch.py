@@ -20,16 +20,17 @@ class Watch:
         self._clean: tuple[float, float] | None = None
         self._louder = 0
 
-    def burst(self, samples: Array, signal: float) -> float | None:
+    def burst(self, samples: Array, signal: float, wanted: float) -> float | None:
         """Return a burst's power on one antenna within the signal's band, or None if the frame has none.
 
         samples: (M, n), less the relay's own signal. signal: the power on one antenna, with it.
+        wanted: the power of what the frame is there for.
         """
         powers = kernels().empty_band(samples, LEAKAGE * signal + 1e-35)
         level, usual, steady, loudest, peak = (float(power) / OVERSAMPLING for power in powers)
         if steady > CONTRAST * usual:
             return loudest - usual
-        if peak > max(SPIKE * usual, SPIKE_SHARE * signal):
+        if peak > max(SPIKE * usual, SPIKE_SHARE * wanted):
             return peak - usual
         if self._clean and self._louder < STEADY_FRAMES:
             floor, before = self._clean

@@ -1,5 +1,6 @@
 """A B210's FPGA: its registers, and how they join the transceiver and the two chains to the air."""
 
+import math
 import struct
 from collections import deque
 from typing import ClassVar
@@ -92,6 +93,10 @@ class B210(Frontend):
 
     def fill_queue(self) -> None:
         self.receiver.deliver(self.medium.now_s, self.decimator_restarts)
+
+    @property
+    def receives_without_end(self) -> bool:
+        return any(chain.run and chain.left == math.inf for chain in self.receiver.chains)
 
     def horizon_s(self) -> float:
         return min(self.transmitter.horizon_s(), self.receiver.horizon_s(self.endpoints.waiting(DATA_IN)))

@@ -125,9 +125,10 @@ class Streams:
 
     def failure(self, flag: Flag, reason: str) -> TestbedError:
         """Return why there is no measurement: a flag, or the end of the run if a host cannot keep up."""
-        name, worst = max(self.progress.items(), key=lambda item: item[1].strain)
-        if flag not in (Flag.NO_FRAME, Flag.GAP) or worst.strain < STRAINED:
+        strained = [(one.strain, name) for name, one in self.progress.items() if one.strain >= STRAINED]
+        if flag not in (Flag.NO_FRAME, Flag.GAP) or not strained:
             return Flagged(flag, reason)
+        worst = self.progress[name := max(strained)[1]]
         held = min(worst.rate_hz or self._rate_hz, self._rate_hz) / 2
         step = 10 ** (math.floor(math.log10(held)) - 1)
         return TestbedError(

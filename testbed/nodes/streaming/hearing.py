@@ -141,13 +141,12 @@ class Hearing(Streamer):
             check_capture(raw.samples / np.float32(self._full_scale))
         return raw
 
-    def screened(self, window: Window, raw: Window) -> Window:
-        """Return the window, or raise Burst if another system has sent into it."""
+    def screened(self, window: Window, raw: Window, wanted: Window) -> Window:
+        """Return the window, or raise Burst if another system has sent into it. wanted: whichever of the two is."""
         if self.setup.screen:
             self._bursts[0] += 1
-            if (
-                power := self._watch.burst(window.samples, sum(raw.power.tolist()) / len(raw.power))
-            ) is not None:
+            powers = (sum(one.power.tolist()) / len(one.power) for one in (raw, wanted))
+            if (power := self._watch.burst(window.samples, *powers)) is not None:
                 self._bursts[1:] = self._bursts[1] + 1, self._bursts[2] + power
                 raise Burst(
                     "bursts hit the frames. `testbed doctor` names a quieter frequency; or raise measurement.retries"
@@ -165,7 +164,7 @@ class Hearing(Streamer):
             raw, anew = self.whole(*span), receiver.fresh
             window = self.cleaned(raw)
             # Until the first design nothing is scored, and the relay's frames may still overlap the source's.
-            window = window if use.matrix is None else self.screened(window, raw)
+            window = window if use.matrix is None else self.screened(window, raw, window)
             heard = receiver.receive(window, self.flywheel.place(use.sender), number)
         except CaptureFault as fault:
             if not isinstance(fault, Burst):
@@ -212,7 +211,7 @@ class Hearing(Streamer):
         """Return a link from another node, or raise CaptureFault. leads: whether the timing follows that node."""
         place = self.flywheel.place(sender)
         raw = self.whole(*place.span(self.cells))
-        fitted, sounded = self.fitted(sender, self.screened(self.cleaned(raw), raw), place)
+        fitted, sounded = self.fitted(sender, self.screened(self.cleaned(raw), raw, raw), place)
         self.flywheel.retune(sender, fitted.turn, 1 / 4 * (not leads))
         if leads:
             self.flywheel.retime(place.start + fitted.late)

@@ -115,7 +115,7 @@ class RelayStreamer(Hearing):
         first, end = Place(start).span(self.cells)
         loop.check_sent(first, end)
         raw = self.whole(first, end)
-        self.screened(self.cleaned(raw, checked=False), raw)
+        self.screened(self.cleaned(raw, checked=False), raw, raw)
         fitted, sounded = self.fitted("relay", raw, Place(start))
         if abs(fitted.late) > REACH:
             raise Gap("the relay's sounding frame was out of step")

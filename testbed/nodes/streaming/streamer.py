@@ -63,7 +63,8 @@ class Streamer(ABC):
         """The stream's time, and the frames that have been missed."""
         self._staged: Use | None = None
         self._rng = np.random.default_rng([order.sequence, self.receives])
-        self._reads: deque[tuple[float, int, bool]] = deque(maxlen=RECENT_READS)
+        self._reads: deque[tuple[float, int, int, int]] = deque([(0.0, 0, 0, 0)], RECENT_READS)
+        """At each: the host's time, and the samples, the faults and the reads so far."""
         self._turn, self._stop = threading.Condition(), threading.Event()
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._run, name=f"{front_end.name}-stream", daemon=True)
@@ -169,7 +170,10 @@ class Streamer(ABC):
             self.front_end.radio.note_chunk(chunk)
             count = chunk.time - self.now if chunk.samples is None else chunk.samples.shape[1]
             self.now = chunk.time + (0 if chunk.samples is None else count)
-            self._reads.append((chunk.clock_s, count, chunk.overflowed or bool(chunk.unsent)))
+            _, samples, faults, reads = self._reads[-1] if self._reads[-1][-1] else self._reads.pop()
+            self._reads.append(
+                (chunk.clock_s, samples + count, faults + (chunk.overflowed or bool(chunk.unsent)), reads + 1)
+            )
             for first, end in chunk.unsent:
                 for kept in self.kept.values():
                     if first < kept.span[1] and kept.span[0] < end:
@@ -197,10 +201,11 @@ class Streamer(ABC):
             yield
 
     def _progress(self) -> messages.Progress:
-        reads, (following, free, locked) = self._reads, self.position()
-        seconds = reads[-1][0] - reads[0][0] if reads else 0.0
-        strain = sum(faulty for *_, faulty in reads) / max(len(reads), 1)
-        rate_hz = (sum(count for _, count, _ in reads) - reads[0][1]) / seconds if seconds > 0 else 0.0
+        following, free, locked = self.position()
+        seconds, samples, faults, reads = (
+            last - first for first, last in zip(self._reads[0], self._reads[-1], strict=True)
+        )
+        strain, rate_hz = faults / max(reads, 1), samples / seconds if seconds > 0 else 0.0
         elapsed = self.now // self.cells.period
         return messages.Progress(following, free, elapsed, locked, self.lost, self.bursts(), strain, rate_hz)
 

@@ -54,10 +54,15 @@ def _real_high_passes() -> Array:
 def _empty_band(parts: Array, filters: Array, floor: float) -> tuple[float, float, float, float, float]:
     count = parts.shape[1] // (2 * GLIMPSE * SPAN)
     first = (parts.shape[1] // 2 - count * SPAN * GLIMPSE) // 2
-    looks, spans = np.full(count * SPAN, floor), np.zeros(count)
+    looks, spans = np.full(count * SPAN + 2, floor), np.zeros(count)
     for look in range(len(looks)):
+        start = (
+            first + look * GLIMPSE
+            if look < count * SPAN
+            else (look - count * SPAN) * (parts.shape[1] // 2 - GLIMPSE)
+        )
         for row in range(len(parts)):
-            piece = parts[row, 2 * (first + look * GLIMPSE) :]
+            piece = parts[row, 2 * start :]
             for band in range(0, len(filters), 4):
                 a = b = c = d = np.float32(0)
                 for index in range(2 * GLIMPSE):
@@ -66,6 +71,7 @@ def _empty_band(parts: Array, filters: Array, floor: float) -> tuple[float, floa
                     c += piece[index] * filters[band + 2, index]
                     d += piece[index] * filters[band + 3, index]
                 looks[look] += (a * a + b * b + c * c + d * d) / len(parts)
+    for look in range(count * SPAN):
         spans[look // SPAN] += looks[look] / SPAN
     usual = loudest = spans.max()
     for candidate in spans:  # the lowest that has a quarter of the others at or under it
@@ -111,17 +117,24 @@ def _resampled(parts: Array, start: float, step: float, mean: Array, phases: Arr
     """The samples are I and Q in turn, which the real filter treats alike."""
     middle, half = (SEGMENT - 1) / 2, SEGMENT // 2
     halves = np.empty((len(parts), 2, half * (len(phases) - 1)), np.complex64)
-    sums, turns = np.empty(2 * SEGMENT, np.float32), np.empty(SEGMENT, np.complex64)
+    sums, ramp = np.empty(2 * SEGMENT, np.float32), np.empty(SEGMENT, np.complex64)
+    values, turn, across, rise = (
+        sums.view(np.complex64),
+        complex(math.cos(phases[0]), -math.sin(phases[0])),
+        1 + 0j,
+        math.inf,
+    )
     for segment in range(len(phases) - 1):
         place = start + (SEGMENT * segment + middle) * step - middle
         whole = math.floor(place)
         taps = filters[round((place - whole) * STEPS)]
-        slope = (phases[segment + 1] - phases[segment]) / SEGMENT
-        turn = complex(math.cos(phases[segment]), -math.sin(phases[segment]))
-        further = complex(math.cos(slope), -math.sin(slope))
-        for sample in range(SEGMENT):
-            turns[sample] = turn
-            turn *= further
+        if abs(phases[segment + 1] - phases[segment] - rise) > 1e-9:  # mostly it stays the same
+            rise, across = phases[segment + 1] - phases[segment], 1 + 0j
+            further = complex(math.cos(rise / SEGMENT), -math.sin(rise / SEGMENT))
+            for sample in range(SEGMENT):
+                ramp[sample] = across
+                across *= further
+        first, gain = np.complex64(turn), taps.sum()
         for row in range(len(parts)):
             piece = parts[row, 2 * (whole - BEFORE) :]
             for part in range(2 * SEGMENT):
@@ -129,11 +142,13 @@ def _resampled(parts: Array, start: float, step: float, mean: Array, phases: Arr
                 for tap in range(TAPS):
                     total += taps[tap] * piece[part + 2 * tap]
                 sums[part] = total
-            values, level = sums.view(np.complex64), mean[row] * taps.sum()
+            level = mean[row] * gain
+            for sample in range(SEGMENT):
+                values[sample] = (values[sample] - level) * ramp[sample] * first
             even, odd = halves[row, 0, half * segment :], halves[row, 1, half * segment :]
             for sample in range(half):
-                even[sample] = (values[2 * sample] - level) * turns[2 * sample]
-                odd[sample] = (values[2 * sample + 1] - level) * turns[2 * sample + 1]
+                even[sample], odd[sample] = values[2 * sample], values[2 * sample + 1]
+        turn *= across
     return halves
 
 
