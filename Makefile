@@ -45,4 +45,5 @@ $(BIN)/pip:
 	$(INSTALL) --no-compile --editable '.[pluto,fast,dev]'
 	@# pip would compile on one core, and the libraries' own tests too.
 	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib
+	$(BIN)/python -c 'import fdaf.dsp.streaming.compiled'  # once, and not in each of the tests' workers
 	touch .venv/installed $@

@@ -30,13 +30,13 @@ class Descent:
     stop_reason: StopReason
 
 
-def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool) -> Descent:
+def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool, steps: int = _STEPS) -> Descent:
     """Find the local optimum below a feasible point: to about 1e-4 (1e-3 on sub-bands), or if `thorough` to 1e-6."""
     curvature: Curvature = Hessian(reduced) if reduced.small else Secants(reduced)
     tolerance = _TOLERANCE if curvature.exact else _SECANT_TOLERANCE
     value, damping = float(point.value), 0.3
     values = [value]
-    for iteration in range(1, _STEPS + 1):
+    for iteration in range(1, steps + 1):
         X, scale = point.X, reduced.scale(point)
         x = X.reshape(-1).view(float)
         price, pull = reduced.forces(point)
@@ -83,4 +83,4 @@ def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool) -> D
             damping /= 3
         elif gain < 0.3 * predicted:
             damping *= 2
-    return Descent(point, value, _STEPS, StopReason.ITERATION_LIMIT)
+    return Descent(point, value, steps, StopReason.ITERATION_LIMIT)

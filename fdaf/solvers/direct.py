@@ -69,9 +69,12 @@ def follow(stacked: Stacked, task: Task, interference: float | None = None) -> S
     assert task.earlier
     reduced, limits = Reduced(stacked, task.objective), Limits(stacked, interference)
     start = reduced.at(limits.restore(search.resumed(stacked, task.earlier)))
-    best = min(
-        search.improve(reduced, limits, start.X, task.rounds), start, key=lambda point: float(point.value)
-    )
+    if limits.only_balls:
+        best = min(
+            search.improve(reduced, limits, start.X, task.rounds), start, key=lambda point: float(point.value)
+        )
+    else:  # the search puts no price on the other limits
+        best = descend(reduced, limits, start, False, task.rounds).point
     F, G, evaluation = make_feasible(stacked.problem, *reduced.matrices(best), stacked.network)
     return Solution(F, G, evaluation, StopReason.ITERATION_LIMIT, task.rounds, started_from=FOLLOWED)
 

@@ -104,16 +104,17 @@ class Medium:
             self._thread.join()
 
     def _run(self) -> None:
-        last, waited_s = time.monotonic(), 0.0
+        last, waited_s, waits_for_s = time.monotonic(), 0.0, np.inf
         while not self._stop.wait(TICK_S):
             with self.lock:
                 step_s, last = time.monotonic() - last, time.monotonic()
                 if not self.free_clock:
                     step_s = min(step_s, LONGEST_STEP_S)
-                    room_s = min((device.horizon_s() for device in self.devices), default=np.inf) - self.now_s
-                    waited_s = waited_s + step_s if room_s <= 0 else 0.0
+                    horizon_s = min((device.horizon_s() for device in self.devices), default=np.inf)
+                    stuck = self.now_s >= horizon_s == waits_for_s
+                    waited_s, waits_for_s = waited_s + step_s if stuck else 0.0, horizon_s
                     if waited_s < PATIENCE_S:
-                        step_s = max(0.0, min(step_s, room_s))
+                        step_s = max(0.0, min(step_s, horizon_s - self.now_s))
                 self._step(step_s)
 
     def _step(self, step_s: float) -> None:

@@ -50,6 +50,9 @@ class Processes(ExitStack):
         assert "address" in answer, f"the {name} did not start:\n{self.log(name)}"
         return answer["address"]
 
+    def flags(self):
+        return flags(self.changes)
+
     def start_node(self, name):
         self.spawn(name, "node", name, "--bind", ANY_PORT, *flags(self.changes))
 

@@ -26,6 +26,13 @@ EXAMPLES = [
     messages.Commit("a"),
     messages.SendBlock("a", 3),
     messages.ReceiveBlock("a", 3),
+    messages.OpenStream(16, 3, 1024, {"source": 0.5, "relay": 0.1}, 2, 7),
+    messages.AwaitLock(0.1),
+    messages.PlanSounding(3),
+    messages.FetchEstimates(3, 0.1),
+    messages.StageInStream("a", "half_duplex", messages.Stage("a", MATRIX)),
+    messages.CommitAt("a", 3, 6, 20),
+    messages.FetchFrame(3, 0.9, 0.1),
 ]
 
 arrays = npst.arrays(

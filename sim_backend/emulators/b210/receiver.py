@@ -17,6 +17,7 @@ from sim_backend.timeline import MARGIN
 
 FIFO_BYTES = 112 << 10  # the FX3's two buffers, two FIFOs of 32 KiB in the FPGA, and 16 KiB for each chain
 COMMAND_FIFO = 32
+BACKLOG = 3  # packets of a chain
 _NOW, _CHAIN, _RELOAD, _STOP, _COUNT = 1 << 31, 1 << 30, 1 << 29, 1 << 28, (1 << 28) - 1
 
 
@@ -79,7 +80,7 @@ class Receiver:
         self._device, self._time, self._send = device, time, send
         self.chains = (Chain(), Chain())
         self._fifo: deque[bytes] = deque()
-        self._held = 0
+        self._held = self._most_transfers = 0
 
     def command(self, index: int, word: int, time: int, now_s: float) -> None:
         """Queue a stream command."""
@@ -92,15 +93,19 @@ class Receiver:
         self._fifo.clear()
 
     def horizon_s(self, transfers: int) -> float:
-        """Return when the FIFO overflows, if the host has this many transfers waiting and adds none."""
-        horizon = math.inf
+        """Return when the FIFO overflows, if the host has this many transfers waiting and adds none.
+
+        In a stream without end it is when the host falls BACKLOG behind, from where it could still answer in time.
+        """
+        horizon, self._most_transfers = math.inf, max(self._most_transfers, transfers)
         running = [chain for chain in self.chains if chain.run]
         for chain in running:
             assert chain.run
             size = packets.SAMPLE_BYTES * chain.packet_samples
-            room = (
-                (transfers + (FIFO_BYTES - self._held) // (size + 16)) // len(running) * chain.packet_samples
-            )
+            free = (transfers + (FIFO_BYTES - self._held) // (size + 16)) // len(running)
+            if chain.left == math.inf:
+                free = min(free, BACKLOG - (self._most_transfers - transfers) // len(running))
+            room = free * chain.packet_samples
             if room < chain.left:
                 horizon = min(horizon, chain.run.time_s(chain.sent + room + 1))
         return horizon

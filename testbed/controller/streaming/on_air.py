@@ -43,6 +43,10 @@ class OnAir:
         self._stages, self._id = stages_of(design, streams.bench.layout), id_of(design)
         self._forwarding = forwarding_delay(design.scheme, streams.delay)
         self._trips, self._numbers = trips_for(design), range(0)
+        self._patience = (1 + streams.bench.settings.measurement.retries) * (
+            BURSTS_IN_A_ROW + 2 * streams.delay
+        )
+        """How many frames in a row may be lost."""
 
     def start(self, scored_from: int | None = None) -> None:
         """Push the design; or raise Flagged. scored_from: the frame that is to be scored first, if not the earliest."""
@@ -62,7 +66,7 @@ class OnAir:
                 self._trips -= 1
             earliest = scored_from - frames_ahead(design, streams.delay, self._trips)
         settling = frames_ahead(design, streams.delay, self._trips) - self._forwarding
-        spare = (1 + settings.measurement.retries) * (BURSTS_IN_A_ROW + (2 + self._trips) * streams.delay)
+        spare = self._patience + (1 + settings.measurement.retries) * self._trips * streams.delay
         keep = min(design.scheme.slots * (4 * self._count + spare), MOST_KEPT)
         first = streams.order(
             lambda number: messages.CommitAt(self._id, number, number + settling, keep), earliest
@@ -74,10 +78,13 @@ class OnAir:
         steps: list[Step] = []
         faults: Counter[Flag] = Counter()
         reasons: dict[Flag, str] = {}
+        last_whole = self._numbers.start
         for number in self._numbers:
+            if number - last_whole > self._patience * self._numbers.step:
+                break
             try:
-                if step := self._step(number):
-                    steps.append(step)
+                step, last_whole = self._step(number), number
+                steps += [step] if step else []
             except Flagged as fault:
                 if fault.flag is Flag.RUNAWAY:
                     raise
@@ -87,7 +94,7 @@ class OnAir:
                 return frames_of(steps, self._streams.bench, self.design)
         flag = max(faults, key=faults.__getitem__, default=Flag.GAP)
         reason = reasons.get(flag, "the relay's loop has not settled between the gaps")
-        raise self._streams.failure(flag, f"{reason}; {len(steps)} of {len(self._numbers)} frames came whole")
+        raise self._streams.failure(flag, f"{reason}; only {len(steps)} of {self._count} frames came whole")
 
     def _step(self, number: int) -> Step | None:
         """Return a frame of the source's on its whole way, or None if the loop had not settled."""

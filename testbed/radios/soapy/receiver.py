@@ -69,11 +69,15 @@ class Receiver:
         samples = np.empty((self._channels, count), np.complex64)
         result = self._device.readStream(self._stream, list(samples), count, 0, round(1e6 * patience_s))
         if result.ret in LATE:
-            self.stop()
-            self.start(self._clock.start_ns(self._options.start_delay_s))
+            self.restart(self._options.start_delay_s)
         return (
             (result.timeNs, samples[:, : result.ret]) if result.ret > 0 and result.flags & HAS_TIME else None
         )
+
+    def restart(self, delay_s: float) -> None:
+        """Start again this far ahead, on the grid of the samples."""
+        self.stop()
+        self.start(self._clock.start_ns(delay_s))
 
     def stop(self) -> None:
         """End what `start` has begun."""

@@ -11,6 +11,7 @@ from testbed.radios.soapy.clock import SECOND_NS, becomes_true
 from testbed.radios.soapy.receiver import Receiver
 
 GLANCE_S = 0.02
+OFF_GRID = 0.005  # samples
 SOONEST_S = 0.0005  # a burst that is to start sooner than this would come late
 
 
@@ -56,6 +57,10 @@ class TimedStream:
     def _received(self, receiver: Receiver, count: int) -> tuple[int, Samples] | None:
         found = receiver.take(count, GLANCE_S)
         if found is None or (first := self._sample(found[0])) < self._passed:  # left from an earlier command
+            return None
+        # After an overflow UHD goes on at any tick, which would add a fraction of a sample to the loop's delay.
+        if abs(found[0] - self._ns(first)) > max(OFF_GRID * SECOND_NS / self._clock.rate_hz, 2):
+            receiver.restart(GLANCE_S)
             return None
         return first, np.ascontiguousarray(found[1])
 

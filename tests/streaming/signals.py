@@ -1,0 +1,44 @@
+"""Streamed frames through known channels, made without the code that receives them."""
+
+import numpy as np
+from scipy import fft
+
+from fdaf.dsp.streaming import plain
+from fdaf.dsp.streaming.cells import GUARD, spread
+from fdaf.dsp.streaming.numbering import numbering_of
+from fdaf.dsp.streaming.window import Place, Window
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal((*shape[:-1], 2 * shape[-1]), np.float32) * 0.5**0.5).view(np.complex64)
+
+
+def symbols_of(rng, cells, number, streams=2, sender="source"):
+    known = numbering_of(cells, sender, streams).symbols(number)
+    return cells.assemble(known, gaussian(rng, cells.subbands, streams, cells.payload.shape[1]))
+
+
+def samples_of(cells, symbols):
+    return plain.block(cells, spread(symbols))[0]
+
+
+def as_received(samples, place, count):
+    """Return `count` samples by band-limited interpolation, with the end of the first guard at `place.start`."""
+    padded = np.pad(samples, [(0, 0), (0, count)])
+    frequencies, times = fft.fftfreq(padded.shape[1]), (np.arange(count) - place.start) / place.step + GUARD
+    whole, spectrum, moved = np.rint(times).astype(int), fft.fft(padded), 0
+    term = np.ones(count)
+    for order in range(1, 10):  # Taylor's series about the nearest sample
+        moved = moved + term * fft.ifft(spectrum)[:, whole % padded.shape[1]]
+        spectrum, term = spectrum * (2j * np.pi * frequencies), term * (times - whole) / order
+    return (moved * np.exp(2j * np.pi * place.offset * (np.arange(count) - place.start))).astype(np.complex64)
+
+
+def window_of(rng, cells, symbols, place=None, noise=0.0, frames=1):
+    count = frames * cells.period + 2 * GUARD
+    samples = as_received(samples_of(cells, symbols), place or Place(GUARD), count)
+    return Window(samples + np.float32((2 * noise) ** 0.5) * gaussian(rng, *samples.shape), 0, dc=False)
+
+
+def error_db(found, true):
+    return 10 * np.log10(np.mean(np.abs(found - true) ** 2) / np.mean(np.abs(true) ** 2) + 1e-30)

@@ -1,0 +1,188 @@
+"""Receiving, finding and screening streamed frames, and the canceller between two soundings."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fdaf.dsp import canceller
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.canceller import Canceller, Structure
+from fdaf.dsp.faults import CaptureFault, Gap, NoFrame
+from fdaf.dsp.probe import Probe
+from fdaf.dsp.streaming import plain
+from fdaf.dsp.streaming.cells import GUARD, cells_of
+from fdaf.dsp.streaming.loop import Corrector, Trainer
+from fdaf.dsp.streaming.numbering import NUMBERS
+from fdaf.dsp.streaming.receiver import Receiver
+from fdaf.dsp.streaming.sounder import Sounder
+from fdaf.dsp.streaming.watch import Watch
+from fdaf.dsp.streaming.window import Place, Window
+from fdaf.estimation.response import Response, shapes_on_bins
+from testbed.nodes.streaming.history import History
+from tests.streaming.signals import error_db, gaussian, samples_of, symbols_of, window_of
+
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+layouts = st.sampled_from([1, 4, 64]).map(lambda subbands: cells_of(2048, subbands))
+
+
+def link(rng, cells):
+    channel = np.tile(np.linalg.qr(gaussian(rng, 2, 2))[0], (cells.subbands, 1, 1))
+    return channel, Receiver(cells, "source", channel, SyncOptions())
+
+
+@given(rngs, layouts, st.floats(-1.2, 1.2), st.floats(-2e-6, 2e-6), st.floats(0, 7))
+def test_a_frame_that_is_out_of_place_is_received_at_the_noise(rng, cells, late, offset, phase):
+    channel, receiver = link(rng, cells)
+    symbols = channel @ symbols_of(rng, cells, 9)
+    window = window_of(
+        rng, cells, symbols * np.complex64(np.exp(1j * phase)), Place(GUARD + late, 1, offset), 1e-3
+    )
+    heard = receiver.receive(window, Place(GUARD), 9)
+    assert error_db(heard.symbols, symbols) < -29.4
+    assert heard.place.start + heard.late == pytest.approx(GUARD + late, abs=0.01)
+    assert heard.turn == pytest.approx(offset, abs=8e-7)
+
+
+@given(rngs, layouts, st.floats(0.02, 0.95), st.sampled_from(["lost", "silent", "number", "noise"]))
+def test_a_frame_that_is_not_whole_is_refused(rng, cells, where, damage):
+    channel, receiver = link(rng, cells)
+    window = window_of(rng, cells, channel @ symbols_of(rng, cells, 9), noise=1e-2)
+    receiver.receive(window, Place(GUARD), 9)
+    samples, cut = window.samples.copy(), GUARD + int(where * cells.samples)
+    if damage == "lost":
+        samples = np.roll(samples, -int(rng.integers(20, 2000)), axis=1)
+        samples[:, :cut] = window.samples[:, :cut]
+    elif damage == "silent":
+        samples[:, cut : cut + 300] = 0.1 * gaussian(rng, 2, 300)[:, : samples.shape[1] - cut]
+    elif damage == "noise":
+        samples = gaussian(rng, *samples.shape)
+    with pytest.raises((Gap, NoFrame)):
+        receiver.receive(Window(samples, 0), Place(GUARD), 9 + (damage == "number"))
+
+
+@given(
+    rngs,
+    layouts,
+    st.integers(0, 10**9),
+    st.integers(-NUMBERS // 2 + 1, NUMBERS // 2 - 1),
+    st.floats(30, 4300),
+)
+def test_a_search_finds_a_frames_place_and_its_number(rng, cells, number, guess, start):
+    channel, receiver = link(rng, cells)
+    window = window_of(
+        rng, cells, channel @ symbols_of(rng, cells, number), Place(start), noise=1.0, frames=2
+    )
+    place, found = receiver.search(window, Place(0), number + guess)
+    assert (found, place.start) == (number, pytest.approx(start, abs=0.3))
+    other = window_of(
+        rng, cells, channel @ symbols_of(rng, cells, number, sender="relay"), Place(start), frames=2
+    )
+    assert receiver.search(other, Place(0), number) is None
+
+
+@pytest.mark.parametrize("terms", [1, 4])
+def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
+    rng, cells, noise, errors = np.random.default_rng(terms), cells_of(2048, 1), 1e-2, []
+    probe = Probe("source", 0, 2, 2.0, 2048, pilot_symbols=256, gaussian=True)
+    sounder = Sounder(probe, shapes_on_bins(cells.frame, terms), np.arange(2048), SyncOptions())
+    for _ in range(40):
+        true, late = (
+            Response(gaussian(rng, terms, 2, 2) * 0.1 ** np.arange(terms)[:, None, None]),
+            rng.uniform(-20, 20),
+        )
+        arriving = true.applied(cells.frame, probe.symbols).astype(np.complex64)[None]
+        fitted = sounder.fit(
+            window_of(rng, cells, arriving, Place(2 * GUARD + late), noise), Place(2 * GUARD)
+        )
+        frequencies = cells.frame.frequencies
+        found = (
+            Response(fitted.terms).at(frequencies)
+            * np.exp(-2j * np.pi * (fitted.late - late) * frequencies)[:, None, None]
+        )
+        turn = np.vdot(found, true.at(frequencies))
+        errors.append(np.mean(np.abs(found * turn / abs(turn) - true.at(frequencies)) ** 2))
+        assert fitted.late == pytest.approx(
+            late, abs=0.02 / np.linalg.norm(true.terms) if terms == 1 else 0.3
+        )
+    assert np.mean(errors) == pytest.approx(terms * noise / 2048, rel=0.3)
+    with pytest.raises(CaptureFault):
+        sounder.fit(Window(gaussian(rng, 2, 5000), 0), Place(GUARD))
+
+
+def test_the_screen_finds_bursts_and_passes_noise():
+    rng, cells, watch = np.random.default_rng(0), cells_of(4096, 1), Watch()
+    signal = samples_of(cells, symbols_of(rng, cells, 0, 1))[:, GUARD - 24 : 24 - GUARD]
+
+    def burst_in(first, count, power):
+        samples = signal + 0.01 * gaussian(rng, *signal.shape)
+        samples[:, first : first + count] += np.float32(power**0.5) * gaussian(rng, 1, count)
+        return watch.burst(samples, 1.0, 1.0)
+
+    assert [burst_in(0, 0, 0) for _ in range(500)] == [None] * 500
+    assert burst_in(3000, 2500, 1e-2) == pytest.approx(1e-2 / 2, rel=0.5)
+    assert all(burst_in(*burst) for burst in [(0, 30, 1), (8210, 30, 1), (4000, 75, 1), (0, 8240, 1e-3)])
+
+
+@given(rngs, st.booleans(), st.sampled_from([1, 3]))
+def test_training_on_a_fixed_block_is_the_least_squares_canceller(rng, conjugate, order):
+    cells, structure = cells_of(1024, 1), Structure(16, -6, conjugate, order)
+    block = samples_of(cells, symbols_of(rng, cells, 0))[:, GUARD:-GUARD]
+    received = (
+        gaussian(rng, 2, 2) @ np.roll(block + 0.1 * block * np.abs(block) ** 2, 2, axis=1)
+        + gaussian(rng, *block.shape) / 30
+    )
+    fits = Trainer(block, structure).fit(received), canceller.fit(block, received, structure, cyclic=True)
+    assert error_db(*(fit.predict(block, cyclic=True) for fit in fits)) < -70
+
+
+@pytest.mark.parametrize("subbands", [1, 4, 16])
+def test_the_canceller_catches_up_with_a_loop_that_has_moved(subbands):
+    rng, cells, structure = np.random.default_rng(subbands), cells_of(4096, subbands), Structure(16, -6)
+    channel, receiver = link(rng, cells)
+    corrector, in_use = (
+        Corrector(cells, structure, 4),
+        Canceller(structure, np.zeros((2, 2, 16), np.complex64), 1.0),
+    )
+    moved, place, misses = np.zeros((2, 2, 16), np.complex64), Place(GUARD + 0.4, 1, 2e-5), []
+    moved[..., 6:8] = 0.1 * gaussian(rng, 2, 2, 2) * [1, 0.3]
+    for number in range(6):
+        own = symbols_of(rng, cells, number, sender="relay")
+        sent = np.pad(samples_of(cells, own), [(0, 0), (0, 2 * GUARD)])
+        miss = Canceller(structure, moved - in_use.weights, 1.0).predict(sent, cyclic=False)
+        window = window_of(rng, cells, channel @ symbols_of(rng, cells, number), place, 1e-4)
+        heard = receiver.receive(Window(window.samples + miss, 0), place, number)
+        in_use = corrector.corrected(in_use, heard, own, GUARD)
+        misses.append(np.mean(np.abs(miss) ** 2))
+    assert misses[0] > 50e-4
+    assert misses[1] < misses[0] / 10
+    assert misses[-1] < 0.05e-4
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 30), st.integers(1, 40)), min_size=1),
+    st.integers(-60, 20),
+    st.integers(1, 90),
+)
+def test_a_history_returns_what_was_put_and_silence_elsewhere(pieces, back, count):
+    history, whole = History(1, keep=60, scale=2.0), np.zeros((1, 100), np.complex64)
+    history.put(100, whole[:, :0])
+    for gap, length in pieces:
+        samples = (history.end + gap + np.arange(length, dtype=np.complex64))[None]
+        history.put(history.end + gap, samples)
+        whole = np.hstack([whole, np.zeros((1, gap)), samples])
+    first = history.end + back
+    np.testing.assert_array_equal(
+        history.get(first, first + count), 2 * np.pad(whole, [(0, 0), (0, 200)])[:, first : first + count]
+    )
+
+
+def test_the_plain_filters_err_far_below_any_radio():
+    frequencies, places = np.linspace(-0.26, 0.26, 99), np.arange(plain.TAPS) - plain.BEFORE
+    response = plain.interpolators() @ np.exp(2j * np.pi * np.outer(places, frequencies))
+    assert (
+        np.abs(
+            response - np.exp(2j * np.pi * np.outer(np.linspace(0, 1, plain.STEPS + 1), frequencies))
+        ).max()
+        < 5e-4
+    )
