@@ -46,15 +46,20 @@ def make_feasible(
     # Close to instability the steady state is sensitive to rounding, and needs a wider margin.
     margin = MARGIN
     while True:
-        F, G = _scale_down(problem, F, G, 1 - margin)
+        F, G = scale_down(problem, F, G, 1 - margin)
         evaluation = steady_state(problem, F, G)
         if within_limits(problem, evaluation):
             return F, G, evaluation
         margin = min(100 * margin, 0.5)
 
 
-def _scale_down(problem: Problem, F: Array, G: Array, share: float) -> tuple[Array, Array]:
-    """Scale F for the source's limit, G for the relay's transmit limits, and both for its receive chains."""
+def scale_down(
+    problem: Problem, F: Array, G: Array, share: float, slack: float = 1e-9
+) -> tuple[Array, Array]:
+    """Scale F for the source's limit, G for the relay's transmit limits, and both for its receive chains.
+
+    share: of each limit, that may be used. slack: by this share a scale may be lower than it need be.
+    """
     allowed, used = share * problem.power_s / (1 + problem.kappa_s), np.vdot(F, F).real / problem.subbands
     if used > allowed:
         F = F * np.sqrt(allowed / used)
@@ -73,18 +78,18 @@ def _scale_down(problem: Problem, F: Array, G: Array, share: float) -> tuple[Arr
         chains = both * band_mean(diagonal(signal), 1) + (1 + problem.beta_r) * looped
         return (chains / (rx_limit - network.idle_chain_power())).max() / share
 
-    relay = _largest(transmit_load, min(1.0, share / max(loop.gain, 0.5)))
-    both = _largest(receive_load, 1.0)
+    relay = _largest(transmit_load, min(1.0, share / max(loop.gain, 0.5)), slack)
+    both = _largest(receive_load, 1.0, slack)
     return F * np.sqrt(both), G * np.sqrt(both * relay)
 
 
-def _largest(load: Callable[[float], float], high: float) -> float:
+def _largest(load: Callable[[float], float], high: float, slack: float) -> float:
     """Return the largest scale up to `high` with a load of 1 or less. The load is convex, and 0 at 0."""
     excess = load(high)
     if excess <= 1:
         return high
     low = high / excess
-    while high > low * (1 + 1e-9):
+    while high > low * (1 + slack):
         middle = np.sqrt(low * high)
         low, high = (middle, high) if load(middle) <= 1 else (low, middle)
     return low

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from fdaf.feasible import make_feasible
+from fdaf.feasible import make_feasible, scale_down
 from fdaf.model import steady_state
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Solution, Task
 from fdaf.solvers import direct
 from fdaf.solvers.stacked import Stacked
+
+_FOLLOWING_SLACK = 1e-3
 
 
 def design(problem: Problem, task: Task, tolerated: float | None = None, residual: float = 0.0) -> Solution:
@@ -27,9 +29,10 @@ def design(problem: Problem, task: Task, tolerated: float | None = None, residua
     cap = None if tolerated is None else tolerated * problem.noise_r
     if task.rounds:
         solution = direct.follow(Stacked(believed), task, cap)
+        F, G = scale_down(problem, solution.F, solution.G, 1 - _FOLLOWING_SLACK, _FOLLOWING_SLACK)
     else:
         solution = direct.solve(
             Stacked(believed), task.objective, start=task.earlier, interference=cap, thorough=True
         )
-    F, G, _ = make_feasible(problem, solution.F, solution.G)
+        F, G, _ = make_feasible(problem, solution.F, solution.G)
     return replace(solution, F=F, G=G, evaluation=steady_state(problem, F, G, solution.evaluation.C))

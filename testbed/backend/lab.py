@@ -60,8 +60,10 @@ class Lab:
                 self.air.run(seconds)
         return 0.0 if self.simulated_time else min(seconds + LONGEST_WAIT_S / 5, LONGEST_WAIT_S)
 
-    def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: bool) -> float:
-        stated_s = simulated.cycle_s(problem) if self.stated_cycle_s == "auto" else self.stated_cycle_s
+    def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: str | None) -> float:
+        stated_s = (
+            simulated.cycle_s(problem, followed) if self.stated_cycle_s == "auto" else self.stated_cycle_s
+        )
         if self.simulated_time:
             return stated_s + (0.0 if followed else design_s)
         return design_s + EXCHANGES_S

@@ -45,7 +45,7 @@ class _Tapes:
         """The nodes are as far as they were in the run before each request."""
         return 0.0
 
-    def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: bool) -> float:
+    def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: str | None) -> float:
         return 0.0
 
     def check(self) -> None:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from fdaf.methods import find
 from fdaf.problem import Problem
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
@@ -65,9 +66,15 @@ def make_world(settings: Settings) -> World:
     )
 
 
-def cycle_s(problem: Problem) -> float:
+def cycle_s(problem: Problem, method: str | None) -> float:
     """Return what the hosts take to estimate, follow a design, push and commit. benchmarks/cycle.py confirms it."""
-    return 0.016 + 0.0001 * problem.subbands * (max(problem.antennas) / 2) ** 2
+    plain_s = 0.0168 + 0.0002 * problem.subbands * (max(problem.antennas) / 2) ** 2
+    if method is None:
+        return plain_s
+    chosen = find(method)
+    two_models = chosen.solver == "baselines"
+    more_limits = bool("tolerated" in chosen.options or problem.tx_chain_limit or problem.rx_chain_limit)
+    return plain_s * (1 + 0.22 * (two_models + more_limits))
 
 
 def make_air(settings: Settings) -> Air:

@@ -48,10 +48,10 @@ class Surroundings(Protocol):
         Return how long a node may wait for it before it answers.
         """
 
-    def cycle_s(self, problem: Problem, design_s: float, *, followed: bool) -> float:
+    def cycle_s(self, problem: Problem, design_s: float, *, followed: str | None) -> float:
         """Return the time from a sounding's estimates to the commit, given that the design took this host so long.
 
-        followed: whether it took a fixed number of rounds, whose cost a simulation states.
+        followed: the method, if it took a fixed number of rounds, whose cost a simulation states.
         """
 
     def check(self) -> None:

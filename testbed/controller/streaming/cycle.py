@@ -124,7 +124,7 @@ class Cycles:
     def _designed(self, problem: fdaf.Problem, method: str, began: float) -> tuple[fdaf.Design, float]:
         """Return the next design, and the time that its cycle takes on the lab's clock."""
         design = self._designs.next_design(problem, method, self.last[method])
-        followed = design.started_from == FOLLOWED
+        followed = method if design.started_from == FOLLOWED else None
         return design, self._bench.surroundings.cycle_s(problem, time.monotonic() - began, followed=followed)
 
     def turn(self, method: str) -> Turn:
@@ -145,7 +145,7 @@ class Cycles:
                 training = OnAir(streams, design, training_frames(bench.settings, sounding.problem))
                 training.start()
                 design = trained_on(training.collect(), sounding.problem, design)
-                bench.surroundings.expect(bench.surroundings.cycle_s(sounding.problem, 0.0, followed=True))
+                bench.surroundings.expect(bench.surroundings.cycle_s(sounding.problem, 0.0, followed=None))
             on_air = OnAir(streams, design, bench.settings.measurement.frames)
             on_air.start(number + sounding.schedule.steps if sounding.schedule else None)
             return Turn(sounding, on_air.collect(), design, on_air)
