@@ -96,7 +96,9 @@ def faults(targets, stack):
     with tracking(stack, "sim.antennas=2") as run:
         for fault in FAULTS:
             run.lab.inject([fault])
-            run.await_steps(3)
+            if not run.await_steps(3):
+                print(f"     {stack} has ended after {fault}: {run.last_words()}")
+                break
         rows, devices = run.results(), run.lab.bench.devices
         struck = sum(devices[node].counts[kind] for node, kind in (fault.split(":") for fault in FAULTS))
     gaps = [abs(row["gap_db"]) for row in rows if not row["flag"]]

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from rooms import carry_out, column, width_ratio
 from runs import Targets
+from scipy import stats
 
 from testbed.settings.templates import bundled
 
@@ -30,10 +31,16 @@ def mean_db(rows):
 def check_room(targets, name, stream, blocks):
     flags = [dict(Counter(row["flag"] for row in rows if row["flag"])) for rows in (stream, blocks)]
     ahead, wanted = mean_db(blocks) - mean_db(stream), GAINS_DB[name]
+    pairs = [
+        10 * np.log10(other["mse_measured"] / one["mse_measured"])
+        for one, other in zip(stream, blocks, strict=True)
+        if not (one["flag"] or other["flag"])
+    ]
     targets.check(
         abs(ahead) <= 0.5 if wanted is None else ahead >= wanted,
         f"{name}: mean MSE {mean_db(stream):.2f} dB in streams and {mean_db(blocks):.2f} dB in blocks, "
-        f"{ahead:+.2f} dB better; flags {flags[0]} and {flags[1]}",
+        f"{ahead:+.2f} dB better; trial by trial {np.mean(pairs):+.2f} ± "
+        f"{stats.sem(pairs) * stats.t.ppf(0.975, len(pairs) - 1):.2f} dB; flags {flags[0]} and {flags[1]}",
     )
     gap, inside = np.median(np.abs(column(stream, "gap_db"))), sum(bool(row["in_interval"]) for row in stream)
     targets.check(

@@ -68,7 +68,7 @@ def make_world(settings: Settings) -> World:
 
 def cycle_s(problem: Problem, method: str | None) -> float:
     """Return what the hosts take to estimate, follow a design, push and commit. benchmarks/cycle.py confirms it."""
-    plain_s = 0.0168 + 0.0002 * problem.subbands * (max(problem.antennas) / 2) ** 2
+    plain_s = 0.0175 + 0.000125 * problem.subbands * (max(problem.antennas) / 2) ** 2
     if method is None:
         return plain_s
     chosen = find(method)

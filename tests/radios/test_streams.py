@@ -114,6 +114,16 @@ def test_a_block_whose_time_has_passed_is_reported_and_not_sent(make_rig, model)
     assert (0, PERIOD) in [span for chunk in loop.chunks for span in chunk.unsent]
 
 
+@BY_PYTHON
+def test_after_an_underflow_on_one_chain_of_two_the_next_burst_is_in_time(make_rig):
+    rig = make_rig("uhd")
+    loop = Loop(rig)
+    loop.run(2 * AHEAD)
+    rig.device.inject("underflow")
+    assert (rig.antennas, loop.steady_lag()) == (2, 0)
+    assert (rig.device.counts["underflow"], rig.device.counts["tx_late_burst"]) == (1, 0)
+
+
 def test_a_pluto_behind_soapy_says_that_it_cannot_stream(make_rig):
     radio = make_rig("soapy-pluto").ready()
     assert not radio.describe()["streams"]

@@ -14,6 +14,7 @@ from testbed.controller.streaming.on_air import OnAir
 from testbed.errors import InputError, StreamError, TestbedError
 from testbed.net import messages
 from testbed.net.client import NodeRefused
+from testbed.nodes.streaming.source import SourceStreamer
 from testbed.records.trial import Flag, Flagged
 from tests.faults.processes import Processes
 from tests.lab import results, settings
@@ -73,6 +74,31 @@ def test_a_gap_loses_only_its_own_frames_and_none_of_those_is_scored(profile):
             )
             assert max(frame_errors(again, FRAMES)) < 1.25, (node, fault)
         assert cycles.streams.bench.retries == 0
+
+
+def test_a_sounding_that_one_chain_of_the_source_has_missed_is_taken_again():
+    write, spoilt = Stream.write, []
+    with cycles_of(settings(*SHORT)) as cycles:
+        before, sounding = result_of(cycles), SourceStreamer.sounding_block.func
+
+        def dry(stream, block, time):
+            if stream._name == "source" and spoilt == ["next"]:
+                spoilt.append(time)
+                block = block * np.float32([[0], [1]])
+                stream._unsent.append((time, time + block.shape[1]))
+            write(stream, block, time)
+
+        def noted(source):
+            spoilt.extend([] if spoilt else ["next"])
+            return sounding(source)
+
+        with (
+            patch.object(Stream, "write", dry),
+            patch.object(SourceStreamer, "sounding_block", property(noted)),
+        ):
+            after = result_of(cycles)
+        assert (len(spoilt), cycles.streams.bench.retries) == (2, 1)
+        assert after.measured.mse == pytest.approx(before.measured.mse, rel=0.1)
 
 
 def test_an_order_that_reaches_one_node_late_is_given_again_and_mixes_no_designs():

@@ -193,7 +193,7 @@ class Streams:
         self.ask(dict.fromkeys(self.progress, messages.AwaitLock()))
         number = self.order(messages.PlanSounding, self._sounded + after)
         replies = self.fetch(
-            self.bench.layout.receivers, number + 1, lambda wait_s: messages.FetchEstimates(number, wait_s)
+            self.bench.layout.nodes, number + 1, lambda wait_s: messages.FetchEstimates(number, wait_s)
         )
         for name, reply in replies.items():
             if reply.fault:

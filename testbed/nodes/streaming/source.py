@@ -1,7 +1,10 @@
 """The source's frames set the time for all nodes. It keeps a few of them queued."""
 
+from collections import deque
+
 import numpy as np
 
+from fdaf.dsp.faults import Gap
 from fdaf.dsp.streaming.cells import spread
 from fdaf.dsp.streaming.kernels import kernels
 from testbed.net import messages
@@ -19,6 +22,7 @@ class SourceStreamer(Streamer):
         super().__init__(front_end, setup, order)
         self._next = 0
         self._silence = np.zeros_like(self.sounding_block)
+        self._unsent: deque[tuple[int, int]] = deque(maxlen=256)
 
     def _time_of(self, number: int) -> int:
         return self.lead + (START + number) * self.cells.period
@@ -27,6 +31,7 @@ class SourceStreamer(Streamer):
         return self._time_of(self._next) - self.lead - self.now
 
     def take(self, chunk: Chunk) -> Writes:
+        self._unsent.extend(chunk.unsent)
         writes: Writes = []
         while (time := self._time_of(self._next)) <= self.now + self.lead:
             if time > self.now:  # otherwise the host has slept through it
@@ -50,6 +55,14 @@ class SourceStreamer(Streamer):
             self.keep(use, number, Kept(span=(time, time + self.cells.period), sent=sent))
         block, *_ = kernels().block(self.cells, spread(self.symbols_of(use.sends, number, payload)))
         return self.front_end.clipped(block)
+
+    def estimates(self, number: int) -> dict[messages.Sender, messages.Sounded]:
+        """It has none. But to a receiver, a chain that has run dry would look like a weak antenna."""
+        if any(
+            first < self._time_of(number + 1) and self._time_of(number) < end for first, end in self._unsent
+        ):
+            raise Gap("its sounding frame reached the radio too late to be sent")
+        return {}
 
     def position(self) -> tuple[int, int, bool]:
         return max(self._next - self.order.delay, 0), self._next, self._next > 0

@@ -75,7 +75,9 @@ class TimedStream:
         self._look_at_burst()
         end = time + block.shape[1]
         if self._burst is None:
-            if self._ns(time) < self._clock.now_ns() + SOONEST_S * SECOND_NS:
+            # A chain that did not break is busy until the end of the last burst, and would start this one late.
+            busy_ns = max(self._clock.now_ns(), self._ns(self._written) if self._written else 0)
+            if self._ns(time) < busy_ns + SOONEST_S * SECOND_NS:
                 self._unsent.append((time, end))
                 return
             self._burst, self._written = (

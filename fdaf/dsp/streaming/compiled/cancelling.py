@@ -86,7 +86,7 @@ def _cancel(sent: Array, received: Array, real: Array, per_power: float) -> tupl
                 out[2 * sample], out[2 * sample + 1] = i_left, q_left
                 own += first[sample] * first[sample] + second[sample] * second[sample]
                 shared += first[sample] * i_left + second[sample] * q_left
-            energy, along = energy + own, along + shared
+            energy, along = energy + float(own), along + float(shared)
     return left, energy, along
 
 

@@ -17,7 +17,7 @@ from fdaf.dsp.streaming.plain import BEFORE, GLIMPSE, PEAKS, SEGMENT, SPAN, STEP
 
 
 @kernel("f4(f4[::1])")
-def _largest(values: Array) -> float:
+def _largest(values: Array) -> np.float32:
     """Return the largest magnitude, or NaN. Floats are ordered as their bits are, and integers compare faster."""
     bits, largest = values.view(np.int32), np.int32(0)
     for index in range(len(bits)):
