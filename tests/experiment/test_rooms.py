@@ -9,7 +9,8 @@ import testbed
 from benchmarks.benches import bench_settings, wifi_links
 from fdaf.arrays import dagger
 from testbed.backend.lab import open_bench
-from testbed.controller.relaying import Relaying
+from testbed.controller import relaying
+from testbed.controller.pushing import stages_of
 from testbed.controller.trial import run_trial
 from testbed.custom.designer import Designer
 from testbed.errors import InputError
@@ -122,13 +123,11 @@ def test_the_interval_holds_on_sub_bands():
 
 
 def test_sub_bands_in_the_wrong_order_leave_the_interval(monkeypatch):
-    stages = Relaying._stages
+    def with_c_reversed(design, *others):
+        right = stages_of(design, *others)
+        return right | {"destination": structs.replace(right["destination"], matrix=design.C[::-1])}
 
-    def with_c_reversed(self):
-        right = stages(self)
-        return right | {"destination": structs.replace(right["destination"], matrix=self.design.C[::-1])}
-
-    monkeypatch.setattr(Relaying, "_stages", with_c_reversed)
+    monkeypatch.setattr(relaying, "stages_of", with_c_reversed)
     (result,) = results(1, *ROOM, "measurement.diagnose=false")
     assert result.measured.mse > 2 * result.high
 

@@ -8,6 +8,8 @@ import fdaf
 from fdaf.estimation.channel import received_covariance
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
+from testbed.controller import relaying
+from testbed.controller.pushing import stages_of
 from testbed.controller.relaying import Relaying
 from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
@@ -51,13 +53,12 @@ def test_awareness_halves_the_measured_error():
 
 def test_a_wrong_g_leaves_the_interval(monkeypatch):
     assert results(1, *SMALL)[0].inside
-    stages = Relaying._stages
 
-    def with_a_weaker_g(self):
-        right = stages(self)
-        return right | {"relay": structs.replace(right["relay"], matrix=0.7 * self.design.G)}
+    def with_a_weaker_g(design, *others):
+        right = stages_of(design, *others)
+        return right | {"relay": structs.replace(right["relay"], matrix=0.7 * design.G)}
 
-    monkeypatch.setattr(Relaying, "_stages", with_a_weaker_g)
+    monkeypatch.setattr(relaying, "stages_of", with_a_weaker_g)
     (result,) = results(1, *SMALL)
     assert result.measured.mse > result.high
     assert result.diagnosis.cause == "unexplained"

@@ -68,11 +68,17 @@ def places(tree):
             yield from places(value)
 
 
+def fields_of(value):
+    if not isinstance(value, msgspec.Struct):
+        return value
+    return type(value), {name: fields_of(field) for name, field in msgspec.structs.asdict(value).items()}
+
+
 def test_every_request_survives_the_round_trip():
     assert {type(request) for request in EXAMPLES} == set(wire.REQUESTS.values())
     for request in EXAMPLES:
         back = wire.decode(framed(request)).request()
-        np.testing.assert_equal(msgspec.structs.asdict(back), msgspec.structs.asdict(request))
+        np.testing.assert_equal(fields_of(back), fields_of(request))
         assert type(back) is type(request)
 
 

@@ -134,7 +134,7 @@ def test_wifi_is_heard_through_libiio_and_at_a_running_node_only_when_asked(make
         ({"backend": "pluto", "nodes.relay.driver": "sim"}, "", "only pluto and soapy"),
         ({"sim.fault": "drift"}, "", "use --fault"),
         ({}, "relays:stall", "one of source, relay"),
-        ({}, "relay:overflow", "choose from stall"),
+        ({}, "relay:late_burst", "choose from stall"),
     ],
 )
 def test_emulate_names_what_it_cannot_do(changes, fault, words):
