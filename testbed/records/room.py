@@ -28,7 +28,12 @@ class Room:
         """Return none for a room that was still and silent."""
         found = []
         if self.moving:
-            hops = ", ".join(f"{decibels(fmean(own)):.1f} dB from {hop}" for hop, own in self.changes.items())
+            hops = ", ".join(
+                f"{decibels(fmean(own)):.1f} dB from {hop}"
+                if any(own)
+                else f"too little to measure from {hop}"
+                for hop, own in self.changes.items()
+            )
             found.append(
                 f"The room moved in {self.moving} of {self.trials} trials. Over {fmean(self.spacings_s):.2g} s "
                 f"the channel changed by {hops}; the designs and predictions allow for that."
