@@ -27,12 +27,13 @@ from testbed.settings import load_settings  # noqa: E402
 COMMAND = [sys.executable, "-m", "testbed"]
 ROLES = ("source", "relay", "destination")
 STACKS = {
-    "libuhd": (["uhd"], "backend=soapy", "sim.profile=usrp"),
+    "libuhd": (["uhd"], "backend=soapy", "sim.profile=usrp", "sync.max_offset_ppm=10"),
     "libiio": ([], "backend=pluto", "sim.profile=pluto"),
 }
 AIR = ("sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15", "calibration.powers_db=[0]")
 FAULTS = ("relay:overflow", "source:underflow", "relay:underflow", "destination:overflow")
-RATES_HZ, HELD_S = (2.5e6, 1e6, 0.55e6, 0.25e6), 60
+RATES_HZ = {"libuhd": (2.5e6, 1e6, 5e5, 2.5e5), "libiio": (2.5e6, 1.5e6, 1e6, 7e5)}
+HELD_S = 60
 
 
 class Tracking(ExitStack):
@@ -68,9 +69,10 @@ class Tracking(ExitStack):
         return len(list(self.folder.glob("run/trials/*.json")))
 
     def await_steps(self, more):
-        """Tell whether so many more steps were made before the controller ended."""
+        """Tell whether so many more steps were made, within two minutes and before the controller ended."""
         wanted = self.steps() + more
-        while self.steps() < wanted and self.controller.poll() is None:
+        deadline = time.monotonic() + 120
+        while self.steps() < wanted and self.controller.poll() is None and time.monotonic() < deadline:
             time.sleep(0.02)
         return self.steps() >= wanted
 
@@ -80,7 +82,7 @@ class Tracking(ExitStack):
         return load_run(self.folder / "run").results if self.steps() else []
 
     def last_words(self):
-        return (self.folder / "controller.log").read_text().strip()[-400:]
+        return (self.folder / "controller.log").read_text().rpartition("error: ")[2].partition("\n")[0]
 
 
 @contextmanager
@@ -124,7 +126,7 @@ def kill(targets, stack):
 
 def rate(targets, stack):
     """One antenna. A rate is held if every step of a minute is measured, and under 1 % of the frames are lost."""
-    for rate_hz in RATES_HZ:
+    for rate_hz in RATES_HZ[stack]:
         changes = "sim.antennas=1", f"radio.sample_rate_hz={rate_hz}", "measurement.relay_delay_s=0.1"
         with Tracking(stack, *changes, "measurement.retries=1", free_clock=True) as run:
             going, until = run.start(), time.monotonic() + HELD_S

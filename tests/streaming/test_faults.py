@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from sim_backend.radio import SimulatedRadio
 from sim_backend.streams import Stream
@@ -15,6 +16,7 @@ from testbed.errors import InputError, StreamError, TestbedError
 from testbed.net import messages
 from testbed.net.client import NodeRefused
 from testbed.nodes.streaming.source import SourceStreamer
+from testbed.nodes.streaming.streamer import Streamer
 from testbed.records.trial import Flag, Flagged
 from tests.faults.processes import Processes
 from tests.lab import results, settings
@@ -174,6 +176,17 @@ def test_a_host_that_is_too_slow_is_told_a_rate_that_it_holds():
     rate_hz = 1e6 * float(re.search(r"It can hold (\S+) MS/s", str(error.value))[1])
     (result,) = results(1, *slow, f"radio.sample_rate_hz={rate_hz}")
     assert (rate_hz > 0.5e6, result.frames_lost, gap_db(result) < 0.3) == (True, 0, True)
+
+
+def test_a_node_that_loses_all_its_samples_is_not_waited_for_without_end():
+    progress = Streamer._progress
+
+    def swamped(node):
+        found = progress(node)
+        return structs.replace(found, elapsed=0, locked=False, strain=1.0) if node.receives else found
+
+    with patch.object(Streamer, "_progress", swamped), pytest.raises(TestbedError, match="host is too slow"):
+        results(1, *SHORT, "sim.antennas=1", "measurement.retries=0")
 
 
 def test_a_radio_that_cannot_stream_is_named_and_still_serves_blocks():

@@ -34,6 +34,7 @@ ORDERS = 10  # tries at giving an order in time, each with twice the margin
 FORGETTING = 0.95  # what is left of that margin after an order that came in time
 BURSTS_IN_A_ROW = 8
 STRAINED = 0.4  # of a node's transfers
+STRAINED_LOOKS = 60  # at such a node, while the streams go on and have not locked
 
 
 class Streams:
@@ -113,15 +114,17 @@ class Streams:
         began = {
             name: one.elapsed for name, one in self.ask(dict.fromkeys(nodes, messages.AwaitLock())).items()
         }
-        watch = _Watch(self)
+        watch, strained = _Watch(self), 0
         while waiting := [name for name in nodes if not self.progress[name].locked]:
-            if min(self.progress[name].elapsed - began[name] for name in nodes) > patience:
+            # Without timestamps, a node that loses most of its samples hardly sees time pass.
+            passed = [self.progress[name].elapsed - began[name] for name in nodes]
+            if min(passed) > patience or max(passed) > 4 * patience or strained > STRAINED_LOOKS:
                 sender = "source" if waiting[0] == "relay" else "relay"
                 raise self.failure(
                     Flag.NO_FRAME, f"{waiting[0]}: it has not found the {sender}'s frames in the stream"
                 )
             self.ask(dict.fromkeys(nodes, messages.AwaitLock(expect(2 * self.frame_s))))
-            watch.look()
+            strained += watch.look() and any(one.strain >= STRAINED for one in self.progress.values())
 
     def failure(self, flag: Flag, reason: str) -> TestbedError:
         """Return why there is no measurement: a flag, or the end of the run if a host cannot keep up."""
@@ -218,8 +221,10 @@ class _Watch:
     def __init__(self, streams: Streams) -> None:
         self._streams, self._elapsed, self._glances = streams, -1, 0
 
-    def look(self) -> None:
+    def look(self) -> bool:
+        """Tell whether any has got further."""
         elapsed = sum(one.elapsed for one in self._streams.progress.values())
         self._glances, self._elapsed = 0 if elapsed != self._elapsed else self._glances + 1, elapsed
         if self._glances > STALLED:
             raise Flagged(Flag.GAP, "the streams have stalled")
+        return not self._glances
