@@ -1,4 +1,4 @@
-"""The controller's cycle on the wall clock, over ZeroMQ sockets: estimate, design, push and commit. About 4 minutes.
+"""The controller's cycle on the wall clock, over ZeroMQ sockets: estimate, design, push and commit. About 6 minutes.
 
 It confirms the cost that the simulator states for that work, in the bench `b210_people`. The nodes are threads of
 one process, so they take turns at answering where separate hosts would not. What the simulator takes is left out.

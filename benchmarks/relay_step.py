@@ -1,4 +1,4 @@
-"""The relay's whole step on one core, streaming and in blocks, against that of the first release. About 6 minutes.
+"""The relay's whole step on one core, streaming and in blocks, against that of the first release. About 3 minutes.
 
 2×2, profile pluto, a canceller of 16 taps, frames of 4,096 symbols. The streaming step has 16 sub-bands, and runs from
 the samples that the radio hands over to those that it is given: checks, canceller, burst screen, resampling, timing,

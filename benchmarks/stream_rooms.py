@@ -1,4 +1,4 @@
-"""Streams against blocks, on two still benches and two with people. About 45 minutes on one core.
+"""Streams against blocks, on two still benches and two with people. About 30 minutes on one core.
 
     python benchmarks/stream_rooms.py [BENCH ...] [--trials N] [--jobs N] [--rooms DIR] [--keep DIR]
 

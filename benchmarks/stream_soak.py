@@ -1,4 +1,4 @@
-"""One stream of 100,000 frames, over which memory, threads and descriptors must stay flat. About 10 minutes.
+"""One stream of 100,000 frames, over which memory, threads and descriptors must stay flat. About 15 minutes.
 
     python benchmarks/stream_soak.py [--frames 100000] [KEY=VALUE ...]
 
