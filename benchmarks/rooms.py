@@ -134,16 +134,20 @@ def check_order(targets, name, listed, swapped):
     )
 
 
-if __name__ == "__main__":
+def given_flags(description, trials):
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("benches", nargs="*")
-    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--trials", type=int, default=trials)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--rooms", type=Path, default=bundled("benches"))
     parser.add_argument("--keep", type=Path)
-    given, targets = parser.parse_args(), Targets()
+    return parser.parse_args()
+
+
+if __name__ == "__main__":
+    given, targets = given_flags(__doc__, trials=100), Targets()
     rooms = {
         path.stem: path
         for path in sorted(given.rooms.glob("*.yaml"))

@@ -5,7 +5,6 @@
 The flags are those of rooms.py. Both modes see the same channels in each trial.
 """
 
-import argparse
 import sys
 import tempfile
 from collections import Counter
@@ -13,11 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from rooms import carry_out, column, width_ratio
+from rooms import carry_out, column, given_flags, width_ratio
 from runs import Targets
 from scipy import stats
-
-from testbed.settings.templates import bundled
 
 MODES = ("stream", "blocks")
 GAINS_DB = {"b210_people": 2.0, "b210_walker": 3.0, "b210_office": None, "pluto_desk": None}
@@ -58,15 +55,7 @@ def check_room(targets, name, stream, blocks):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("benches", nargs="*")
-    parser.add_argument("--trials", type=int, default=50)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--rooms", type=Path, default=bundled("benches"))
-    parser.add_argument("--keep", type=Path)
-    given, targets = parser.parse_args(), Targets()
+    given, targets = given_flags(__doc__, trials=50), Targets()
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(given.jobs) as pool:
         runs = {
             (name, mode): pool.submit(

@@ -67,7 +67,7 @@ def make_world(settings: Settings) -> World:
 
 
 def cycle_s(problem: Problem, method: str | None) -> float:
-    """Return what the hosts take to estimate, follow a design, push and commit. benchmarks/cycle.py confirms it."""
+    """Return what the hosts take to estimate, follow a design, push and commit. benchmarks/cycle.py times that."""
     plain_s = 0.0175 + 0.000125 * problem.subbands * (max(problem.antennas) / 2) ** 2
     if method is None:
         return plain_s
