@@ -1,4 +1,4 @@
-"""The relay's whole step on one core, streaming and in blocks, against that of the first release. About 3 minutes.
+"""The relay's whole step on one core, streaming and in blocks, against that of the first release. About 4 minutes.
 
 2×2, profile pluto, a canceller of 16 taps, frames of 4,096 symbols. The streaming step has 16 sub-bands, and runs from
 the samples that the radio hands over to those that it is given: checks, canceller, burst screen, resampling, timing,
@@ -37,7 +37,7 @@ from testbed.settings import settings_from
 
 FIRST_RELEASE = "de2574b"
 ROOT = Path(__file__).parent.parent
-TAPS, ROUNDS, FRAMES, BATCH = 16, 5, 100, 10
+TAPS, ROUNDS, FRAMES, BATCH = 16, 9, 100, 10
 AD9361_HZ = 30.72e6
 
 

@@ -16,7 +16,7 @@ class Runaway(CaptureFault):
 
 def check_mean(chain_power: np.ndarray, limit: float) -> None:
     """Raise Runaway if a payload with these powers on the antennas must not be sent."""
-    if not (power := float(chain_power.sum())) <= RUNAWAY * limit:
+    if not (power := sum(chain_power.tolist())) <= RUNAWAY * limit:
         raise _stopped(f"output ran away to {power / limit:.3g} times its limit")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.cells import GUARD, spread
+from fdaf.dsp.streaming.cells import GUARD
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.window import Place, Window
 
@@ -19,7 +19,7 @@ def symbols_of(rng, cells, number, streams=2, sender="source"):
 
 
 def samples_of(cells, symbols):
-    return plain.block(cells, spread(symbols))[0]
+    return plain.block(cells, symbols)[0]
 
 
 def as_received(samples, place, count):

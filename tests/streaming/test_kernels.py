@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.streaming import compiled, kernels, plain
-from fdaf.dsp.streaming.cells import GUARD, cells_of, despread, spread
+from fdaf.dsp.streaming.cells import GUARD, cells_of, despread
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.window import Place
 from tests.streaming.signals import as_received, error_db, gaussian, samples_of, symbols_of
@@ -60,6 +60,7 @@ def test_samples_and_bins(rng, cells, rows, start, drift, wanders):
     assert_same("levels", window)
     assert_same("bins", cells, window, start, 1 + drift, gaussian(rng, rows), phases)
     assert_same("block", cells, 1e-5 * gaussian(rng, cells.subbands, rows, cells.length))
+    assert_same("despread", gaussian(rng, cells.subbands, rows, cells.length))
     window[:, (burst := rng.integers(cells.samples)) : burst + 700] *= 5
     assert_same("empty_band", window, 0.01)
 
@@ -115,6 +116,8 @@ def test_the_known_symbols(rng, cells, M, streams, step, wander, noise):
         < -50
     )
     assert_same("turned", symbols, phase)
+    places = rng.integers(50, size=(cells.subbands, M, 7), dtype=np.uint32)
+    assert_same("appended", channel, gaussian(rng, 50), places)
     G, sends = gaussian(rng, cells.subbands, 2, M), gaussian(rng, cells.subbands, 2, streams)
     assert_same("forwarded", cells, G, symbols, sends, numbering.symbols(6))
 
@@ -131,7 +134,7 @@ def test_compiled_loops_refuse_what_they_would_read_past():
     with pytest.raises(IndexError):
         compiled.bins(cells, np.zeros((2, 2048), np.complex64), 20.0, 1.0, wrong[0, 0, :2], np.zeros(65))
     with pytest.raises(IndexError):
-        compiled.block(cells, spread(wrong))
+        compiled.block(cells, wrong)
     with pytest.raises(IndexError):
         compiled.cancel(Canceller(Structure(16), wrong[..., :16], 1.0), wrong[0], wrong[0])
 

@@ -9,7 +9,7 @@ from fdaf.dsp.streaming import plain
 
 @cache
 def kernels() -> ModuleType:
-    """Return `compiled` where Numba is installed, and else `plain`."""
+    """Return `compiled` where Numba and pyFFTW are installed, and else `plain`."""
     try:
         return import_module("fdaf.dsp.streaming.compiled")
     except (ImportError, RuntimeError):  # the second: it has no folder in which to keep its machine code

@@ -11,6 +11,7 @@ from scipy import fft
 
 from fdaf.arrays import Array
 from fdaf.dsp.streaming.cells import Cells, despread, spread
+from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.symbols import SENDER_SEED, Pilots, Sender, random_symbols
 
 NUMBERS = 1 << 14  # after this many frames the pilots repeat
@@ -26,29 +27,30 @@ class Numbering:
         self._sequence = random_symbols(
             np.random.default_rng([SENDER_SEED[sender], 4]), "qpsk", streams, NUMBERS
         )
-        self._twice = np.tile(self._sequence, 2)
+        self._twice = np.tile(self._sequence, 2).ravel()
         self._places = cells.rank[:, cells.preamble :] - frame.preamble
-        self._at = self._places[:, None] + 2 * NUMBERS * np.arange(streams)[:, None]
+        self._at = np.ascontiguousarray(
+            self._places[:, None] + 2 * NUMBERS * np.arange(streams)[:, None], np.uint32
+        )
         self.preamble = np.ascontiguousarray(preamble[:, cells.rank[:, : cells.preamble]].swapaxes(0, 1))
         """(K, streams, count)"""
 
     def symbols(self, number: int) -> Array:
         """Return the known symbols (K, streams, count) of a frame."""
-        pilots = self._twice.reshape(-1)[number * _STRIDE % NUMBERS :].take(self._at)
-        return np.concatenate([self.preamble, pilots], axis=-1)
+        return kernels().appended(self.preamble, self._twice[number * _STRIDE % NUMBERS :], self._at)
 
     def alone(self, preamble: Array) -> Array:
-        """Return the spectrum of a frame that holds these symbols as its preamble, and nothing else."""
+        """Return the symbols of a frame that holds these symbols as its preamble, and nothing else."""
         known = np.zeros((*preamble.shape[:2], self._cells.known.shape[1]), np.complex64)
         known[..., : self._cells.preamble] = preamble
-        return spread(self._cells.assemble(known, 0))
+        return self._cells.assemble(known, 0)
 
     @cached_property
     def slope(self) -> Array:
         """The change of the preamble per sample of delay."""
         cells = self._cells
         turn = (-2j * np.pi * cells.frequencies[:, None]).astype(np.complex64)
-        moved = despread(self.alone(self.preamble) * turn)
+        moved = despread(spread(self.alone(self.preamble)) * turn)
         return moved.take(cells.at_known(moved.shape[1])[..., : cells.preamble])
 
     @cached_property

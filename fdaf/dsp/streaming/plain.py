@@ -11,7 +11,8 @@ from fdaf.arrays import Array, dagger, identity
 from fdaf.dsp.canceller import Canceller
 from fdaf.dsp.phase import phasor, track_phase
 from fdaf.dsp.screen import window_of
-from fdaf.dsp.streaming.cells import GUARD, RISE, TAPER, Cells
+from fdaf.dsp.streaming.cells import GUARD, RISE, TAPER, Cells, spread
+from fdaf.dsp.streaming.cells import despread as despread
 
 SEGMENT = 32  # samples that share one delay; at 50 ppm that errs by −67 dB
 TAPS, STEPS = 12, 2048
@@ -94,16 +95,21 @@ def bins(cells: Cells, window: Array, start: float, step: float, mean: Array, ph
     return np.ascontiguousarray(spectrum[:, cells.bins].swapaxes(0, 1) / cells.weights)
 
 
-def block(cells: Cells, spectrum: Array) -> tuple[Array, Array, Array]:
+def block(cells: Cells, symbols: Array) -> tuple[Array, Array, Array]:
     """Return a frame's samples (rows, period) with its guards, and each row's peak power and E|x|⁴ / E|x|²."""
-    body = np.zeros((spectrum.shape[1], cells.frame.samples), np.complex64)
-    body[:, cells.bins] = (spectrum * cells.weights).swapaxes(0, 1)
+    body = np.zeros((symbols.shape[1], cells.frame.samples), np.complex64)
+    body[:, cells.bins] = (spread(symbols) * cells.weights).swapaxes(0, 1)
     body = fft.ifft(body, norm="forward", overwrite_x=True)
     samples = np.concatenate([body[:, -GUARD:], body, body[:, :GUARD]], axis=1)
     samples[:, :TAPER] *= RISE
     samples[:, -TAPER:] *= RISE[::-1]
     power = np.abs(body).astype(float) ** 2
     return samples, power.max(axis=1), np.vecdot(power, power) / (power.sum(axis=1) + 1e-300)
+
+
+def appended(first: Array, sequence: Array, places: Array) -> Array:
+    """Return symbols (K, rows, n), continued by those of a sequence at places (K, rows, count)."""
+    return np.concatenate([first, sequence.take(places)], axis=-1)
 
 
 def forwarded(cells: Cells, G: Array, heard: Array, sends: Array, known: Array) -> tuple[Array, Array]:

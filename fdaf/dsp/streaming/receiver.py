@@ -15,7 +15,7 @@ from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Gap, NoFrame
 from fdaf.dsp.phase import phasor
-from fdaf.dsp.streaming.cells import GUARD, Cells, despread
+from fdaf.dsp.streaming.cells import GUARD, Cells
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.plain import CLEAR, Fit
@@ -72,7 +72,7 @@ class Receiver:
         weights, step = self._weights, options.phase_step if options.phase else -1.0
         needed = OUT_OF_PLACE_AT_FIRST if self.fresh else OUT_OF_PLACE
         for attempt in range(1, PASSES + 1):
-            symbols = despread(window.spectrum(cells, place))
+            symbols = window.symbols(cells, place)
             if self.fresh:
                 weights = work.fit(cells, symbols, *expected, self._weights, step, False).weights
             fit: Fit = work.fit(cells, symbols, *expected, weights, step, True)
@@ -81,14 +81,14 @@ class Receiver:
                 break
             place, needed = place._replace(start=place.start + late), OUT_OF_PLACE_AT_FIRST
         # A phase that is followed also explains noise, as much as it has parameters.
-        wanders = fit.wander[0] != fit.wander[-1]
+        wanders = bool(fit.wander[0] != fit.wander[-1])
         if not fit.explained > len(fit.wander) * wanders + CLEAR**2:
             raise NoFrame(f"the {self.sender}'s pilots are not where they should be")
         if fit.broken:
             raise Gap(f"the {self.sender}'s pilots break off inside the frame: samples were lost")
         self._weights, self.fresh = fit.weights, False
         if wanders and cells.subbands > 1 and self._edge_error(fit) > NOTABLE:
-            symbols = despread(window.spectrum(cells, place, fit.wander))
+            symbols = window.symbols(cells, place, fit.wander)
         else:
             symbols = work.turned(symbols, fit.phase)
         return Heard(symbols, fit.errors, place, fit.phase, late, fit.turn)
@@ -136,7 +136,7 @@ class Receiver:
         place = like._replace(start=float(window.first + MARGIN + power.argmax()))
         if place.span(cells)[1] > window.first + window.samples.shape[1] + 1:
             return None
-        symbols = despread(window.spectrum(cells, place))
+        symbols = window.symbols(cells, place)
         estimates = dagger(self._channel) @ (inverse @ symbols.take(cells.at_known(len(samples))))
         number = self._numbering.identify(estimates / (np.abs(estimates).max() + 1e-30), near, rate)
         # A frame with a gap in it can show the pilots of another number, so the whole of it must pass.

@@ -9,7 +9,8 @@ from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import Gap, NoFrame
 from fdaf.dsp.phase import phasor, track_phase
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.streaming.cells import cells_of, despread
+from fdaf.dsp.streaming.cells import cells_of
+from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import CLEAR, is_broken
 from fdaf.dsp.streaming.window import Place, Window
 from fdaf.dsp.waveform import OVERSAMPLING, SLOT
@@ -62,7 +63,7 @@ class Sounder:
         late = float(DELAYS[np.vecdot(coarse, coarse).real.argmax()])
         late += self._finer_delay(spectrum * phasor(late * self._angles))
         late = late if self._options.timing else round(late)
-        symbols = despread(spectrum * phasor(late * self._angles))
+        symbols = kernels().despread(spectrum * phasor(late * self._angles))
 
         expected = symbols[:, self._positions] @ self._solver @ self._regressors
         slots = (len(symbols), -1, SLOT)

@@ -41,6 +41,10 @@ class Window:
         if not dc:
             self.mean[:] = 0
 
+    def symbols(self, cells: Cells, place: Place, wander: Array | None = None) -> Array:
+        """Return the frame's symbols (K, M, m)."""
+        return kernels().despread(self.spectrum(cells, place, wander))
+
     def spectrum(self, cells: Cells, place: Place, wander: Array | None = None) -> Array:
         """Return the frame's bins. wander: a phase to take out, at each burst of pilots."""
         knots = np.arange(0.0, cells.samples + 1, SEGMENT)

@@ -25,7 +25,9 @@ class History:
         """Return a copy of the samples of these times."""
         parts, filled = np.empty((self._rows, 2 * (end - first)), np.float32), first
         for start, stop, piece in self._pieces:
-            if start < end and first < stop:
+            if start >= end:
+                break
+            if first < stop:
                 low, high = max(start, first), min(stop, end)
                 if low > filled:
                     parts[:, 2 * (filled - first) : 2 * (low - first)] = 0

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from fdaf.dsp.faults import CaptureFault, Gap
-from fdaf.dsp.streaming.cells import GUARD, TAPER, spread
+from fdaf.dsp.streaming.cells import GUARD, TAPER
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import CLEAR
 from fdaf.dsp.streaming.receiver import Heard
@@ -208,7 +208,7 @@ class RelayStreamer(Hearing):
 
     def _limited(self, frame: SentFrame, symbols: np.ndarray, chain_power: np.ndarray | None) -> np.ndarray:
         """Return a frame's samples, levelled and clipped; or raise Runaway. chain_power: None for a filler."""
-        (block, peaks, levels), tuned = kernels().block(self.cells, spread(symbols)), self.front_end.tuned
+        (block, peaks, levels), tuned = kernels().block(self.cells, symbols), self.front_end.tuned
         frame.symbols, peak = symbols, max(peaks.tolist())
         if chain_power is not None and peak > runaway.PEAK * tuned.power_limit:
             runaway.check_peaks(peaks, chain_power, tuned.power_limit)

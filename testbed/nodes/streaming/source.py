@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 
 from fdaf.dsp.faults import Gap
-from fdaf.dsp.streaming.cells import spread
 from fdaf.dsp.streaming.kernels import kernels
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
@@ -53,7 +52,7 @@ class SourceStreamer(Streamer):
             power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
             sent = messages.Sent(use.design_id, power, self.flat(symbols))
             self.keep(use, number, Kept(span=(time, time + self.cells.period), sent=sent))
-        block, *_ = kernels().block(self.cells, spread(self.symbols_of(use.sends, number, payload)))
+        block, *_ = kernels().block(self.cells, self.symbols_of(use.sends, number, payload))
         return self.front_end.clipped(block)
 
     def estimates(self, number: int) -> dict[messages.Sender, messages.Sounded]:

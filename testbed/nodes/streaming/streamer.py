@@ -12,7 +12,7 @@ import numpy as np
 
 from fdaf.dsp.faults import CaptureFault, Gap
 from fdaf.dsp.probe import FILL, Probe
-from fdaf.dsp.streaming.cells import cells_of, spread
+from fdaf.dsp.streaming.cells import cells_of
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.symbols import random_symbols
@@ -90,7 +90,7 @@ class Streamer(ABC):
         probe = self.probe_of(
             "relay" if self.receives else "source", front_end.antennas, front_end.tuned.power_limit
         )
-        return front_end.clipped(kernels().block(flat, spread(probe.symbols[None]))[0])
+        return front_end.clipped(kernels().block(flat, probe.symbols[None])[0])
 
     def known_symbols(self, sends: np.ndarray, number: int) -> np.ndarray:
         """Return those of one of this node's frames, before their precoder."""

@@ -1,10 +1,23 @@
-"""The functions of `plain`, compiled by Numba. It keeps the machine code on disk, so only the first import is slow.
+"""The functions of `plain`, compiled by Numba and with FFTW's transforms.
 
-A frame has so few symbols that NumPy's calls cost more than their arithmetic. Each function here is thus one loop.
+Numba keeps the machine code on disk, so only the first import is slow. A frame has so few symbols that
+NumPy's calls cost more than their arithmetic. Each function here is thus one loop.
 """
 
 from fdaf.dsp.streaming.compiled.cancelling import cancel, correction
-from fdaf.dsp.streaming.compiled.pilots import fit, forwarded, turned
-from fdaf.dsp.streaming.compiled.samples import bins, block, empty_band, levels
+from fdaf.dsp.streaming.compiled.pilots import appended, fit, forwarded, turned
+from fdaf.dsp.streaming.compiled.samples import bins, block, despread, empty_band, levels
 
-__all__ = ["bins", "block", "cancel", "correction", "empty_band", "fit", "forwarded", "levels", "turned"]
+__all__ = [
+    "appended",
+    "bins",
+    "block",
+    "cancel",
+    "correction",
+    "despread",
+    "empty_band",
+    "fit",
+    "forwarded",
+    "levels",
+    "turned",
+]

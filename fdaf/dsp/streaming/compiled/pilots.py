@@ -48,25 +48,40 @@ def turned(symbols: Array, phase: Array) -> Array:
     return symbols
 
 
+@kernel(f"{_STACK}({_STACK}, c8[::1], u4[:, :, ::1])")
+def appended(first: Array, sequence: Array, places: Array) -> Array:
+    K, rows, count = first.shape
+    symbols = np.empty((K, rows, count + places.shape[2]), np.complex64)
+    for band in range(K):
+        for row in range(rows):
+            for index in range(count):
+                symbols[band, row, index] = first[band, row, index]
+            rest, at = symbols[band, row, count:], places[band, row]
+            for index in range(len(at)):
+                rest[index] = sequence[at[index]]
+    return symbols
+
+
 def forwarded(cells: Cells, G: Array, heard: Array, sends: Array, known: Array) -> tuple[Array, Array]:
     K, M, m = heard.shape
     if (K, m) != cells.bins.shape or G.shape != (K, sends.shape[1], M) or known.shape[:2] != sends.shape[::2]:
         raise IndexError("the design does not fit this frame")
-    return _forwarded(G, heard, sends, known, cells.known, cells.payload)
+    return _forwarded(G, heard, sends, known, _tables(cells)[0])
 
 
-@kernel(f"Tuple(({_STACK}, f8[::1]))({_STACK}, {_STACK}, {_STACK}, {_STACK}, i8[:, ::1], i8[:, ::1])")
-def _forwarded(
-    G: Array, heard: Array, sends: Array, known: Array, at_known: Array, at_payload: Array
-) -> tuple[Array, Array]:
+@kernel(f"Tuple(({_STACK}, f8[::1]))({_STACK}, {_STACK}, {_STACK}, {_STACK}, u4[:, ::1])")
+def _forwarded(G: Array, heard: Array, sends: Array, known: Array, at_known: Array) -> tuple[Array, Array]:
     symbols, pilots = _product(G, heard), _product(sends, known)
-    (K, N, _), power, staged = symbols.shape, np.zeros(symbols.shape[1]), 0.0
+    (K, N, m), power, staged = symbols.shape, np.zeros(symbols.shape[1]), 0.0
     for band in range(K):
         for row in range(N):
-            energy = np.float32(0)
-            for place in at_payload[band]:
-                energy += symbols[band, row, place].real ** 2 + symbols[band, row, place].imag ** 2
-            power[row] += energy / at_payload.size
+            own, energy = symbols[band, row], np.float32(0)
+            for index in range(at_known.shape[1]):
+                own[at_known[band, index]] = 0
+            parts = own.view(np.float32)
+            for index in range(len(parts)):
+                energy += parts[index] * parts[index]
+            power[row] += energy / (K * m - at_known.size)
             for weight in sends[band, row]:
                 staged += (weight.real**2 + weight.imag**2) / K
     scale = np.float32(math.sqrt(power.sum() / staged) if staged else 0)
@@ -79,7 +94,7 @@ def _forwarded(
 
 @lru_cache(maxsize=8)
 def _tables(cells: Cells) -> tuple[Array, ...]:
-    """Return what `_fit` needs of a frame's layout."""
+    """Return what `_fit` needs of a frame's layout. Unsigned indices save a test of their sign."""
     bursts = len(cells.bursts)
     burst_of = np.full(cells.known.size, bursts)
     burst_of[cells.bursts] = np.arange(bursts)[:, None]
@@ -91,7 +106,8 @@ def _tables(cells: Cells) -> tuple[Array, ...]:
     )
     places = earlier + np.clip(between, 0, 1) * (later > earlier)
     cosines = np.ascontiguousarray(fft.dct(np.eye(bursts), norm="ortho", axis=0)[1:])
-    return cells.known, burst_of.reshape(cells.known.shape), places, cells.line, cosines, *walk_tables(bursts)
+    known, burst_of = (one.reshape(cells.known.shape).astype(np.uint32) for one in (cells.known, burst_of))
+    return known, burst_of, places, cells.line, cosines, *walk_tables(bursts)
 
 
 def fit(
@@ -205,7 +221,7 @@ def _reweighed(errors: Array, weights: Array) -> tuple[Array, float]:
 @kernel(
     f"Tuple((f8[::1], f8[::1], {_STACK}, {_STACK}, f8, b1, f8, f8, f8))"
     f"({_STACK}, {_STACK}, {_STACK}, {_STACK}, {_STACK}, f8, b1, "
-    "i8[:, ::1], i8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[::1])"
+    "u4[:, ::1], u4[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[::1])"
 )
 def _fit(
     symbols: Array, channel: Array, known: Array, slope: Array, weights: Array, step: float, whitened: bool,

@@ -1,18 +1,19 @@
-"""From samples to bins and back.
+"""From samples to bins and symbols, and back.
 
-The even and the odd samples are transformed apart, since SciPy is much faster on four rows than on two.
+The even and the odd samples are transformed apart, so that each transform fits the first-level cache.
 """
 
 import math
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
-from scipy import fft
 
 from fdaf.arrays import Array
 from fdaf.dsp.streaming import plain
 from fdaf.dsp.streaming.cells import GUARD, RISE, TAPER, Cells
 from fdaf.dsp.streaming.compiled.basics import kernel
+from fdaf.dsp.streaming.compiled.fourier import BACKWARD, FORWARD, planned, transformed
 from fdaf.dsp.streaming.plain import BEFORE, GLIMPSE, PEAKS, SEGMENT, SPAN, STEPS, TAPS
 
 
@@ -90,33 +91,43 @@ def _empty_band(parts: Array, filters: Array, floor: float) -> tuple[float, floa
 
 @lru_cache(maxsize=8)
 def _tables(cells: Cells) -> tuple[Array, Array, Array]:
-    """Return each bin's place in a half's transform, and the factors (K, m, 2) of the two halves: in, and out."""
-    turns = np.exp(2j * np.pi * cells.frequencies[..., None] * np.arange(2))
-    out = turns * cells.weights[:, None]
+    """Return the runs of neighbouring bins, and the two halves' factors (2, K, m): in, and out.
+
+    A run is its sub-band, its first bin there and the one after its last, and its first place in the transform.
+    """
+    out = np.exp(2j * np.pi * cells.frequencies * np.arange(2)[:, None, None]) * cells.weights
+    runs = []
+    for band, places in enumerate(cells.bins % cells.frame.symbols):
+        edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), cells.length]
+        runs += [(band, first, end, places[first]) for first, end in pairwise(edges)]
     inward = 1 / (out * cells.frame.samples)
-    return (
-        (cells.bins % cells.frame.symbols).astype(np.uint32),
-        inward.astype(np.complex64),
-        out.astype(np.complex64),
-    )
+    return np.array(runs, np.int64), inward.astype(np.complex64), (out / cells.length).astype(np.complex64)
 
 
 def bins(cells: Cells, window: Array, start: float, step: float, mean: Array, phases: Array) -> Array:
     count = cells.frame.samples
     if start < TAPS or start + count * step + TAPS > window.shape[1] or len(phases) != count // SEGMENT + 1:
         raise IndexError("the period does not lie inside the window")
-    places, factors, _ = _tables(cells)
-    halves = _resampled(
-        np.ascontiguousarray(window).view(np.float32), start, step, mean, phases, plain.interpolators()
+    runs, factors, _ = _tables(cells)
+    plan, parts = (
+        planned((len(window), 2, count // 2), FORWARD),
+        np.ascontiguousarray(window).view(np.float32),
     )
-    return _gathered(fft.fft(halves, overwrite_x=True), places, factors)
+    _resample(parts, start, step, mean, phases, plain.interpolators(), plan.input_array)
+    plan.execute()
+    return _gathered(plan.output_array, runs, factors)
 
 
-@kernel("c8[:, :, ::1](f4[:, ::1], f8, f8, c8[::1], f8[::1], f4[:, ::1])")
-def _resampled(parts: Array, start: float, step: float, mean: Array, phases: Array, filters: Array) -> Array:
+def despread(spectrum: Array) -> Array:
+    return transformed(spectrum, BACKWARD).copy()
+
+
+@kernel("void(f4[:, ::1], f8, f8, c8[::1], f8[::1], f4[:, ::1], c8[:, :, ::1])")
+def _resample(
+    parts: Array, start: float, step: float, mean: Array, phases: Array, filters: Array, halves: Array
+) -> None:
     """The samples are I and Q in turn, which the real filter treats alike."""
     middle, half = (SEGMENT - 1) / 2, SEGMENT // 2
-    halves = np.empty((len(parts), 2, half * (len(phases) - 1)), np.complex64)
     sums, ramp = np.empty(2 * SEGMENT, np.float32), np.empty(SEGMENT, np.complex64)
     values, turn, across, rise = (
         sums.view(np.complex64),
@@ -149,39 +160,45 @@ def _resampled(parts: Array, start: float, step: float, mean: Array, phases: Arr
             for sample in range(half):
                 even[sample], odd[sample] = values[2 * sample], values[2 * sample + 1]
         turn *= across
-    return halves
 
 
-@kernel("c8[:, :, ::1](c8[:, :, ::1], u4[:, ::1], c8[:, :, ::1])")
-def _gathered(halves: Array, places: Array, factors: Array) -> Array:
-    spectrum = np.empty((len(places), len(halves), places.shape[1]), np.complex64)
-    for band in range(len(places)):
+@kernel("c8[:, :, ::1](c8[:, :, ::1], i8[:, ::1], c8[:, :, ::1])")
+def _gathered(halves: Array, runs: Array, factors: Array) -> Array:
+    spectrum = np.empty((factors.shape[1], len(halves), factors.shape[2]), np.complex64)
+    for run in range(len(runs)):
+        band, first, end, place = runs[run]
+        of_even, of_odd = factors[0, band, first:], factors[1, band, first:]
         for row in range(len(halves)):
-            for index in range(places.shape[1]):
-                place = places[band, index]
-                even, odd = halves[row, 0, place], halves[row, 1, place]
-                spectrum[band, row, index] = even * factors[band, index, 0] + odd * factors[band, index, 1]
+            even, odd, out = halves[row, 0, place:], halves[row, 1, place:], spectrum[band, row, first:]
+            for index in range(end - first):
+                out[index] = even[index] * of_even[index] + odd[index] * of_odd[index]
     return spectrum
 
 
-def block(cells: Cells, spectrum: Array) -> tuple[Array, Array, Array]:
-    places, _, factors = _tables(cells)
-    if spectrum.shape[::2] != places.shape:
-        raise IndexError("the spectrum is another frame's")
-    halves = _scattered(np.ascontiguousarray(spectrum), places, factors)
-    return _joined(fft.ifft(halves, norm="forward", overwrite_x=True), RISE)
+def block(cells: Cells, symbols: Array) -> tuple[Array, Array, Array]:
+    runs, _, factors = _tables(cells)
+    if symbols.shape[::2] != cells.bins.shape:
+        raise IndexError("the symbols are another frame's")
+    plan = planned((symbols.shape[1], 2, cells.frame.symbols), BACKWARD)
+    _scatter(transformed(symbols, FORWARD), runs, factors, plan.input_array)
+    plan.execute()
+    return _joined(plan.output_array, RISE)
 
 
-@kernel("c8[:, :, ::1](c8[:, :, ::1], u4[:, ::1], c8[:, :, ::1])")
-def _scattered(spectrum: Array, places: Array, factors: Array) -> Array:
-    halves = np.zeros((spectrum.shape[1], 2, places.size), np.complex64)
-    for band in range(len(places)):
+@kernel("void(c8[:, :, ::1], i8[:, ::1], c8[:, :, ::1], c8[:, :, ::1])")
+def _scatter(spectrum: Array, runs: Array, factors: Array, halves: Array) -> None:
+    halves.reshape(-1).view(np.float32)[:] = 0
+    for run in range(len(runs)):
+        band, first, end, place = runs[run]
         for row in range(len(halves)):
-            for index in range(places.shape[1]):
-                place, value = places[band, index], spectrum[band, row, index]
-                halves[row, 0, place] += value * factors[band, index, 0]
-                halves[row, 1, place] += value * factors[band, index, 1]
-    return halves
+            for half in range(2):
+                out, values, own = (
+                    halves[row, half, place:],
+                    spectrum[band, row, first:],
+                    factors[half, band, first:],
+                )
+                for index in range(end - first):
+                    out[index] += values[index] * own[index]
 
 
 @kernel("Tuple((c8[:, ::1], f8[::1], f8[::1]))(c8[:, :, ::1], f4[::1])")
