@@ -46,7 +46,7 @@ def each_antenna(count: int) -> Array:
 
 def band_mean(values: Array, axes: int) -> Array:
     """Return the mean over a leading axis of sub-bands. Values with no more than `axes` axes are flat already."""
-    return values.mean(0) if values.ndim > axes else values
+    return values.sum(0) / len(values) if values.ndim > axes else values
 
 
 def blocks(sizes: Sequence[int]) -> list[slice]:

@@ -46,15 +46,15 @@ def make_feasible(
     # Close to instability the steady state is sensitive to rounding, and needs a wider margin.
     margin = MARGIN
     while True:
-        F, G = scale_down(problem, F, G, 1 - margin)
-        evaluation = steady_state(problem, F, G)
+        F, G = scale_down(problem, F, G, 1 - margin, network=network)
+        evaluation = steady_state(problem, F, G, network=network)
         if within_limits(problem, evaluation):
             return F, G, evaluation
         margin = min(100 * margin, 0.5)
 
 
 def scale_down(
-    problem: Problem, F: Array, G: Array, share: float, slack: float = 1e-9
+    problem: Problem, F: Array, G: Array, share: float, slack: float = 1e-9, network: Network | None = None
 ) -> tuple[Array, Array]:
     """Scale F for the source's limit, G for the relay's transmit limits, and both for its receive chains.
 
@@ -63,7 +63,7 @@ def scale_down(
     allowed, used = share * problem.power_s / (1 + problem.kappa_s), np.vdot(F, F).real / problem.subbands
     if used > allowed:
         F = F * np.sqrt(allowed / used)
-    network = Network.of(problem)
+    network = network or Network.of(problem)
     signal = network.sr(F @ dagger(F))
     loop = Loop(network.rr, G, np.array(np.broadcast_arrays(signal, network.idle_r)))
     from_signal, from_noise = loop.first
@@ -78,8 +78,8 @@ def scale_down(
         chains = both * band_mean(diagonal(signal), 1) + (1 + problem.beta_r) * looped
         return (chains / (rx_limit - network.idle_chain_power())).max() / share
 
-    relay = _largest(transmit_load, min(1.0, share / max(loop.gain, 0.5)), slack)
-    both = _largest(receive_load, 1.0, slack)
+    relay = _largest(transmit_load, min(1.0, share / loop.gain_or(0.5)), slack)
+    both = _largest(receive_load, 1.0, slack) if problem.rx_chain_limit else 1.0
     return F * np.sqrt(both), G * np.sqrt(both * relay)
 
 

@@ -55,7 +55,7 @@ class Link:
         return self._whole_band(X, -3) * (ratio * identity(X.shape[-1]))
 
     def _whole_band(self, values: Array, axis: int) -> Array:
-        return values if self.H.ndim == 2 else values.mean(axis, keepdims=True)
+        return values if self.H.ndim == 2 else values.sum(axis, keepdims=True) / values.shape[axis]
 
     def _sent(self, Q: Array) -> tuple[Array, Array]:
         sent = Q + self._dg(Q, self.kappa)
@@ -112,13 +112,19 @@ class Link:
         if self._coupling is not None:
             return self._coupling
         K, M, N = self.H.shape
-        to_receivers = replace(self, beta=0 * self.beta, cancelled=False)
-        forms = np.empty((N + M, K, N, N), complex)
+        forms, rows = np.empty((N + M, K, N, N), complex), self.H.swapaxes(0, 1)
         forms[:N] = each_antenna(N)[:, None]
-        forms[N:] = to_receivers.adjoint(np.broadcast_to(each_antenna(M)[:, None], (M, K, M, M)))
-        intended, arriving = np.split(identity(N + M)[:, None], [N], axis=-1)
-        error = self.kappa * np.vecdot(intended, diagonal(self.Ctx))[..., None]
-        self._coupling = forms, self.impairments(intended, arriving, error)
+        arrives = (
+            rows.conj()[..., None] * rows[..., None, :] + self.Ctx * diagonal(self.Crx).T[..., None, None]
+        )
+        forms[N:] = arrives + self._dg(arrives, self.kappa)
+        responses, columns = np.empty((N + M, K, M, M), complex), self.H.transpose(2, 0, 1)
+        spreads = (
+            columns[..., None] * columns.conj()[..., None, :]
+            + self.Crx * diagonal(self.Ctx).T[..., None, None]
+        )
+        responses[:N], responses[N:] = self.kappa * spreads, (self.beta * each_antenna(M))[:, None]
+        self._coupling = forms, responses
         return self._coupling
 
     def rows(self, antennas: slice) -> Self:

@@ -1,5 +1,7 @@
 """The distortion loop M = G (R₀ + rr(M)) Gᴴ: its gain and its steady state."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg.lapack import dgeev, dgesv, dgetrs
 
@@ -32,7 +34,20 @@ class Loop:
         else:
             powers = np.einsum("pkij,nkji->nkp", np.concatenate([forms, link.Ctx[None]]), forwarded).real
         self._trip, self.first = powers[:size].T, powers[size:]
-        self.gain: float = _radius(self._trip) if self._flat else self._pooled_gain()
+        if not self._flat:
+            self._among_chains = self._trip[:-1, :, :-1].mean(1)
+
+    @cached_property
+    def gain(self) -> float:
+        return _radius(self._trip) if self._flat else self._pooled_gain()
+
+    def gain_or(self, least: float) -> float:
+        """Return the gain, but no less than `least`. A lower one need not be found."""
+        if not self._flat:
+            alone = self._trip[-1, :, -1]
+            if alone.max() < least and _radius(self._shared_trip(1 / (least - alone))) < least:
+                return least
+        return max(self.gain, least)
 
     def split(self, drives: Array) -> tuple[Array, Array, Array]:
         """Separate the powers as `Link.drives` does."""
@@ -48,10 +63,12 @@ class Loop:
         if self._flat:
             return _solve(self._unit - scale * self._trip, scale * first)
         own = 1 / (1 / scale - self._trip[-1, :, -1]) if scale else np.zeros(len(first))
-        shared = first[:, :-1].mean(0) + self._trip[:-1, :, -1].dot(own * first[:, -1]) / len(first)
+        shared = (first[:, :-1].sum(0) + self._trip[:-1, :, -1].dot(own * first[:, -1])) / len(first)
         shared = _solve(self._unit[1:, 1:] - scale * self._shared_trip(own), scale * shared)
         errors = own * (first[:, -1] + self._trip[-1, :, :-1].dot(shared))
-        return np.column_stack([np.tile(shared, (len(first), 1)), errors])
+        drives = np.empty(first.shape)
+        drives[:, :-1], drives[:, -1] = shared, errors
+        return drives
 
     def residual(self, drives: Array) -> Array:
         """Return rr(M), the self-interference that is left after cancellation."""
@@ -62,12 +79,13 @@ class Loop:
     def _shared_trip(self, own: Array) -> Array:
         """Return the trip among the chains' powers. own: the sum of the trips that each sub-band's error makes."""
         trip = self._trip
-        return trip[:-1, :, :-1].mean(1) + (trip[:-1, :, -1] * own).dot(trip[-1, :, :-1]) / len(own)
+        return self._among_chains + (trip[:-1, :, -1] * own).dot(trip[-1, :, :-1]) / len(own)
 
     def _pooled_gain(self) -> float:
         """The gain g is the radius of the shared trip at G/√g. That falls as g rises, so each try bounds g twice."""
         alone = self._trip[-1, :, -1]
-        low = max(float(alone.max()), 0.0)
+        largest = float(alone.max())
+        low = max(largest, 0.0)
         # No eigenvalue of a non-negative matrix exceeds its largest column sum.
         high = max(self._trip.sum((0, 1)).max(), 0.0)
         middle, last, tries = (low + high) / 2, None, 0
@@ -78,7 +96,7 @@ class Loop:
             excess, guess = radius - middle, radius
             if last and excess != last[1]:
                 guess = middle - excess * (middle - last[0]) / (excess - last[1])
-            last, usable = (middle, excess), tries < _SECANTS and low <= guess <= high and guess > alone.max()
+            last, usable = (middle, excess), tries < _SECANTS and low <= guess <= high and guess > largest
             middle = guess if usable else (low + high) / 2
         return float(high)
 

@@ -123,13 +123,15 @@ class Problem:
             self._set(key, validation.matrix(key, getattr(self, key), (*bands, *shape), meaning))
         for link in LINKS:
             rows, columns = getattr(self, f"H_{link}").shape[-2:]
-            for key, default, side in (
-                (f"Crx_{link}", np.zeros((rows, rows)), "rows"),
-                (f"Ctx_{link}", np.eye(columns), "columns"),
+            for key, default, size, side in (
+                (f"Crx_{link}", 0, rows, "rows"),
+                (f"Ctx_{link}", 1, columns, "columns"),
             ):
-                shape = (*bands, *default.shape)
-                value = np.broadcast_to(default, shape) if getattr(self, key) is None else getattr(self, key)
-                self._set(key, validation.covariance(key, value, shape, f"square in H_{link}'s {side}"))
+                square = (*bands, size, size)
+                if (value := getattr(self, key)) is None:
+                    self._set(key, validation.multiple_of_identity(default, square))
+                else:
+                    self._set(key, validation.covariance(key, value, square, f"square in H_{link}'s {side}"))
 
     def _check_users(self) -> None:
         streams = validation.counts("streams", self.streams)

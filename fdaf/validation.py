@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger
+from fdaf.arrays import Array, dagger, identity
 from fdaf.errors import ProblemError
 
 # Covariances that were computed or stored in single precision must pass.
@@ -53,18 +53,33 @@ def matrix(key: str, value: Any, shape: tuple[int, ...] | None = None, meaning: 
 def covariance(key: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array:
     """Return read-only Hermitian positive semidefinite matrices, with rounding errors removed."""
     array = matrix(key, value, shape, meaning)
-    scale = np.abs(array).max((-2, -1))
-    if (np.abs(array - dagger(array)).max((-2, -1)) > _ROUNDING * scale).any():
+    scale, mirrored = np.abs(array).max((-2, -1)), dagger(array)
+    if (np.abs(array - mirrored) > _ROUNDING * scale[..., None, None]).any():
         raise ProblemError(f"{key}: a covariance must be Hermitian")
-    array = (array + dagger(array)) / 2
+    array = (array + mirrored) / 2
+    try:
+        np.linalg.cholesky(array)  # settles the usual case much faster than the eigenvalues would
+    except np.linalg.LinAlgError:
+        array = _semidefinite(key, array, scale)
+    array.flags.writeable = False
+    return array
+
+
+def multiple_of_identity(value: float, shape: tuple[int, ...]) -> Array:
+    """Return what `covariance` would for this value on every diagonal."""
+    array = np.zeros(shape, complex) + value * identity(shape[-1])
+    array.flags.writeable = False
+    return array
+
+
+def _semidefinite(key: str, array: Array, scale: Array) -> Array:
     lowest = np.linalg.eigvalsh(array)[..., 0]
     if (lowest < -_ROUNDING * scale).any():
         raise ProblemError(
             f"{key}: a covariance must be positive semidefinite, but has eigenvalue {lowest.min():.3g}"
         )
     if (negative := lowest < -1e-13 * scale).any():
-        array = array - (lowest * negative)[..., None, None] * np.eye(shape[-1])
-    array.flags.writeable = False
+        array = array - (lowest * negative)[..., None, None] * identity(array.shape[-1])
     return array
 
 
@@ -84,6 +99,8 @@ def reals(key: str, value: Any, *, positive: bool) -> tuple[float, ...]:
 
 def real(key: str, value: Any, *, positive: bool) -> float:
     """Return one non-negative, or positive, float."""
+    if isinstance(value, float) and 0 < value < np.inf:
+        return float(value)
     values = reals(key, value, positive=positive)
     if len(values) != 1:
         raise ProblemError(f"{key}: must be one number, not {len(values)}")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fdaf.ageing import Movement
-from fdaf.arrays import Array, blocks, dagger, identity
+from fdaf.arrays import Array, blocks, dagger, identity, row_power
 from fdaf.dsp.waveform import Frame
 from fdaf.estimation.channel import disturbance, error_covariance
 from fdaf.estimation.distortion import FLOOR
@@ -109,11 +109,11 @@ def build_problem(
                     continue
                 noisy = estimate.ripple * _trace(estimation[..., own, own]) * H.shape[-1]
                 variation = _less_noise(variation, noisy)
-                varying[..., own, own] = (variation @ dagger(variation)).mean(-3) / H.shape[-1]
+                varying[..., own, own] = _mean_gram(variation) / H.shape[-1]
                 if (sender, name) == LOOP:  # the canceller is a filter, so only the distortion gets through
                     varying = disturbance(varying, kappa, beta, 0.0)
                 else:
-                    directions += (dagger(variation) @ variation).mean(-3)
+                    directions += _mean_gram(dagger(variation))
             arrays[f"H_{link}"], arrays[f"Crx_{link}"] = H, estimation + moving + varying
             whole = _trace(arrays[f"Crx_{link}"]) + 1e-300
             multipath[link], ageing[link] = _trace(varying) / whole, _trace(moving) / whole
@@ -138,8 +138,14 @@ def build_problem(
 
 def _less_noise(variation: Array, noise: Array) -> Array:
     """Scale each sub-band's variation down by the power that noise has given it."""
-    power = np.sum(np.abs(variation) ** 2, axis=(-2, -1)).mean(-1)
+    power = row_power(variation.reshape(*variation.shape[:-3], -1)) / variation.shape[-3]
     return variation * np.sqrt(np.maximum(1 - noise / (power + 1e-300), 0))[..., None, None, None]
+
+
+def _mean_gram(samples: Array) -> Array:
+    """Return the mean of XXᴴ over samples X (..., r, M, N)."""
+    side_by_side = samples.swapaxes(-3, -2).reshape(*samples.shape[:-3], samples.shape[-2], -1)
+    return side_by_side @ dagger(side_by_side) / samples.shape[-3]
 
 
 def _trace(covariance: Array) -> Array:

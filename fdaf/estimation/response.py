@@ -77,15 +77,20 @@ class Response:
 
     def at(self, frequencies: Array) -> Array:
         """Return H (n, M, N) at frequencies within the band [cycles per sample]."""
-        return np.tensordot(polynomials(frequencies, len(self.terms)).T, self.terms, 1)
+        return self._weighed(polynomials(frequencies, len(self.terms)).T)
 
     def in_subbands(self, frame: Frame) -> Array:
         """Return the mean (K, M, N) in each of a frame's sub-bands."""
-        return np.tensordot(_in_subbands(frame, len(self.terms))[0], self.terms, 1)
+        return self._weighed(_in_subbands(frame, len(self.terms))[0])
 
     def variation(self, frame: Frame) -> Array:
         """Return a few matrices (K, r, M, N) with the same second moments as its difference from those means."""
-        return np.tensordot(_in_subbands(frame, len(self.terms))[1], self.terms, 1)
+        return self._weighed(_in_subbands(frame, len(self.terms))[1])
+
+    def _weighed(self, values: Array) -> Array:
+        """Return the series (..., M, N) where the polynomials have these values (..., P)."""
+        rows = values.reshape(-1, len(self.terms)).dot(self.terms.reshape(len(self.terms), -1))
+        return rows.reshape(*values.shape[:-1], *self.terms.shape[1:])
 
     def main_delay(self) -> float:
         """Return the delay [samples] at which a flat channel would hold the most of its power."""

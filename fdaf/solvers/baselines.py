@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from fdaf.feasible import make_feasible, scale_down
+from fdaf.links import Network
 from fdaf.model import steady_state
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Solution, Task
@@ -20,19 +21,20 @@ def design(problem: Problem, task: Task, tolerated: float | None = None, residua
     to tolerate, and residual: the noise that stands in for what is left of it; both in units of the relay's noise.
     """
     perfect: dict[str, Any] = dict.fromkeys(("kappa_s", "kappa_r", "beta_r", "beta_d"), 0.0)
-    perfect |= {f"Crx_{link}": None for link in LINKS} | {"tx_floor_r": None}
+    perfect |= {f"C{side}_{link}": None for side in ("rx", "tx") for link in LINKS} | {"tx_floor_r": None}
     believed = replace(problem, **perfect, noise_r=(1 + residual) * problem.noise_r, rx_chain_limit=None)
     if problem.rx_chain_limit is not None:
         # The stand-in noise is not really there, so it takes no room in the receive chains.
         room = problem.rx_chain_limit + problem.rx_papr * residual * problem.noise_r * (1 + 1e-6)
         believed = replace(believed, rx_chain_limit=room)
     cap = None if tolerated is None else tolerated * problem.noise_r
+    network = Network.of(problem)
     if task.rounds:
         solution = direct.follow(Stacked(believed), task, cap)
-        F, G = scale_down(problem, solution.F, solution.G, 1 - _FOLLOWING_SLACK, _FOLLOWING_SLACK)
+        F, G = scale_down(problem, solution.F, solution.G, 1 - _FOLLOWING_SLACK, _FOLLOWING_SLACK, network)
     else:
         solution = direct.solve(
             Stacked(believed), task.objective, start=task.earlier, interference=cap, thorough=True
         )
-        F, G, _ = make_feasible(problem, solution.F, solution.G)
-    return replace(solution, F=F, G=G, evaluation=steady_state(problem, F, G, solution.evaluation.C))
+        F, G, _ = make_feasible(problem, solution.F, solution.G, network)
+    return replace(solution, F=F, G=G, evaluation=steady_state(problem, F, G, solution.evaluation.C, network))

@@ -78,9 +78,9 @@ class Stacked:
         for k, m in enumerate(self.receivers):
             for h, n in enumerate(self.transmitters):
                 forms, responses = self.links[k][h].coupling()
-                own = np.r_[h * N : h * N + n, 2 * N + k * M : 2 * N + k * M + m]
+                own = np.array([*range(h * N, h * N + n), *range(2 * N + k * M, 2 * N + k * M + m)])
                 # The receive chains count in units of their noise, and the transmit chains of their limit.
-                units = np.repeat([self.powers[h], self.floor[k, 0, 0]], [n, m])[:, None, None, None]
+                units = np.array([self.powers[h]] * n + [self.floor[k, 0, 0]] * m)[:, None, None, None]
                 gather[own, :, h, :n, :n] = forms.mT * (self.powers[h] / units)
                 spread[own, :, k, :m, :m] = responses * units
         return gather.reshape(chains, K, -1).transpose(1, 2, 0), spread.reshape(chains, K, -1).swapaxes(0, 1)

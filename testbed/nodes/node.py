@@ -166,4 +166,5 @@ def checked(
 
 def power_of(matrix: np.ndarray) -> float:
     """Return the power that unit symbols have after this matrix, or after one for each sub-band."""
-    return float(np.linalg.norm(matrix.astype(complex)) ** 2) / (len(matrix) if matrix.ndim == 3 else 1)
+    values = matrix.astype(complex)
+    return float(np.vdot(values, values).real) / (len(matrix) if matrix.ndim == 3 else 1)

@@ -106,8 +106,8 @@ def _tables(cells: Cells) -> tuple[Array, ...]:
     )
     places = earlier + np.clip(between, 0, 1) * (later > earlier)
     cosines = np.ascontiguousarray(fft.dct(np.eye(bursts), norm="ortho", axis=0)[1:])
-    known, burst_of = (one.reshape(cells.known.shape).astype(np.uint32) for one in (cells.known, burst_of))
-    return known, burst_of, places, cells.line, cosines, *walk_tables(bursts)
+    indices = (one.reshape(cells.known.shape).astype(np.uint32) for one in (cells.known, burst_of))
+    return *indices, places, cells.line, cosines, *walk_tables(bursts)
 
 
 def fit(
