@@ -32,7 +32,7 @@ STACKS = {
 }
 AIR = ("sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15", "calibration.powers_db=[0]")
 FAULTS = ("relay:overflow", "source:underflow", "relay:underflow", "destination:overflow")
-RATES_HZ = {"libuhd": (2.5e6, 1e6, 5e5, 2.5e5), "libiio": (2.5e6, 1.5e6, 1e6, 7e5)}
+RATES_HZ = {"libuhd": (2.5e6, 1e6, 5e5, 2.5e5), "libiio": (2.5e6, 1.5e6, 1e6, 7e5, 5.21e5)}
 HELD_S = 60
 
 
@@ -129,17 +129,20 @@ def rate(targets, stack):
     for rate_hz in RATES_HZ[stack]:
         changes = "sim.antennas=1", f"radio.sample_rate_hz={rate_hz}", "measurement.relay_delay_s=0.1"
         with Tracking(stack, *changes, "measurement.retries=1", free_clock=True) as run:
+            began_s, used_s = time.monotonic(), time.process_time()
             going, until = run.start(), time.monotonic() + HELD_S
             while going and time.monotonic() < until:
                 going = run.await_steps(1)
+            load = (time.process_time() - used_s) / (time.monotonic() - began_s)
             words, rows = "" if going else run.last_words(), run.results()
         lost, flagged = sum(row["frames_lost"] or 0 for row in rows), sum(bool(row["flag"]) for row in rows)
         frames = HELD_S * rate_hz / 8448
         text = f"{stack} at {rate_hz / 1e6:g} MS/s: {len(rows)} steps, {flagged} flagged, {lost} frames lost"
+        models = f"the models took {load:.2f} of a core"
         if going and not flagged and lost < 0.01 * frames:
-            targets.check(True, f"{text} of {frames:.0f}: held for a minute")
+            targets.check(True, f"{text} of {frames:.0f}: held for a minute; {models}")
             return
-        print(f"     {text}. {words}", flush=True)
+        print(f"     {text}; {models}. {words}", flush=True)
     targets.check(False, f"{stack}: no rate was held")
 
 

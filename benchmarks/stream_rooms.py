@@ -1,8 +1,9 @@
-"""Streams against blocks, on two still benches and two with people. About 30 minutes on one core.
+"""Streams against blocks, on two still benches and two with people. About 45 minutes on one core.
 
     python benchmarks/stream_rooms.py [BENCH ...] [--trials N] [--jobs N] [--rooms DIR] [--keep DIR]
 
-The flags are those of rooms.py. Both modes see the same channels in each trial.
+The flags are those of rooms.py. Both modes see the same channels in each trial. The benches run their own methods,
+and the targets are for `pdd`.
 """
 
 import sys
@@ -63,12 +64,12 @@ if __name__ == "__main__":
                 (given.keep or Path(scratch)) / f"{name}-{mode}",
                 given.rooms / f"{name}.yaml",
                 given.trials,
-                "design.methods=pdd",
                 f"measurement.mode={mode}",
             )
             for mode in MODES
             for name in given.benches or GAINS_DB
         }
         for name in given.benches or GAINS_DB:
-            check_room(targets, name, *(runs[name, mode].result().results for mode in MODES))
+            both = [runs[name, mode].result().results for mode in MODES]
+            check_room(targets, name, *([row for row in rows if row["method"] == "pdd"] for rows in both))
     sys.exit(targets.missed > 0)

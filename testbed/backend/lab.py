@@ -61,12 +61,12 @@ class Lab:
         return 0.0 if self.simulated_time else min(seconds + LONGEST_WAIT_S / 5, LONGEST_WAIT_S)
 
     def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: str | None) -> float:
+        if not self.simulated_time:
+            return design_s + EXCHANGES_S
         stated_s = (
             simulated.cycle_s(problem, followed) if self.stated_cycle_s == "auto" else self.stated_cycle_s
         )
-        if self.simulated_time:
-            return stated_s + (0.0 if followed else design_s)
-        return design_s + EXCHANGES_S
+        return stated_s + (0.0 if followed else design_s)
 
     def begin_trial(self, trial: int, seed: int) -> None:
         if self.air:

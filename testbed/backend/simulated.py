@@ -74,7 +74,7 @@ def cycle_s(problem: Problem, method: str | None) -> float:
     chosen = find(method)
     two_models = chosen.solver == "baselines"
     more_limits = bool("tolerated" in chosen.options or problem.tx_chain_limit or problem.rx_chain_limit)
-    return plain_s * (1 + 0.22 * (two_models + more_limits))
+    return plain_s * (1 + 0.1 * two_models + 0.4 * more_limits)
 
 
 def make_air(settings: Settings) -> Air:

@@ -12,6 +12,7 @@ from sim_backend.radio import SimulatedRadio
 from sim_backend.streams import Stream
 from testbed.backend import simulated
 from testbed.controller.streaming.on_air import OnAir
+from testbed.controller.streaming.streams import _slower
 from testbed.errors import InputError, StreamError, TestbedError
 from testbed.net import messages
 from testbed.net.client import NodeRefused
@@ -176,6 +177,12 @@ def test_a_host_that_is_too_slow_is_told_a_rate_that_it_holds():
     rate_hz = 1e6 * float(re.search(r"It can hold (\S+) MS/s", str(error.value))[1])
     (result,) = results(1, *slow, f"radio.sample_rate_hz={rate_hz}")
     assert (rate_hz > 0.5e6, result.frames_lost, gap_db(result) < 0.3) == (True, 0, True)
+
+
+def test_no_rate_is_named_that_the_radios_do_not_have():
+    assert "It can hold 0.6 MS/s" in _slower(2.5e6, 1.21e6, 521e3)
+    assert "lowest rate, 0.521 MS/s" in _slower(2.5e6, 3e4, 521e3)
+    assert "no lower rate, so set measurement.mode to blocks" in _slower(521e3, 3e4, 521e3)
 
 
 def test_a_node_that_loses_all_its_samples_is_not_waited_for_without_end():

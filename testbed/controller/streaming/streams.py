@@ -132,13 +132,11 @@ class Streams:
         if flag not in (Flag.NO_FRAME, Flag.GAP) or not strained:
             return Flagged(flag, reason)
         worst = self.progress[name := max(strained)[1]]
-        held = min(worst.rate_hz or self._rate_hz, self._rate_hz) / 2
-        step = 10 ** (math.floor(math.log10(held)) - 1)
+        lowest_hz = max(radio.sample_rate_range_hz[0] for radio in self.bench.layout.radios.values())
         return TestbedError(
             f"the {name}'s host is too slow for {self._rate_hz / 1e6:g} MS/s: {100 * worst.strain:.0f} % of its "
-            f"transfers overflowed or came late. It can hold {held // step * step / 1e6:g} MS/s; set "
-            "radio.sample_rate_hz to that. Installing fdaf-testbed[fast] there, or a longer "
-            "measurement.relay_delay_s, may also help"
+            f"transfers overflowed or came late. {_slower(self._rate_hz, worst.rate_hz, lowest_hz)}. Installing "
+            "fdaf-testbed[fast] there, or a longer measurement.relay_delay_s, may also help"
         )
 
     def order(self, request: Callable[[int], messages.Request], earliest: int = 0) -> int:
@@ -213,6 +211,22 @@ class Streams:
     def time_s(self, frames: float) -> float:
         """Return the time of a place among the frames. It leaves out the pauses between streams."""
         return (self._earlier + frames) * self.frame_s
+
+
+def _slower(rate_hz: float, moved_hz: float, lowest_hz: float) -> str:
+    """Return the advice for a host that has moved so many samples a second. lowest_hz: what the radios allow."""
+    held = min(moved_hz or rate_hz, rate_hz) / 2
+    step = 10 ** (math.floor(math.log10(held)) - 1)
+    if (held := held // step * step) >= lowest_hz:
+        return f"It can hold {held / 1e6:g} MS/s; set radio.sample_rate_hz to that"
+    lowest = (
+        f"Try the radios' lowest rate, {math.ceil(lowest_hz / 1e3) / 1e3:g} MS/s, as radio.sample_rate_hz; or"
+    )
+    return (
+        f"It has moved only {moved_hz / 1e6:.2g} MS/s. "
+        f"{lowest if rate_hz > 1.05 * lowest_hz else 'The radios have no lower rate, so'} "
+        "set measurement.mode to blocks"
+    )
 
 
 class _Watch:
