@@ -32,7 +32,7 @@ STACKS = {
 }
 AIR = ("sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15", "calibration.powers_db=[0]")
 FAULTS = ("relay:overflow", "source:underflow", "relay:underflow", "destination:overflow")
-RATES_HZ = {"libuhd": (2.5e6, 1e6, 5e5, 2.5e5), "libiio": (2.5e6, 1.5e6, 1e6, 7e5, 5.21e5)}
+RATES_HZ = {"libuhd": (2.5e6, 1e6, 5e5, 2.5e5), "libiio": (2.5e6, 1.5e6, 1e6, 7e5, 5.25e5)}
 HELD_S = 60
 
 
@@ -128,6 +128,10 @@ def rate(targets, stack):
     """One antenna. A rate is held if every step of a minute is measured, and under 1 % of the frames are lost."""
     for rate_hz in RATES_HZ[stack]:
         changes = "sim.antennas=1", f"radio.sample_rate_hz={rate_hz}", "measurement.relay_delay_s=0.1"
+        if (
+            stack == "libiio" and rate_hz < 7e5
+        ):  # at 2.4 GHz, the Plutos' carrier offsets would not fit into the band
+            changes += ("radio.frequency_hz=915e6",)
         with Tracking(stack, *changes, "measurement.retries=1", free_clock=True) as run:
             began_s, used_s = time.monotonic(), time.process_time()
             going, until = run.start(), time.monotonic() + HELD_S
