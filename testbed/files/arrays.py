@@ -3,7 +3,7 @@
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import IO
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.files.budget import Budget
+from testbed.files.mat4 import is_mat4, read_mat4
 from testbed.files.mat5 import read_mat5
 from testbed.files.npy import read_npz
 from testbed.files.opening import open_bytes
@@ -25,9 +26,9 @@ _DAMAGE = (
 
 
 def read_arrays(
-    path: Path | str, *, only: str | None = None, max_bytes: int = MAX_BYTES
+    path: Path | str, *, only: str | Collection[str] = (), max_bytes: int = MAX_BYTES
 ) -> dict[str, np.ndarray]:
-    """Return the file's arrays, or `only` the one named if it is there. The content tells the format.
+    """Return the file's arrays, or `only` those named that are there. The content tells the format.
 
     Pickles, structs and cell arrays are passed over with a warning. MATLAB's scalars stay 1×1.
     """
@@ -35,7 +36,7 @@ def read_arrays(
         read = _reader(stream.read(520), path)
         try:
             stream.seek(0)
-            return read(stream, Budget(str(path), max_bytes, only))
+            return read(stream, Budget(str(path), max_bytes, [only] if isinstance(only, str) else only))
         except _DAMAGE as error:
             raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
 
@@ -49,7 +50,9 @@ def _reader(head: bytes, path: Path | str) -> Callable[[IO[bytes], Budget], dict
         return read_mat73
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5
+    if is_mat4(head):
+        return read_mat4
     raise InputError(
-        f"{path} is {'neither an .npz file nor a MATLAB file of version 5 to 7.3' if head else 'empty'}. "
+        f"{path} is {'neither an .npz file nor a MATLAB file of version 4 to 7.3' if head else 'empty'}. "
         "Save it with numpy.savez, or with `save -v7` in MATLAB or Octave."
     )

@@ -1,6 +1,7 @@
 """The limits on a file of arrays, which each reader asks before it allocates."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from testbed.errors import InputError
@@ -14,7 +15,7 @@ class Budget:
 
     source: str
     max_bytes: int
-    only: str | None = None
+    only: Collection[str] = ()
     spent: int = 0
     seen: int = 0
 
@@ -25,7 +26,7 @@ class Budget:
             raise InputError(
                 f"{self.source} holds over the limit of {MAX_ARRAYS} arrays. Save only those needed."
             )
-        return self.only in (None, name)
+        return not self.only or name in self.only
 
     def spend(self, name: str, size: int) -> None:
         """Account for `size` bytes that are about to be unpacked."""

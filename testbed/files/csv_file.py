@@ -63,6 +63,7 @@ def _read_clean(lines: list[str], layout: Layout) -> NDArray[np.complex64] | Non
     """Return rows of plain numbers quickly, as (n, channels); or None if anything needs a closer look."""
     if layout.is_complex or layout.decimal_comma:
         return None
+    lines = [line.rstrip(layout.delimiter + " \n") for line in lines]
     try:
         with warnings.catch_warnings(action="error"):
             table = np.loadtxt(lines, delimiter=layout.delimiter.strip(" ") or None, comments=None, ndmin=2)

@@ -58,7 +58,7 @@ def find_layout(lines: Sequence[str], source: str) -> Layout:
     )
     rows = [split(line, delimiter) for line in lines]
     header, names = _find_header(lines, delimiter)
-    columns = _named_columns(names)
+    columns = named_columns(names)
     # Without a header, a row like "Sample rate, 1e6" is still part of the title.
     begins = (lambda row: _count_numbers(row) > 0) if columns else _begins_with_number
     first = next(
@@ -78,7 +78,8 @@ def find_layout(lines: Sequence[str], source: str) -> Layout:
                 f"{source}, line {first + 1}: the row above it, which begins with {title[0][:40]!r}, may be a "
                 f"title or a spoilt sample. {_NAME_THEM}"
             )
-        columns = _guess_columns(data, title, is_complex, f"{source}, line {first + 1}")
+        halved = delimiter == "," and _may_be_halves(lines[first:], data)
+        columns = _guess_columns(data, title, is_complex, halved, f"{source}, line {first + 1}")
     values = [row[column] for row in data for column in columns if column < len(row)]
     decimal_comma = _has_decimal_comma(values, delimiter, source)
     numbered = 0 not in columns and _count_numbers(data[0][:1]) > 0
@@ -105,13 +106,13 @@ def _find_header(lines: Sequence[str], delimiter: str) -> tuple[int, list[str]]:
         if _count_numbers(row := split(line, delimiter)) > 1 and _begins_with_number(row):
             break
         for names in (row, split(line.lstrip("#% "), delimiter)):  # numpy.savetxt writes it as a comment
-            if _named_columns(names):
+            if named_columns(names):
                 found = index, names
                 break
     return found
 
 
-def _named_columns(names: list[str]) -> list[int]:
+def named_columns(names: list[str]) -> list[int]:
     """Return the columns named as I and Q, in pairs, or nothing if they do not pair up."""
     found: dict[str, list[int]] = {"I": [], "Q": []}
     for column, name in enumerate(names):
@@ -124,15 +125,25 @@ def _named_columns(names: list[str]) -> list[int]:
     return [column for pair in zip(found["I"], found["Q"], strict=True) for column in pair]
 
 
-def _guess_columns(data: list[list[str]], title: list[str], is_complex: bool, place: str) -> list[int]:
+def _may_be_halves(lines: Sequence[str], data: list[list[str]]) -> bool:
+    """Tell whether commas may be decimal marks as well: then no number has a point, and the decimals have no sign."""
+    if any("." in field or "," in field for row in data for field in row):
+        return False
+    # A number without decimals would shorten its row.
+    same_width = len({len(row) for row in data}) == 1
+    signed = any(field.startswith("-") for row in data for field in row[-1::-2])
+    return not (same_width and signed) and any(re.search(r"\d,\d", line) for line in lines)
+
+
+def _guess_columns(
+    data: list[list[str]], title: list[str], is_complex: bool, halved: bool, place: str
+) -> list[int]:
     columns = [column for column, field in enumerate(data[0]) if field]
     if len(columns) > 1 and _counts_up([row[columns[0]] for row in data if len(row) > columns[0]]):
         columns.pop(0)
     if is_complex:
         return columns
-    # Whole numbers in four columns may be two columns with decimal commas.
-    has_points = any("." in field or "," in field for row in data for field in row)
-    if len(columns) % 2 or (len(columns) > 2 and not has_points):
+    if len(columns) % 2 or (len(columns) > 2 and halved):
         raise InputError(f"{place}: cannot tell I and Q among {len(data[0])} column(s). {_NAME_THEM}")
     if len(title) == len(data[0]):
         names = ", ".join(title[column] for column in columns)

@@ -8,6 +8,7 @@ from typing import IO
 
 import numpy as np
 
+from testbed.files.archive import open_zip
 from testbed.files.budget import Budget
 
 _PIECE = 1 << 22
@@ -37,12 +38,7 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 def read_npz(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
     """Return the arrays of an .npz file."""
     arrays = {}
-    # The zip module builds its whole directory at once, so its length is checked first.
-    stream.seek(max(0, stream.seek(0, 2) - (1 << 16) - 22))
-    ending = stream.read().rpartition(b"PK\x05\x06")[2]
-    if int.from_bytes(ending[8:12], "little") > 1 << 20:
-        raise ValueError("its list of contents is over the limit of 1 MiB")
-    with zipfile.ZipFile(stream) as archive:
+    with open_zip(stream, 1 << 20) as archive:
         for entry in archive.infolist():
             name = entry.filename.removesuffix(".npy")
             if not budget.wants(name) or name == entry.filename:

@@ -2,14 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.files.opening import open_bytes
+from testbed.files.archive import Extent
 
 _DATATYPE = re.compile(r"([cr])(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")
 
@@ -20,6 +19,8 @@ class Datatype:
 
     part: np.dtype
     parts: int
+    polar: bool = False
+    """The two parts are the magnitude and the phase [rad]."""
 
     @classmethod
     def named(cls, name: str) -> "Datatype | None":
@@ -40,50 +41,44 @@ class Datatype:
 class SampleFile:
     """Stands for a complex64 array (channels, samples), of which `[:, start:stop]` reads a stretch.
 
-    Integers are scaled to a full scale of 1.
+    scale: of the stored numbers. Without one, integers are scaled to a full scale of 1.
     """
 
-    path: Path
+    extent: Extent
     datatype: Datatype
     shape: tuple[int, int]
-    offset: int = 0
+    scale: float | None = None
 
     @classmethod
-    def spanning(cls, path: Path, datatype: Datatype, channels: int, offset: int, size: int) -> "SampleFile":
-        """Return the samples in `size` bytes from `offset` on."""
-        count, rest = divmod(size, datatype.size * channels)
-        if rest or size < 0:
+    def spanning(cls, extent: Extent, datatype: Datatype, channels: int) -> "SampleFile":
+        """Return the samples that fill these bytes."""
+        count, rest = divmod(extent.size, datatype.size * channels)
+        if rest or extent.size < 0:
             raise InputError(
-                f"{path}: {size} bytes are no whole number of samples of {datatype.size * channels} bytes. "
-                "It was cut short, or has another sample type."
+                f"{extent.path}: {extent.size} bytes are no whole number of samples of "
+                f"{datatype.size * channels} bytes. It was cut short, or has another sample type."
             )
-        return cls(path, datatype, (channels, count), offset)
-
-    def cut(self, start: int, stop: int) -> "SampleFile":
-        """Return the samples from `start` to `stop`, still unread."""
-        offset = self.offset + start * self.shape[0] * self.datatype.size
-        return SampleFile(self.path, self.datatype, (self.shape[0], stop - start), offset)
+        return cls(extent, datatype, (channels, count))
 
     def __getitem__(self, index: tuple[slice, slice]) -> NDArray[np.complex64]:
-        channels, part = self.shape[0], self.datatype.part
+        part, each = self.datatype.part, self.shape[0] * self.datatype.size
         start, stop, _ = index[1].indices(self.shape[1])
-        size = max(stop - start, 0) * channels * self.datatype.size
-        with open_bytes(self.path) as stream:
-            stream.seek(self.offset + start * channels * self.datatype.size)
-            data = stream.read(size)
-        if len(data) < size:
-            raise InputError(f"{self.path} became shorter while it was read. Wait until it is written.")
+        data = self.extent.read(start * each, max(stop - start, 0) * each)
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.frombuffer(data, part).astype(np.float32)
-        if part.kind in "iu":
-            values *= 2.0 ** (1 - 8 * part.itemsize)
-            values -= part.kind == "u"
+            if self.datatype.polar:
+                values = (values[0::2] * np.exp(1j * values[1::2])).view(np.float32)
+            if self.scale is not None:
+                values *= self.scale
+            elif part.kind in "iu":
+                values *= 2.0 ** (1 - 8 * part.itemsize)
+                values -= part.kind == "u"
         samples = values.view(np.complex64) if self.datatype.parts == 2 else values.astype(np.complex64)
-        return np.ascontiguousarray(samples.reshape(-1, channels).T[index[0]])
+        return np.ascontiguousarray(samples.reshape(-1, self.shape[0]).T[index[0]])
 
 
 def guess_datatype(stream: BinaryIO, size: int) -> str:
-    """Return "cf32" or "ci16" if samples from all over a file clearly look like it, and else ""."""
+    """Return "cf32", "ci16", "ci8" or "cu8" if samples from all over a file clearly look like it, and else ""."""
     data = b""
     for start in range(0, size - 7, max(size // 128 * 8, 4096)):
         stream.seek(start)
@@ -97,5 +92,8 @@ def guess_datatype(stream: BinaryIO, size: int) -> str:
     if len(exponents) and np.mean((exponents > 64) & (exponents < 160)) > 0.999:
         return "cf32"
     # I and Q are equally strong, and neither fills its range evenly as the low bits of a wider type do.
-    levels = words.view("<i2").astype(float).std(axis=0)
-    return "ci16" if levels.max() < min(1.5 * levels.min(), 15_000) else ""
+    for name, part, widest in (("ci8", "i1", 58), ("cu8", "u1", 58), ("ci16", "<i2", 15_000)):
+        levels = words.view(part).astype(float).std(axis=0)
+        if levels.max() < min((1.5 if name == "ci16" else 1.25) * levels.min(), widest):
+            return name
+    return ""

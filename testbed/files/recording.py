@@ -2,23 +2,35 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fdaf.dsp.recorded.signals import Samples
 from testbed.errors import InputError
-from testbed.files import sigmf_file
-from testbed.files.arrays import read_arrays
+from testbed.files import iq_tar, sigmf_file
+from testbed.files.archive import Extent
 from testbed.files.csv_file import read_iq_csv
+from testbed.files.joined import OneChannel, Paired
+from testbed.files.matrices import MAX_CHANNELS, Axes, as_channels
 from testbed.files.npy import read_header
 from testbed.files.opening import open_bytes
 from testbed.files.raw import Datatype, SampleFile, guess_datatype
+from testbed.files.variables import read_variables
+from testbed.files.wav import WavFile, is_wav
 
-MAX_CHANNELS = 16
 _TEXT = ("csv", "tsv", "txt")
-_ALIASES = {"cfile": "cf32", "fc32": "cf32", "fc64": "cf64", "cs16": "ci16", "sc16": "ci16", "cs8": "ci8"}
+_ALIASES = {
+    "cfile": "cf32",
+    "fc32": "cf32",
+    "fc64": "cf64",
+    "cs16": "ci16",
+    "sc16": "ci16",
+    "cs8": "ci8",
+    "sc8": "ci8",
+}
 _UNTYPED = ("", ".dat", ".bin", ".raw", ".iq")
 _SCAN = 1 << 18
 _log = logging.getLogger(__name__)
@@ -26,9 +38,12 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Recording:
-    """Stands for a complex64 array (channels, samples), of which `[:, start:stop]` reads a stretch."""
+    """Stands for a complex64 array (channels, samples), of which `[:, start:stop]` reads a stretch.
 
-    samples: SampleFile | np.ndarray
+    files: all that it was read from.
+    """
+
+    samples: Samples
     sample_rate_hz: float | None = None
     files: tuple[Path, ...] = ()
 
@@ -43,27 +58,39 @@ class Recording:
 
 
 def open_recording(argument: str) -> Recording:
-    """Open FILE, FILE:VARIABLE for .mat and .npz, FILE:CAPTURE for SigMF, or FILE:TYPE for raw samples."""
+    """Open FILE, or FILE:PART. A part is a variable, a capture, a channel, a sample type or the meaning of the axes."""
+    path, selector = _split(argument)
+    suffix, rate, files = path.suffix.lower().removeprefix("."), None, [path]
+    if sigmf_file.is_sigmf(path):
+        samples, rate, files = _open_sigmf(path, selector)
+    elif suffix in ("mat", "npz"):
+        samples = read_variables(path, selector)
+    elif suffix == "npy" and selector in list(Axes):
+        samples = as_channels(_map_npy(path), str(path), Axes(selector))
+    elif suffix == "npy":
+        samples = _channel(as_channels(_map_npy(path), str(path)), path, selector)
+    elif suffix in _TEXT:
+        samples = _channel(read_iq_csv(path), path, selector)
+    elif suffix == "tar":
+        samples, rate = iq_tar.open_iq_tar(path)
+        samples = _channel(samples, path, selector)
+    elif is_wav(path):
+        samples, rate = _open_wav(path, selector)
+    else:
+        samples = _open_raw(path, selector or (suffix if _datatype(suffix) else ""))
+    recording = Recording(samples, rate, tuple(files))
+    _check(recording, argument)
+    return recording
+
+
+def _split(argument: str) -> tuple[Path, str]:
+    """A name may hold a colon itself, and a variable may be followed by a second."""
     name, _, selector = argument.rpartition(":")
     if not name or Path(argument).exists() or "/" in selector or "\\" in selector:
-        name, selector = argument, ""
-    path = Path(name)
-    suffix = path.suffix.lower().removeprefix(".")
-    if suffix.startswith("sigmf") or (not path.is_file() and Path(name + sigmf_file.META).is_file()):
-        recording = _open_sigmf(path, selector)
-    elif suffix in ("mat", "npz"):
-        recording = Recording(_read_variable(path, selector))
-    elif selector and suffix in ("npy", *_TEXT):
-        raise InputError(f"{path} holds one recording. Leave out `:{selector}`.")
-    elif suffix == "npy":
-        recording = Recording(_map_npy(path))
-    elif suffix in _TEXT:
-        recording = Recording(read_iq_csv(path))
-    else:
-        recording = Recording(_open_raw(path, selector or (suffix if _datatype(suffix) else "")))
-    _check(recording, argument)
-    data = recording.samples.path if isinstance(recording.samples, SampleFile) else path
-    return replace(recording, files=(path, data))
+        return Path(argument), ""
+    if selector in list(Axes) and (first := _split(name))[1]:
+        return first[0], f"{first[1]}:{selector}"
+    return Path(name), selector
 
 
 def _check(recording: Recording, source: str) -> None:
@@ -81,14 +108,44 @@ def _check(recording: Recording, source: str) -> None:
             )
 
 
-def _open_sigmf(path: Path, capture: str) -> Recording:
-    recording = sigmf_file.open_sigmf(path)
-    if not capture:
-        return Recording(recording.samples, recording.sample_rate_hz)
-    captures = recording.captures()
-    if capture not in map(str, range(len(captures))):
-        raise InputError(f"{path} has no capture {capture!r}. Give a number from 0 to {len(captures) - 1}.")
-    return Recording(captures[int(capture)], recording.sample_rate_hz)
+def _channel(samples: Samples, path: Path, selector: str) -> Samples:
+    if not selector:
+        return samples
+    if (count := samples.shape[0]) > MAX_CHANNELS:
+        raise InputError(f"{path} has {count} channels, over the limit of {MAX_CHANNELS}.")
+    if selector not in map(str, range(count)):
+        raise InputError(
+            f"{path} has no channel {selector!r}. Leave out `:{selector}`, or give 0 to {count - 1}."
+        )
+    return OneChannel(samples, int(selector))
+
+
+def _open_sigmf(path: Path, selector: str) -> tuple[Samples, float | None, list[Path]]:
+    part, _, word = selector.rpartition(":")
+    as_they_are = word == Axes.ANTENNAS
+    found = sigmf_file.open_any(path, part if as_they_are else selector)
+    if found.is_real and found.samples.shape[0] % 2 == 0 and not as_they_are:
+        _log.warning(
+            "%s: its real channels are read as I and Q. If they are not, write %s:antennas.", path, path
+        )
+        return Paired(found.samples), found.sample_rate_hz, found.files
+    return found.samples, found.sample_rate_hz, found.files
+
+
+def _open_wav(path: Path, selector: str) -> tuple[Samples, float]:
+    file = WavFile(path)
+    if datatype := _datatype(selector):
+        if datatype != _datatype(file.pair_type):
+            raise InputError(
+                f"{path} is a WAV file of {file.pair_type}, not {selector}. Leave out `:{selector}`."
+            )
+        selector = ""
+    if selector == Axes.ANTENNAS:
+        return file, file.sample_rate_hz
+    if file.shape[0] % 2:
+        _log.warning("%s has %d channel(s), and is read as real. I and Q need two.", path, file.shape[0])
+        return _channel(file, path, selector), file.sample_rate_hz
+    return _channel(Paired(file), path, selector), file.sample_rate_hz
 
 
 def _datatype(name: str) -> Datatype | None:
@@ -104,24 +161,12 @@ def _open_raw(path: Path, name: str) -> SampleFile:
                 "%s looks like %s, and is read as that. To be sure, write %s:%s.", path, name, path.name, name
             )
     if not (datatype := _datatype(name)):
-        cause = f"{name!r} is no sample type" if name else "its name does not tell its format"
+        cause = f"{name!r} is no sample type" if name else "neither its name nor its content tells its format"
         raise InputError(
-            f"{path}: {cause}. For interleaved I and Q write {path.name}:cf32 (float32) or {path.name}:ci16 "
-            "(int16). Other formats go by their endings: .sigmf-meta, .npy, .npz, .mat, .csv."
+            f"{path}: {cause}. For interleaved I and Q write {path.name}:cf32 (float32), :ci16 (int16), :ci8 (int8) "
+            "or :cu8 (unsigned bytes). Other formats go by their endings: .sigmf-meta, .npy, .npz, .mat, .csv, .iq.tar."
         )
-    return SampleFile.spanning(path, datatype, 1, 0, size)
-
-
-def _read_variable(path: Path, name: str) -> np.ndarray:
-    if name and (found := read_arrays(path, only=name)):
-        return _as_channels(found[name], f"{path}:{name}")
-    signals = {key: array for key, array in read_arrays(path).items() if array.size > 1}
-    if name or len(signals) != 1:
-        cause = f"has no variable `{name}`" if name else "does not hold exactly one signal"
-        raise InputError(
-            f"{path} {cause}. Write {path.name}:VARIABLE, one of: {', '.join(signals) or '(none)'}."
-        )
-    return _as_channels(signals.popitem()[1], str(path))
+    return SampleFile.spanning(Extent(path, 0, size), datatype, 1)
 
 
 def _map_npy(path: Path) -> np.ndarray:
@@ -135,21 +180,4 @@ def _map_npy(path: Path) -> np.ndarray:
             raise InputError(f"{path} holds {dtype} values, which are never loaded. Save a complex array.")
         if not 0 < math.prod(shape) * dtype.itemsize <= stream.seek(0, 2) - start:
             raise InputError(f"{path} is empty or cut short: its header says {shape}. Save or copy it again.")
-        return _as_channels(np.memmap(stream, dtype, "r", start, shape, "F" if fortran else "C"), str(path))
-
-
-def _as_channels(array: np.ndarray, source: str) -> np.ndarray:
-    """Return (channels, samples): time runs along the longer axis, and two real rows are I and Q."""
-    shape, array = array.shape, np.atleast_2d(array.squeeze())
-    if array.ndim > 2 or array.dtype.kind not in "iufc":
-        raise InputError(
-            f"{source} is {array.dtype} of shape {shape}. It must be a vector or matrix of numbers."
-        )
-    array = array.T if array.shape[0] > array.shape[1] else array
-    if array.dtype.kind == "c":
-        return array
-    if len(array) != 2:
-        _log.warning("%s is read as a real signal. For I and Q save complex numbers, or two columns.", source)
-        return array
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.ascontiguousarray(array.T, np.float32).view(np.complex64).T
+        return np.memmap(stream, dtype, "r", start, shape, "F" if fortran else "C")

@@ -1,41 +1,46 @@
-"""SigMF recordings: a JSON description beside a file of samples, or both in one tar archive."""
+"""SigMF recordings: a JSON description beside a file of samples; a collection of them; or either in an archive.
+
+The sigmf library writes them. Its reader unpacks an archive whole, whatever its size, so reading is done here.
+"""
 
 import hashlib
-import io
 import json
+import logging
 import math
-import tarfile
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fdaf.dsp.recorded.signals import Samples
 from testbed.errors import InputError
+from testbed.files.archive import Archive, Extent, Folder, Shelf, open_archive
 from testbed.files.atomic import write_atomic
-from testbed.files.opening import decode, open_bytes, read_text
+from testbed.files.joined import EndToEnd, Stacked
+from testbed.files.matrices import MAX_CHANNELS
+from testbed.files.opening import decode
 from testbed.files.raw import Datatype, SampleFile
 
-META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 MAX_META_BYTES = 8 << 20
 MAX_META_OBJECTS = 200_000
-MAX_ARCHIVE_INDEX_BYTES = 256 << 10
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Sigmf:
-    """A recording whose description has been checked. `starts` are the first samples of its captures."""
+    """A recording whose description has been checked. files: those on the disk that it is read from."""
 
-    samples: SampleFile
+    samples: Samples
     sample_rate_hz: float | None
-    starts: list[int]
-
-    def captures(self) -> list[SampleFile]:
-        """Return each capture segment by itself."""
-        return [self.samples.cut(*ends) for ends in pairwise([*self.starts, self.samples.shape[1]])]
+    is_real: bool
+    files: list[Path]
+    captures: Sequence[Samples] = ()
 
 
 def write_sigmf(
@@ -73,67 +78,169 @@ def write_sigmf(
 
 def read_sigmf_captures(base_path: Path | str) -> list[NDArray[np.complex64]]:
     """Return each capture segment of a recording, as (antennas, n)."""
-    return [capture[:, :] for capture in open_sigmf(base_path).captures()]
+    meta = _beside(base_path, META)
+    return [capture[:, :] for capture in _recording(Folder(meta.parent), meta.name).captures]
 
 
-def open_sigmf(path: Path | str) -> Sigmf:
-    """Open a recording by either file, their common stem, or its archive, and verify its checksum."""
-    path = Path(path)
-    archived = path.suffix == ARCHIVE and path.is_file()
-    source = path if archived else _beside(path, META)
-    if archived:
-        text, offset, size = _look_into_archive(path)
-    else:
-        text = read_text(source, MAX_META_BYTES)
-    top, captures = _parse(text, source)
-    if not archived:
-        dataset = top.get("core:dataset")
-        path = source.parent / Path(dataset).name if isinstance(dataset, str) else _beside(path, DATA)
-        with open_bytes(path) as stream:
-            offset, size = 0, stream.seek(0, 2)
+def is_sigmf(path: Path) -> bool:
+    """Tell whether a path is one of SigMF's files, or the common stem of a recording's two."""
+    named = path.suffix.lower().startswith(".sigmf") or path.name.lower().endswith(ARCHIVES)
+    return named or (not path.is_file() and Path(f"{path}{META}").is_file())
 
+
+def open_any(path: Path, part: str = "") -> Sigmf:
+    """Open and verify a recording or a collection. part: the number of one's capture, or of the other's stream."""
+    if path.name.lower().endswith(ARCHIVES) and (path.is_file() or not _beside(path, META).is_file()):
+        with open_archive(path) as archive:
+            if len(names := archive.names(COLLECTION) or archive.names(META)) != 1:
+                raise InputError(
+                    f"{path} is not an archive of one recording or collection. Unpack it, and name one."
+                )
+            return _opened(archive, names[0], part)
+    name = path.name if path.suffix.lower() == COLLECTION else _beside(path, META).name
+    return _opened(Folder(path.parent), name, part)
+
+
+def _opened(shelf: Shelf, name: str, part: str) -> Sigmf:
+    if name.lower().endswith(COLLECTION):
+        return _collection(shelf, name, part)
+    found = _recording(shelf, name)
+    if not part:
+        return found
+    return replace(
+        found, samples=found.captures[_picked(part, len(found.captures), "capture", shelf.source(name))]
+    )
+
+
+def _picked(part: str, count: int, what: str, source: str) -> int:
+    if part not in map(str, range(count)):
+        raise InputError(f"{source} has no {what} {part!r}. Give a number from 0 to {count - 1}.")
+    return int(part)
+
+
+def _collection(shelf: Shelf, name: str, part: str) -> Sigmf:
+    """Its streams are the antennas, in their order."""
+    source, (meta, extent) = shelf.source(name), _json(shelf, name)
+    top = meta.get("collection") if isinstance(meta, dict) else None
+    streams = top.get("core:streams") if isinstance(top, dict) else None
+    if not (streams and isinstance(streams, list)):
+        raise InputError(
+            f"{source} is no SigMF collection: it needs a `collection` with a list of `core:streams`."
+        )
+    if part:
+        streams = [streams[_picked(part, len(streams), "stream", source)]]
+    if len(streams) > MAX_CHANNELS:
+        raise InputError(
+            f"{source} has {len(streams)} streams, over the limit of {MAX_CHANNELS}. Name one, as {name}:0."
+        )
+    found = [_stream(shelf, stream, source) for stream in streams]
+    if len({(one.sample_rate_hz, one.is_real) for one in found}) > 1:
+        raise InputError(
+            f"{source}: its streams differ in their rate, or are not all complex. Name one, as {name}:0."
+        )
+    samples = Stacked([one.samples for one in found])
+    if any(one.samples.shape[1] > samples.shape[1] for one in found):
+        _log.warning(
+            "%s: its streams differ in length. The first %d samples of each are read.",
+            source,
+            samples.shape[1],
+        )
+    files = [extent.path, *(path for one in found for path in one.files)]
+    return Sigmf(samples, found[0].sample_rate_hz, found[0].is_real, files)
+
+
+def _stream(shelf: Shelf, stream: Any, source: str) -> Sigmf:
+    """stream: a recording's name and the hash of its description, as an object or as a pair."""
+    match stream:
+        case {"name": str(stem)} | [str(stem), *_]:
+            name = _beside(Path(stem).name, META).name
+        case _:
+            raise InputError(f"{source}: each of core:streams must name a recording.")
+    expected = stream.get("hash") if isinstance(stream, dict) else (*stream, None)[1]
+    if expected and _sha512(shelf.extent(name, MAX_META_BYTES)) != str(expected).lower():
+        _log.warning("%s has been changed since the collection %s was made.", shelf.source(name), source)
+    return replace(_recording(shelf, name), captures=())
+
+
+def _recording(shelf: Shelf, name: str) -> Sigmf:
+    source, (meta, extent) = shelf.source(name), _json(shelf, name)
+    top, captures = (
+        (meta.get("global"), meta.get("captures") or [{}]) if isinstance(meta, dict) else (None, None)
+    )
+    if not (
+        isinstance(top, dict)
+        and isinstance(captures, list)
+        and all(isinstance(one, dict) for one in captures)
+    ):
+        raise InputError(f"{source} is not SigMF: it needs a `global` object and a list of `captures`.")
     datatype = Datatype.named(str(top.get("core:datatype")))
     if not datatype:
         raise InputError(f"{source}: core:datatype is {top.get('core:datatype')!r}, not a type like cf32_le.")
     rate = top.get("core:sample_rate")
     if rate is not None and not (type(rate) in (int, float) and 0 < rate < 1e15):
         raise InputError(f"{source}: core:sample_rate is {rate!r}. It must be a positive number.")
-    header, *later_headers = (_count(capture, "core:header_bytes", 0, source) for capture in captures)
-    if any(later_headers):
-        raise InputError(f"{source}: headers between the captures cannot be read. Save the samples alone.")
-    if top.get("core:sha512"):
-        _verify(path, offset, size, str(top["core:sha512"]))
-    size -= header + _count(top, "core:trailing_bytes", 0, source)
+    data = shelf.extent(_data_name(shelf, name, top.get("core:dataset")))
+    if top.get("core:sha512") and _sha512(data) != str(top["core:sha512"]).lower():
+        raise InputError(
+            f"{data.path} does not match its SHA-512: it was changed or cut short. "
+            "Copy it again, or remove core:sha512 if the change was meant."
+        )
+    whole, segments = _segments(data, datatype, top, captures, source)
+    return Sigmf(whole, rate and float(rate), datatype.parts == 1, [extent.path, data.path], segments)
+
+
+def _data_name(shelf: Shelf, name: str, dataset: Any) -> str:
+    """An archive's samples may have been renamed on their way in."""
+    if isinstance(shelf, Archive) and len(shelf.names(META)) == len(conforming := shelf.names(DATA)) == 1:
+        return conforming[0]
+    return Path(dataset).name if isinstance(dataset, str) else _beside(name, DATA).name
+
+
+def _segments(
+    data: Extent, datatype: Datatype, top: dict[str, Any], captures: list[dict[str, Any]], source: str
+) -> tuple[Samples, list[SampleFile]]:
+    """Return all samples, and those of each capture. A header lies where its capture would otherwise begin."""
     channels = _count(top, "core:num_channels", 1, source)
-    samples = SampleFile.spanning(path, datatype, channels, offset + header, size)
+    headers = [*accumulate(_count(capture, "core:header_bytes", 0, source) for capture in captures)]
+    size = data.size - headers[-1] - _count(top, "core:trailing_bytes", 0, source)
+    whole = SampleFile.spanning(data.part(headers[0], size), datatype, channels)
     starts = [_count(capture, "core:sample_start", 0, source) for capture in captures]
     if starts[0] >= (first := _count(top, "core:offset", 0, source)):
         starts = [start - first for start in starts]
-    if starts != sorted(starts) or starts[-1] > samples.shape[1]:
-        raise InputError(f"{source}: its captures are out of order, or begin after the end of {path.name}.")
-    return Sigmf(samples, rate and float(rate), starts)
+    if starts != sorted(starts) or starts[-1] > whole.shape[1]:
+        raise InputError(
+            f"{source}: its captures are out of order, or begin after the end of {data.path.name}."
+        )
+
+    def between(start: int, stop: int, skipped: int) -> SampleFile:
+        each = channels * datatype.size
+        return SampleFile(
+            data.part(skipped + start * each, (stop - start) * each), datatype, (channels, stop - start)
+        )
+
+    ends = pairwise([*starts, whole.shape[1]])
+    segments = [between(*own, skipped) for own, skipped in zip(ends, headers, strict=True)]
+    if not headers[-1] or (headers[-1] == headers[0] and not starts[0]):
+        return whole, segments
+    return EndToEnd([between(0, starts[0], 0), *segments]), segments
 
 
 def _beside(path: Path | str, suffix: str) -> Path:
     return Path(str(path).removesuffix(META).removesuffix(DATA) + suffix)
 
 
-def _parse(text: str, source: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Return the global object and the captures, of which there is at least one."""
+def _json(shelf: Shelf, name: str) -> tuple[Any, Extent]:
+    source, extent = shelf.source(name), shelf.extent(name, MAX_META_BYTES)
+    text = decode(extent.read(0, extent.size))
     if text.count("{") + text.count("[") > MAX_META_OBJECTS:
         raise InputError(f"{source} is over the limit of {MAX_META_OBJECTS} objects. Keep fewer annotations.")
     try:
-        meta = json.loads(text)
+        return json.loads(text), extent
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid JSON: {error}. Correct it, or copy it again.") from None
-    if isinstance(meta, dict):
-        top, captures = meta.get("global"), meta.get("captures") or [{}]
-        if isinstance(captures, list) and all(isinstance(table, dict) for table in (top, *captures)):
-            return meta["global"], captures
-    raise InputError(f"{source} is not SigMF: it needs a `global` object and a list of `captures`.")
 
 
-def _count(table: dict[str, Any], key: str, least: int, source: Path) -> int:
+def _count(table: dict[str, Any], key: str, least: int, source: str) -> int:
     """Return a whole number that defaults to its `least` value."""
     value = table.get(key, least)
     if type(value) not in (int, float) or not least <= value < 2**63 or value != math.floor(value):
@@ -141,46 +248,8 @@ def _count(table: dict[str, Any], key: str, least: int, source: Path) -> int:
     return int(value)
 
 
-class _ArchiveIndex(io.FileIO):
-    """Rations what the tar module reads, because it takes a header's word for how long a name is."""
-
-    left = MAX_ARCHIVE_INDEX_BYTES
-
-    def read(self, size: int | None = -1) -> bytes:
-        if size is None or not 0 <= size <= self.left:
-            raise InputError(
-                f"{self.name}: its list of contents is over the limit of {MAX_ARCHIVE_INDEX_BYTES >> 10} KiB. "
-                "Unpack it, and name one recording."
-            )
-        self.left -= size
-        return super().read(size)
-
-
-def _look_into_archive(path: Path) -> tuple[str, int, int]:
-    """Return the description, and the offset and size of the samples, which are read in place."""
-    with open_bytes(path) as stream:
-        try:
-            with _ArchiveIndex(str(path)) as index, tarfile.open(fileobj=index, mode="r:") as archive:
-                members = [member for member in archive if member.isreg() and not member.issparse()]
-            [meta] = [member for member in members if member.name.endswith(META)]
-            [data] = [member for member in members if member.name.endswith(DATA)]
-        except (tarfile.TarError, ValueError, OverflowError, RecursionError):
-            raise InputError(f"{path} is not an archive of one recording. Unpack it, and name one.") from None
-        if meta.size > MAX_META_BYTES:
-            raise InputError(f"{path}: its description is over the limit of {MAX_META_BYTES >> 10} KiB.")
-        stream.seek(meta.offset_data)
-        return decode(stream.read(meta.size)), data.offset_data, data.size
-
-
-def _verify(path: Path, offset: int, size: int, expected: str) -> None:
+def _sha512(extent: Extent) -> str:
     digest = hashlib.sha512()
-    with open_bytes(path) as stream:
-        stream.seek(offset)
-        while piece := stream.read(min(size, 1 << 20)):
-            digest.update(piece)
-            size -= len(piece)
-    if digest.hexdigest() != expected.lower():
-        raise InputError(
-            f"{path} does not match its SHA-512: it was changed or cut short. "
-            "Copy it again, or remove core:sha512 if the change was meant."
-        )
+    for start in range(0, extent.size, 1 << 20):
+        digest.update(extent.read(start, min(extent.size - start, 1 << 20)))
+    return digest.hexdigest()

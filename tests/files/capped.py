@@ -9,6 +9,8 @@ import sys
 import time
 
 import psutil
+import scipy.io  # noqa: F401
+import soundfile  # noqa: F401
 
 import testbed.files.mat73  # noqa: F401  (imported before the cap is measured)
 from testbed.errors import InputError

@@ -1,5 +1,8 @@
 """Writes files as other programs do."""
 
+import io
+import tarfile
+
 import h5py
 import numpy as np
 import scipy.io
@@ -17,6 +20,24 @@ def save_mat73(path, arrays, **options):
             file.create_dataset(name, data=array, **options).attrs["MATLAB_class"] = np.bytes_("double")
     with path.open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def save_tar(path, files, mode="w"):
+    with tarfile.open(path, mode, format=tarfile.USTAR_FORMAT) as archive:
+        for name, data in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(data)
+            archive.addfile(entry, io.BytesIO(data))
+
+
+def save_iq_tar(path, parts, before="", **changes):
+    """As Rohde & Schwarz's specification has it. parts: (samples, numbers in each), as they are stored."""
+    fields = {"Name": "test", "Samples": len(parts), "Clock": "6.5e+006", "Format": "complex"}
+    fields |= {"DataType": parts.dtype.name, "DataFilename": "a.complex.1ch"} | changes
+    body = "".join(f"<{key}>{value}</{key}>" for key, value in fields.items())
+    xml = f"""<?xml version="1.0" encoding="UTF-8"?>{before}<RS_IQ_TAR_FileFormat fileFormatVersion="2">{body}
+        <UserData><Samples>7</Samples></UserData></RS_IQ_TAR_FileFormat>"""
+    save_tar(path, {"a.xml": xml.encode(), "a.complex.1ch": parts.tobytes(), "view.xslt": b""})
 
 
 ARRAY_WRITERS = {

@@ -3,18 +3,21 @@
 import contextlib
 import json
 import tarfile
+import zipfile
 
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import wavfile
 
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.files.problem_file import read_problem
 from testbed.files.recording import open_recording
 from testbed.files.yaml_file import parse_value, read_yaml
-from tests.files.makers import ARRAY_WRITERS, problem_arrays, save_arrays
+from tests.files.makers import ARRAY_WRITERS, problem_arrays, save_arrays, save_iq_tar, save_tar
 
 SAMPLES = np.exp(1j * np.arange(8)).astype(np.complex64)
 META = {
@@ -43,6 +46,10 @@ def read_recording(path):
 
 READERS = dict.fromkeys(ARRAY_WRITERS, read_problem) | {"a.yaml": read_yaml}
 READERS |= dict.fromkeys(["a.npy", "a.csv", "a.cf32", "a.dat", "a.sigmf-meta", "b.sigmf"], read_recording)
+READERS |= dict.fromkeys(
+    ["a.wav", "a.iq.tar", "v4.mat", "c.sigmf.gz", "c.sigmf.xz", "c.sigmf.zip", "a.sigmf-collection"],
+    read_recording,
+)
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +63,21 @@ def clean(folder):
     with tarfile.open(folder / "b.sigmf", "w", format=tarfile.USTAR_FORMAT) as archive:
         for name in ("a.sigmf-meta", "a.sigmf-data"):
             archive.add(folder / name, name)
+    files = {
+        f"c/c{ending}": (folder / f"a{ending}").read_bytes() for ending in (".sigmf-meta", ".sigmf-data")
+    }
+    for packing in ("gz", "xz"):
+        save_tar(folder / f"c.sigmf.{packing}", files, f"w:{packing}")
+    with zipfile.ZipFile(folder / "c.sigmf.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+            (folder / name.replace("c/c", "a0")).write_bytes(data)
+    (folder / "a.sigmf-collection").write_text(
+        '{"collection": {"core:streams": [["a0", ""], {"name": "a0"}]}}'
+    )
+    wavfile.write(folder / "a.wav", 8000, SAMPLES.view(np.float32).reshape(-1, 2))
+    save_iq_tar(folder / "a.iq.tar", SAMPLES.view(np.float32).reshape(-1, 2))
+    scipy.io.savemat(folder / "v4.mat", {"note": "text", "x": SAMPLES}, format="4")
     (folder / "a.csv").write_text('Title\nI;Q\n0,5;-1,25\n"2,0";3e-2\n')
     (folder / "a.yaml").write_text('a: &a {x: [1, 2e3], y: "t\\n"}\nb:\n  <<: *a\n  z: |\n    text\n')
     for name, read in READERS.items():
@@ -84,6 +106,14 @@ def test_a_checksum_lets_no_wrong_value_through(folder, clean, name, edits):
     with contextlib.suppress(InputError):
         for key, array in read_arrays(folder / name).items():
             np.testing.assert_array_equal(array.squeeze(), expected[key])
+
+
+@pytest.mark.parametrize("name", ["c.sigmf.gz", "c.sigmf.xz", "c.sigmf.zip"])
+@given(edits=EDITS)
+def test_nor_does_that_of_an_archive(folder, clean, name, edits):
+    (folder / name).write_bytes(damaged(clean[name], edits))
+    with contextlib.suppress(InputError):
+        np.testing.assert_array_equal(open_recording(str(folder / name))[:, :].T.ravel(), np.tile(SAMPLES, 8))
 
 
 KEYS = ["datatype", "sample_rate", "num_channels", "dataset", "sha512", "offset", "trailing_bytes"]

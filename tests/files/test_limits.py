@@ -1,20 +1,23 @@
 """Each oversize input is refused by a process that has neither the memory nor the time to unpack it."""
 
+import gzip
 import io
 import json
+import lzma
 import struct
 import subprocess
 import sys
 import tarfile
 import zipfile
 import zlib
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
-from tests.files.makers import problem_arrays
+from tests.files.makers import problem_arrays, save_iq_tar
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap on memory")
 
@@ -70,6 +73,35 @@ def archive_with_a_long_name(path):
     sparse(path, entry.tobuf(tarfile.GNU_FORMAT))
 
 
+def packed_tar(path, pack, name, kind=tarfile.REGTYPE):
+    """gzip and xz both allow one packed piece after another."""
+    entry = tarfile.TarInfo(name)
+    entry.type, entry.size = kind, BOMB
+    path.write_bytes(pack(entry.tobuf(tarfile.GNU_FORMAT)) + pack(bytes(MIB)) * (BOMB // MIB + 1))
+
+
+def xz_with_a_huge_dictionary(path):
+    data = bytearray(lzma.compress(bytes(1024), preset=0))
+    data[16] = 39  # 3 GiB, in the header of the first block, which has a checksum
+    data[20:24] = struct.pack("<I", zlib.crc32(data[12:20]))
+    path.write_bytes(data)
+
+
+def mat4_head(kind, rows, columns):
+    return struct.pack("<5i", kind, rows, columns, 0, 2) + b"x\0"
+
+
+def iq_tar(**changes):
+    return lambda path: save_iq_tar(path, np.ones((8, 2), np.float32), **changes)
+
+
+def wav(channels=2, size=BOMB, between=b""):
+    form = struct.pack("<4sIHHIIHH", b"fmt ", 16, 1, channels, 8000, 16_000 * channels, 2 * channels, 16)
+    return (
+        b"RIFF" + struct.pack("<I", 2**32 - 1) + b"WAVE" + form + between + b"data" + struct.pack("<I", size)
+    )
+
+
 def text(content):
     return lambda path: path.write_text(content)
 
@@ -107,6 +139,52 @@ OVERSIZE = {
     "deep.sigmf-meta": (text("[" * 150_000), "not valid JSON"),
     "many.sigmf-meta": (text('{"global": {}, "captures": [' + "{}," * 2_700_000 + "{}]}"), "limit"),
     "name.sigmf": (archive_with_a_long_name, "limit"),
+    "bomb.sigmf.gz": (lambda path: packed_tar(path, gzip.compress, "a.sigmf-data"), "limit of 256 MiB"),
+    "bomb.sigmf.xz": (
+        lambda path: packed_tar(path, partial(lzma.compress, preset=0), "other"),
+        "limit of 256 MiB",
+    ),
+    "name.sigmf.gz": (
+        lambda path: packed_tar(path, gzip.compress, "a", tarfile.GNUTYPE_LONGNAME),
+        "limit of 256 KiB",
+    ),
+    "dictionary.sigmf.xz": (xz_with_a_huge_dictionary, "too much memory"),
+    "bomb.sigmf.zip": (
+        lambda path: path.write_bytes(path.with_name("bomb.npz").read_bytes()),
+        "limit of 256 MiB",
+    ),
+    "many.sigmf.zip": (
+        lambda path: path.write_bytes(path.with_name("more.npz").read_bytes()),
+        "limit of 256 KiB",
+    ),
+    "many.sigmf-collection": (
+        text('{"collection": {"core:streams": [' + '["a"],' * 99_999 + "[]]}}"),
+        "limit of 16",
+    ),
+    "deep.sigmf-collection": (text("[" * 150_000), "not valid JSON"),
+    "entities.iq.tar": (iq_tar(before='<!DOCTYPE a [<!ENTITY b "c">]>', Name="&b;"), "DOCTYPE"),
+    "deep.iq.tar": (iq_tar(Name="<a>" * 10**6), "limit of 32 levels"),
+    "long.iq.tar": (iq_tar(Name="x" * 9 * MIB), "limit of 8192 KiB"),
+    "overstated.iq.tar": (iq_tar(Samples=10**12), "cut short"),
+    "name.iq.tar": (archive_with_a_long_name, "limit"),
+    "wide.wav": (lambda path: sparse(path, wav(1000)), "limit of 16"),
+    "chunks.wav": (lambda path: sparse(path, wav(between=b"JUNK\0\0\0\0" * 10**6)[:-8]), "cannot be read"),
+    "chunk.wav": (
+        lambda path: sparse(path, wav(between=b"LIST" + struct.pack("<I", BOMB - MIB))[:-8]),
+        "cannot be read",
+    ),
+    "bomb4.mat": (
+        lambda path: sparse(path, mat4_head(0, BOMB // 8 - 9, 1)),
+        "limit of 256 MiB",
+    ),
+    "overstated4.mat": (
+        lambda path: sparse(path, mat4_head(0, 2**30, 2**30), 99),
+        "too soon",
+    ),
+    "many4.mat": (
+        lambda path: path.write_bytes(mat4_head(1, 0, 0) * 10**5),
+        "1000 arrays",
+    ),
 }
 
 
