@@ -43,6 +43,10 @@ class Structure:
         """The power of x in each group of inputs; −1 stands for the conjugate."""
         return [1, *[-1] * self.conjugate, *range(3, self.polynomial_order + 1, 2)]
 
+    @property
+    def lags(self) -> range:
+        return range(self.first_tap, self.first_tap + self.taps)
+
     def inputs(self, sent: NDArray, scale: float) -> NDArray:
         """Return the filter's inputs u, (terms × N, n), for sent (N, n)."""
         groups = [sent, sent.conj()] if self.conjugate else [sent]

@@ -10,9 +10,8 @@ import typer
 from testbed.cli import common
 from testbed.errors import InputError, TestbedError
 
-MAX_WEIGHTS = 2048
 _IMAGES = (".png", ".svg", ".pdf")
-_KINDS = "SigMF, .npy, FILE.mat:VARIABLE, CSV of I and Q, or raw .cf32 or .ci16"
+_KINDS = "SigMF, .npy, FILE.mat:VARIABLE, WAV, .iq.tar, CSV of I and Q, or raw such as .cf32 or .ci16"
 _REMEDIES = {
     "no_frame": (
         "Check that the files belong together and have one sample rate, and that I and Q are not swapped. "
@@ -27,38 +26,57 @@ def command(
     tx: Annotated[str, typer.Argument(metavar="TX", help=f"What was sent: {_KINDS}.")],
     rx: Annotated[str, typer.Argument(metavar="RX", help="What was received. A shorter TX was repeated.")],
     sample_rate: Annotated[
-        str | None, typer.Option(metavar="HZ", help="Such as 20e6 or '20 MHz'. Default: a SigMF file's own.")
+        str | None, typer.Option(metavar="HZ", help="Such as 20e6 or '20 MHz'. Default: the file's own.")
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the spectra: .png, .svg, .pdf.")
     ] = None,
-    taps: Annotated[int, typer.Option(metavar="N", min=1, max=128, help="Taps of the cancellers.")] = 13,
-    order: Annotated[int, typer.Option(metavar="N", min=3, max=13, help="Odd order of the polynomial.")] = 7,
+    taps: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, max=128, help="Taps of the cancellers. Default: 13, or more for late echoes."
+        ),
+    ] = None,
+    order: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=3, max=13, help="Odd order of the polynomial. Default: 3 to 7, as needed."
+        ),
+    ] = None,
     max_cfo: Annotated[
         str | None, typer.Option(metavar="HZ", help="Search this far in carrier offset at every delay.")
     ] = None,
     track_phase: Annotated[bool, typer.Option(help="Take the oscillators' wander out first.")] = True,
+    delay: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SAMPLES", help="Where several delays fit equally well, take the nearest to this."
+        ),
+    ] = None,
     json: common.Json = False,
 ) -> None:
     """Characterise a recorded link: delay, carrier offset, and what each canceller leaves."""
     from fdaf.dsp.faults import CaptureFault
-    from fdaf.dsp.recorded.analysis import analyze
+    from fdaf.dsp.recorded.analysis import ORDER, analyze
+    from fdaf.dsp.recorded.taps import MOST_WEIGHTS, USUAL
     from testbed.files.atomic import check_destination, write_atomic
     from testbed.files.recording import open_recording
     from testbed.report.analysis_text import describe, summarise
 
     given_rate, widest_hz = _hertz("--sample-rate", sample_rate), _hertz("--max-cfo", max_cfo)
-    if order % 2 == 0:
+    if order and order % 2 == 0:
         raise InputError(
             f"--order: {order} is even. Distortion in the band is of odd order: give 3, 5, 7, ..."
         )
+    if delay is not None and not abs(delay) < 1e15:
+        raise InputError(f"--delay: must be a number of samples, not {delay}.")
     if plot and plot.suffix.lower() not in _IMAGES:
         raise InputError(f"--plot: {plot} must end in {', '.join(_IMAGES)}.")
     sent, received = open_recording(tx), open_recording(rx)
     if plot:
         check_destination(plot, "--plot", [*sent.files, *received.files])
-    if (weights := sent.shape[0] * taps * (order // 2 + 2)) > MAX_WEIGHTS:
-        raise InputError(f"{weights} weights are over the limit of {MAX_WEIGHTS}. Lower --taps or --order.")
+    if (weights := sent.shape[0] * (taps or USUAL) * ((order or ORDER) // 2 + 2)) > MOST_WEIGHTS:
+        raise InputError(f"{weights} weights are over the limit of {MOST_WEIGHTS}. Lower --taps or --order.")
     rate = _common_rate(given_rate, sent.sample_rate_hz, received.sample_rate_hz)
     if widest_hz and not rate:
         raise InputError("--max-cfo is in Hz, and the files state no sample rate. Add --sample-rate.")
@@ -66,11 +84,11 @@ def command(
     widest = widest_hz / rate if widest_hz and rate else 0.0
     try:
         analysis = analyze(
-            sent, received, taps=taps, order=order, widest_offset=widest, track_phase=track_phase
+            sent, received, taps=taps, order=order, widest_offset=widest, track_phase=track_phase, near=delay
         )
     except CaptureFault as fault:
         raise TestbedError(f"{fault.kind.replace('_', ' ')}: {fault}. {_REMEDIES[fault.kind]}") from None
-    summary = summarise(analysis, rate, taps, order)
+    summary = summarise(analysis, rate)
     for warning in summary["warnings"]:
         _log.warning("%s", warning)
     if plot:

@@ -5,8 +5,8 @@ from typing import Any
 
 from fdaf.dsp.recorded.analysis import Analysis
 from fdaf.dsp.recorded.residuals import MODELS
+from testbed.report.analysis_warnings import warnings_of
 
-_CHANGED_DB = 6.0  # by which the scored residual may exceed the fitted one without remark
 _FLOOR = 1e-15  # single precision resolves no less
 
 
@@ -14,7 +14,7 @@ def _db(part: float, whole: float) -> float | None:
     return 10 * math.log10(max(part / whole, _FLOOR)) if whole > 0 else None
 
 
-def summarise(analysis: Analysis, sample_rate_hz: float | None, taps: int, order: int) -> dict[str, Any]:
+def summarise(analysis: Analysis, sample_rate_hz: float | None) -> dict[str, Any]:
     """Return the object that `--json` prints. What cannot be known is None."""
     power = analysis.residuals.power
 
@@ -26,6 +26,7 @@ def summarise(analysis: Analysis, sample_rate_hz: float | None, taps: int, order
 
     return {
         "delay_samples": analysis.delay,
+        "delay_period_samples": (analysis.ambiguity and round(analysis.ambiguity.beat, 3)) or None,
         "cfo_hz": sample_rate_hz and analysis.offset * sample_rate_hz,
         "residual_db": residuals(slice(None)),
         "residual_db_by_channel": [residuals(slice(m, m + 1)) for m in range(len(power["received"]))],
@@ -37,52 +38,26 @@ def summarise(analysis: Analysis, sample_rate_hz: float | None, taps: int, order
         "dc_db": _db(analysis.received_dc**2, analysis.received_rms**2),
         "repeated": analysis.repeated,
         "span": analysis.span,
+        "gain_steps": [{"sample": step.time, "db": step.db} for step in analysis.steps],
         "pass_starts": analysis.passes,
         "passes_used": analysis.pooled,
-        "taps": taps,
+        "taps": analysis.taps,
         "first_tap": analysis.first_tap,
-        "order": order,
+        "order": analysis.residuals.order,
         "fitted_samples": analysis.residuals.fitted_samples,
         "scored_samples": analysis.residuals.scored_samples,
-        "warnings": _warnings(analysis),
+        "warnings": warnings_of(analysis, sample_rate_hz),
     }
-
-
-def _warnings(analysis: Analysis) -> list[str]:
-    residuals, notes = analysis.residuals, []
-    if analysis.lost:
-        notes.append(
-            f"TX is lost in part of RX, as when samples are dropped or the sender pauses. Only samples "
-            f"{analysis.span[0]} to {analysis.span[1]} are analysed."
-        )
-    if analysis.pooled < len(analysis.passes):
-        notes.append(
-            f"TX is in RX in {len(analysis.passes)} separate passes, of which {analysis.pooled} "
-            "with the first one's channel went into the residuals."
-            if analysis.pooled > 1
-            else f"TX is in RX in {len(analysis.passes)} separate passes. Only the first is analysed."
-        )
-    if missing := [name for name in MODELS if name not in residuals.power]:
-        notes.append(
-            f"{residuals.fitted_samples} samples are too few to fit: {', '.join(missing)}. "
-            "Record more, or lower --taps or --order."
-        )
-    best = "linear" if "linear" in residuals.power else "flat"
-    rounding = 1e-8 * residuals.training["received"]
-    rise = _db(residuals.power[best].sum(), residuals.training[best] + rounding)
-    if rise is not None and rise > _CHANGED_DB:
-        notes.append(
-            f"the {best} residual is {rise:.0f} dB higher on the scored samples than on the fitted ones: "
-            "the link or the signal changed during the recording. Analyse a steady part of it."
-        )
-    return notes
 
 
 def describe(summary: dict[str, Any]) -> str:
     """Return a summary as a table."""
     offset = f"{summary['cfo_cycles_per_sample']:.6g} cycles per sample"
+    beat = summary["delay_period_samples"]
     rows = {
-        "Delay": f"{summary['delay_samples']:z.2f} samples" + ", to the first frame" * summary["repeated"],
+        "Delay": f"{summary['delay_samples']:z.2f} samples"
+        + ", to the first frame" * summary["repeated"]
+        + (f", modulo {beat:.4g}" if beat else ""),
         "Carrier offset": (
             f"{offset}; give --sample-rate for Hz"
             if summary["cfo_hz"] is None

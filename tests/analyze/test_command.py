@@ -72,7 +72,7 @@ def test_a_bad_option_is_named(folder, monkeypatch, options, cause):
 def test_what_cannot_be_known_is_none_with_its_reason():
     rng = np.random.default_rng(0)
     sent = waveform(rng, 90, 1.0)
-    summary = summarise(analyze(sent, np.vstack([heard(rng, sent), 0 * sent])), None, 13, 7)
+    summary = summarise(analyze(sent, np.vstack([heard(rng, sent), 0 * sent]), order=7), None)
     assert summary["cfo_hz"] is summary["residual_db"]["nonlinear"] is None
     assert summary["residual_db_by_channel"][1]["flat"] is None
     assert "too few to fit: nonlinear" in summary["warnings"][0]
@@ -82,18 +82,20 @@ def test_what_cannot_be_known_is_none_with_its_reason():
 def test_a_link_that_changes_draws_a_warning():
     rng = np.random.default_rng(0)
     sent = waveform(rng, 10_000)
-    summary = summarise(analyze(sent, heard(rng, sent * np.repeat([1, 1.2], [9000, 1000]))), 1e6, 13, 7)
+    summary = summarise(analyze(sent, heard(rng, sent * np.repeat([1, 1.2], [9000, 1000]))), 1e6)
     assert "changed during the recording" in summary["warnings"][0]
 
 
 def test_a_real_amplifier():
-    found = analyze(
-        *(open_recording(str(reference("data", "amplifier", f"train_{x}.csv"))) for x in ("input", "output"))
-    )
+    files = [
+        open_recording(str(reference("data", "amplifier", f"train_{x}.csv"))) for x in ("input", "output")
+    ]
+    found = analyze(*files, taps=13, order=7)
     assert found.delay == pytest.approx(0, abs=0.1)
     assert residual_db(found, "flat") == pytest.approx(-19.9, abs=1)
     assert residual_db(found, "linear") == pytest.approx(-26.3, abs=1)
     assert residual_db(found, "nonlinear") < -30.4 + 1
+    assert residual_db(analyze(*files), "nonlinear") <= residual_db(found, "nonlinear")
 
 
 def test_real_wifi_packets(tmp_path):

@@ -7,11 +7,12 @@ import pytest
 from scipy.signal import lfilter
 
 from fdaf.dsp.faults import NoFrame
-from fdaf.dsp.recorded import analysis, clock, search
+from fdaf.dsp.recorded import clock, search, steady
 from fdaf.dsp.recorded.alignment import Alignment
-from fdaf.dsp.recorded.analysis import TooShort, analyze
+from fdaf.dsp.recorded.analysis import analyze
 from fdaf.dsp.recorded.holdout import Holdout
 from fdaf.dsp.recorded.signals import Link
+from fdaf.dsp.recorded.steady import TooShort
 from tests.analyze.links import delayed, gaussian, heard, residual_db, waveform
 
 
@@ -87,7 +88,7 @@ def test_the_taps_move_to_a_long_tail_of_echoes(rng):
 def test_scored_samples_are_not_fitted(rng):
     """240 weights on 550 samples: a fit looks 2.5 dB better than the noise, and is as much worse."""
     sent = waveform(rng, 700, 1.0)
-    found = analyze(sent, heard(rng, sent, 20), taps=48)
+    found = analyze(sent, heard(rng, sent, 20), taps=48, order=7)
     assert found.residuals.training["conjugate"] < 0.0075
     assert residual_db(found, "conjugate") > -18.5
 
@@ -113,8 +114,8 @@ def test_phase_wander_is_tracked(rng):
 
 def test_a_steady_phase_lets_all_that_is_kept_back_be_scored(rng):
     sent = waveform(rng, 20_000)
-    steady, wandering = (analyze(sent, heard(rng, sent, wander=step)).residuals for step in (0, 0.003))
-    assert steady.scored_samples == near(3000, 150)
+    still, wandering = (analyze(sent, heard(rng, sent, wander=step)).residuals for step in (0, 0.003))
+    assert still.scored_samples == near(3000, 150)
     assert wandering.scored_samples == near(1500, 150)
 
 
@@ -140,7 +141,7 @@ def test_the_offset_of_the_search_alone_is_too_coarse(rng, monkeypatch):
     sent = waveform(rng, 100_000, 1.0)
     received = heard(rng, sent, 20, 0.001234)
     assert residual_db(analyze(sent, received), "linear") == near(-20, 0.2)
-    monkeypatch.setattr(analysis, "follow_carrier", lambda found, *_, **__: replace(found))
+    monkeypatch.setattr(steady, "follow_carrier", lambda found, *_, **__: replace(found))
     assert residual_db(analyze(sent, received), "linear") > -19.8
 
 

@@ -1,6 +1,6 @@
 """Characterises a link from recordings of what was sent and received, a stretch at a time.
 
-    signals → search (is it there?) → passes (where?) → clock, carrier → residuals
+    signals → search, tones, chirps (is it there?) → passes (where?) → clock, carrier, gain → taps → residuals
 
 `analysis.analyze` runs it all. Time t counts samples of the sent signal.
 """

@@ -5,26 +5,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdaf.dsp.canceller import Structure
-from fdaf.dsp.faults import CaptureFault
-from fdaf.dsp.recorded.alignment import REACH, Alignment
+from fdaf.dsp.recorded.alignment import Alignment
 from fdaf.dsp.recorded.bursts import pool
-from fdaf.dsp.recorded.carrier import Cells, follow_carrier, held_range
-from fdaf.dsp.recorded.clock import Survey, follow_clock, measure_delay, refine_drift
+from fdaf.dsp.recorded.chirps import settled, sweep_rate
+from fdaf.dsp.recorded.clock import measure_delay
+from fdaf.dsp.recorded.gain import Step
 from fdaf.dsp.recorded.holdout import Holdout
 from fdaf.dsp.recorded.passes import locate
 from fdaf.dsp.recorded.residuals import Residuals, score
 from fdaf.dsp.recorded.search import find
 from fdaf.dsp.recorded.signals import Link, Samples
+from fdaf.dsp.recorded.steady import TooShort, synchronise
+from fdaf.dsp.recorded.taps import USUAL, Shortfall, most_taps, widened
+from fdaf.dsp.recorded.tones import find_tones, lines_of
 
-FEWEST_SAMPLES = 32
-_SYNC_TAPS = 13
-_SETTLED = 3e-3  # [rad] over one block
+ORDER = 7  # the highest that is chosen
 
 
-class TooShort(CaptureFault):
-    """The recordings share too few samples for a fit and a score."""
+@dataclass(frozen=True)
+class Ambiguity:
+    """Other delays fit as well: at every `beat` samples; or all, if the offset grows by `sweep_rate` with each."""
 
-    kind = "too_short"
+    beat: float = 0.0
+    sweep_rate: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class Analysis:
     span: the received samples of the first pass that were used. lost: those in which it lost the signal.
     passes: where each unbroken pass begins in the received recording. pooled: how many of them were used.
     received_rms, received_dc: without DC, and of the DC, in the recording's units.
+    steps: of the gain, at received samples. wobble_db: the RMS by which it moves otherwise, if that matters.
     """
 
     delay: float
@@ -47,38 +51,59 @@ class Analysis:
     lost: int
     passes: list[int]
     pooled: int
+    taps: int
     first_tap: int
     received_rms: float
     received_dc: float
     residuals: Residuals
+    ambiguity: Ambiguity | None
+    shortfall: Shortfall | None
+    steps: list[Step]
+    wobble_db: float
 
 
 def analyze(
     sent: Samples,
     received: Samples,
     *,
-    taps: int = 13,
-    order: int = 7,
+    taps: int | None = None,
+    order: int | None = None,
     widest_offset: float = 0.0,
     track_phase: bool = True,
+    near: float | None = None,
 ) -> Analysis:
-    """Synchronise `received` (M, n) to `sent` (N, m) and score the cancellers, or raise a CaptureFault."""
+    """Synchronise `received` (M, n) to `sent` (N, m) and score the cancellers, or raise a CaptureFault.
+
+    taps, order: None, to choose them. near: the delay that is taken if several fit equally well.
+    """
     if min(sent.shape[1], received.shape[1]) < 8:
         raise TooShort(f"TX has {sent.shape[1]} samples and RX has {received.shape[1]}")
     link = Link(sent, received)
-    passes = locate(link, find(link, widest_offset))
-    found = _usable(link, passes[0], max(taps, _SYNC_TAPS) // 2)
-    alignment, structure, survey = _synchronise(link, found, taps, track_phase)
-    lost = found.stop - found.start - (alignment.stop - alignment.start)
+    passes, within, ambiguity = _passes(link, widest_offset, near)
+    most = taps or most_taps(link.sent.channels, order or ORDER)
+    fewest, echoes = min(taps or USUAL, most), range(0)
+    # An echo that the synchronisation does not know of counts as noise there, so the two are found in turn.
+    for _ in range(3):
+        steady = synchronise(link, passes[0], fewest, echoes, track_phase)
+        alignment = steady.alignment
+        fraction, first_tap = measure_delay(link, alignment, steady.survey, fewest, within)
+        structure, shortfall = widened(
+            link,
+            alignment,
+            Holdout.of(link, alignment).split,
+            Structure(fewest, first_tap, True, order or ORDER),
+            most,
+        )
+        echoes, known = structure.lags, steady.structure.lags
+        if structure.taps == fewest or (echoes[0] in known and echoes[-1] in known):
+            break
 
-    fraction, first_tap = measure_delay(link, alignment, survey, taps)
-    delay = _first_delay(link, alignment, passes[0], fraction)
-    whole = round(fraction)
+    delay, whole = _first_delay(link, alignment, passes[0], fraction), round(fraction)
     alignment = replace(alignment, lag=alignment.lag + whole)
     others = [replace(other, lag=other.lag + whole) for other in passes[1:]]
     holdout = Holdout.of(link, alignment)
     pooled = pool(
-        link, alignment, others, structure, holdout if alignment.wander else holdout.without_pilots()
+        link, alignment, others, steady.structure, holdout if alignment.wander else holdout.without_pilots()
     )
     start, stop = np.rint(alignment.position(np.array([alignment.start, alignment.stop])))
     return Analysis(
@@ -88,69 +113,38 @@ def analyze(
         wander=float(alignment.wander[1].std()) if alignment.wander else 0.0,
         repeated=alignment.cyclic,
         span=(int(start), int(stop)),
-        lost=lost,
+        lost=steady.lost,
         passes=[max(each.lag + each.start, 0) for each in passes],
         pooled=len(pooled),
-        first_tap=first_tap - whole,
+        taps=structure.taps,
+        first_tap=structure.first_tap - whole,
         received_rms=link.received.rms,
         received_dc=float(np.sqrt(np.mean(np.abs(link.received.mean) ** 2))),
-        residuals=score(link, pooled, Structure(taps, first_tap - whole, True, order)),
+        residuals=score(
+            link, pooled, replace(structure, first_tap=structure.first_tap - whole), all_orders=bool(order)
+        ),
+        ambiguity=ambiguity,
+        shortfall=shortfall
+        and replace(shortfall, first=shortfall.first - whole, last=shortfall.last - whole),
+        steps=[
+            replace(step, time=round(float(alignment.position(np.array(step.time))))) for step in steady.steps
+        ],
+        wobble_db=steady.wobble_db,
     )
 
 
-def _usable(link: Link, alignment: Alignment, margin: int) -> Alignment:
-    """Leave out silence at either end, and samples that depend on what was sent before or after."""
-    if alignment.stop - alignment.start > 100 * margin:
-        margin = 2 * margin + REACH
-    start, stop = link.sent.share_out(alignment.start, alignment.stop, [1e-4, 1 - 1e-4]).tolist()
-    return _cut(alignment, max(start, alignment.start + margin), min(stop, alignment.stop - margin))
-
-
-def _cut(alignment: Alignment, start: int, stop: int) -> Alignment:
-    if stop - start < FEWEST_SAMPLES:
-        raise TooShort(f"only {max(stop - start, 0)} samples of TX can be followed in RX")
-    return replace(alignment, start=start, stop=stop)
-
-
-def _synchronise(
-    link: Link, alignment: Alignment, taps: int, track_phase: bool
-) -> tuple[Alignment, Structure, Survey]:
-    """Follow the clock and the carrier against a model of the link, which is returned with its survey."""
-    count = alignment.stop - alignment.start
-    # An echo that the model lacks counts as noise, so it spans the canceller's taps wherever those may lie.
-    reach = int(np.clip(count // (200 * link.sent.channels), _SYNC_TAPS // 2, min(max(taps, _SYNC_TAPS), 32)))
-    structure = Structure(2 * reach + 1, -reach)
-    alignment = follow_clock(link, alignment, structure, Holdout.of(link, alignment).split)
-    # With drift, the end of the recording comes at another time than the lag alone says.
-    ends = (
-        np.array([REACH, link.received.length - REACH]) - alignment.lag + alignment.drift * alignment.anchor
-    )
-    if alignment.drift:
-        first, last = (ends / (1 + alignment.drift)).astype(int).tolist()
-        alignment = _cut(alignment, max(alignment.start, first), min(alignment.stop, last))
-    if count > 4 * link.unit * link.sent.channels:  # or the phase of the distortion would pass for wander
-        structure = replace(structure, polynomial_order=5)
-
-    def look() -> tuple[Cells, Holdout]:
-        holdout = Holdout.of(link, alignment)
-        survey = Survey.of(link, alignment, structure, alignment.start, holdout.split)
-        return Cells.of(link, alignment, structure, survey.model, holdout), holdout
-
-    cells, holdout = look()
-    held = held_range(alignment, cells, holdout.cell)
-    if held != (alignment.start, alignment.stop):
-        alignment = _cut(alignment, *held)
-        alignment = refine_drift(link, alignment, structure, held[0], Holdout.of(link, alignment).split)
-        cells, holdout = look()
-    # The model takes up part of an offset that turns the phase within its blocks, so the two are found in turn.
-    for _ in range(5):
-        steady = follow_carrier(alignment, cells, holdout, track=False)
-        if 2 * np.pi * abs(steady.offset - alignment.offset) * min(count, 2 * link.unit) < _SETTLED:
-            break
-        alignment = steady
-        cells, holdout = look()
-    alignment = follow_carrier(alignment, cells, holdout, track=track_phase)
-    return alignment, structure, Survey.of(link, alignment, structure, alignment.start, holdout.split)
+def _passes(
+    link: Link, widest_offset: float, near: float | None
+) -> tuple[list[Alignment], float, Ambiguity | None]:
+    """Return the passes, how far from their lag the exact delay may lie, and what leaves that delay open."""
+    if len(lines := lines_of(link)):
+        tones = find_tones(link, lines, near or 0.0)
+        return [tones.alignment], 0.45 * tones.beat, None if tones.marked else Ambiguity(beat=tones.beat)
+    match, ambiguity = find(link, widest_offset), None
+    if rate := sweep_rate(link):
+        match, unsure = settled(link, match, rate, near)
+        ambiguity, near = Ambiguity(sweep_rate=rate) if unsure else None, match.lag
+    return locate(link, match, near or 0.0), np.inf, ambiguity
 
 
 def _first_delay(link: Link, alignment: Alignment, whole_pass: Alignment, fraction: float) -> float:

@@ -20,13 +20,14 @@ class Cells:
     """The cells of a pass that are not scored and in which something was sent.
 
     index: each one's place on the grid of cells. times: its centre of energy.
-    correlation: of the received with the expected samples. energy: of the expected ones.
+    correlation: of the received with the expected samples. energy: of the expected ones. heard: of the received.
     """
 
     index: np.ndarray
     times: np.ndarray
     correlation: np.ndarray
     energy: np.ndarray
+    heard: np.ndarray
 
     @classmethod
     def of(
@@ -39,16 +40,31 @@ class Cells:
             time = np.arange(start, stop)
             expected, received = model.pair(stretch, ~holdout.is_scored(time))
             energy = power(expected).sum(axis=0)
-            products = (expected.conj() * received).sum(axis=0), energy, energy * time
+            products = (
+                (expected.conj() * received).sum(axis=0),
+                energy,
+                energy * time,
+                power(received).sum(axis=0),
+            )
             sums.append([np.add.reduceat(product, time[::cell] - start) for product in products])
-        correlation, energy, moment = (np.concatenate(part) for part in zip(*sums, strict=True))
+        correlation, energy, moment, heard = (np.concatenate(part) for part in zip(*sums, strict=True))
         is_seen = ~holdout.is_scored(alignment.start + cell * np.arange(len(energy)))
         index = np.flatnonzero(is_seen & (energy > 0.1 * energy[is_seen].mean()))
-        return cls(index, moment[index] / energy[index], correlation[index], energy[index])
+        return cls(index, moment[index] / energy[index], correlation[index], energy[index], heard[index])
 
-    def where(self, kept: np.ndarray) -> "Cells":
+    def where(self, kept: np.ndarray | slice) -> "Cells":
         """Return some of the cells."""
-        return Cells(self.index[kept], self.times[kept], self.correlation[kept], self.energy[kept])
+        return Cells(
+            self.index[kept], self.times[kept], self.correlation[kept], self.energy[kept], self.heard[kept]
+        )
+
+    def log_gains(self) -> np.ndarray:
+        """Return the natural logarithm of each cell's amplitude against the model."""
+        return np.log(np.abs(self.correlation) / self.energy + 1e-9, dtype=float)
+
+    def residual_share(self) -> float:
+        """Return what a typical cell leaves with a gain of its own, over what that explains."""
+        return max(float(np.median(self.heard * self.energy / (power(self.correlation) + 1e-30))) - 1, 0.0)
 
     def without_glitches(self) -> "Cells":
         """Leave out the cells whose amplitude is so far off that their phase means nothing."""
@@ -65,11 +81,11 @@ class Cells:
         count = len(self.index)
         size = int(np.clip(np.ceil(self.variance() / variance), 1, max(count // 4, 1)))
         edges = np.arange(0, count - size + 1, size)
-        correlation, energy, moment = (
+        correlation, energy, moment, heard = (
             np.add.reduceat(values, edges)
-            for values in (self.correlation, self.energy, self.energy * self.times)
+            for values in (self.correlation, self.energy, self.energy * self.times, self.heard)
         )
-        return Cells(self.index[edges], moment / energy, correlation, energy)
+        return Cells(self.index[edges], moment / energy, correlation, energy, heard)
 
     def variance(self) -> float:
         """Return the variance [rad²] that noise, of any spectrum, gives a cell's phase."""
@@ -124,7 +140,11 @@ def held_range(alignment: Alignment, cells: Cells, cell: int) -> tuple[int, int]
         return alignment.start, alignment.stop
     groups = cells.turned(_steady_rate(cells, cell)).merged(0.003)
     amplitude = np.abs(groups.correlation) / groups.energy
-    lost = np.flatnonzero(amplitude < _LOST * np.quantile(amplitude, 0.9))
+    # Where only the gain is lower, the signal still explains most of what is received.
+    coherence = np.abs(groups.correlation) / np.sqrt(groups.energy * groups.heard + 1e-30)
+    lost = np.flatnonzero(
+        (amplitude < _LOST * np.quantile(amplitude, 0.9)) & (coherence < 0.6 * np.quantile(coherence, 0.9))
+    )
     if not len(lost):
         return alignment.start, alignment.stop
     # The groups on either side of a lost one may be partly lost too. Chance can hide a few more.

@@ -20,7 +20,7 @@ _PLAUSIBLE = 2.0
 _BLOCKS = 24
 _FEWEST_BLOCKS = 8
 _SHORTEST_BLOCK = 32
-_DELAY_RANGE = 8  # samples to each side of the whole-sample lag
+DELAY_RANGE = 8  # samples to each side of the whole-sample lag
 
 
 def compare(expected: np.ndarray, received: np.ndarray) -> tuple[complex, float, float]:
@@ -150,12 +150,14 @@ def refine_drift(
     return alignment if abs(alignment.drift) > needed * deviation else replace(alignment, drift=0.0)
 
 
-def measure_delay(link: Link, alignment: Alignment, survey: Survey, taps: int) -> tuple[float, int]:
+def measure_delay(
+    link: Link, alignment: Alignment, survey: Survey, taps: int, within: float = DELAY_RANGE
+) -> tuple[float, int]:
     """Return the delay of the correlation's peak, and the first of the `taps` that explain the most.
 
-    Both are counted from the alignment's lag.
+    Both are counted from the alignment's lag. within: how far from that the peak is sought.
     """
-    half = _DELAY_RANGE + max(REACH, taps)
+    half = DELAY_RANGE + max(REACH, taps)
     wide = Structure(2 * half + 1, -half)
     equations: Equations = reduce(
         add,
@@ -165,7 +167,7 @@ def measure_delay(link: Link, alignment: Alignment, survey: Survey, taps: int) -
         ),
     )
     delay = 0.0
-    for step, count in ((0.1, 10 * _DELAY_RANGE), (0.001, 100)):
+    for step, count in ((0.1, int(10 * min(within, DELAY_RANGE))), (0.001, 100)):
         delays = delay + step * np.arange(-count, count + 1)
         kernels = interpolator(np.arange(-half, half + 1) - delays[:, None])
         explained = sum(

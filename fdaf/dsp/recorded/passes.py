@@ -14,8 +14,11 @@ _GOES_ON = 0.3  # a signal that fills the band keeps 0.4 of its share when it is
 _EQUAL = 0.9  # peaks that differ by less are repetitions within the sent signal
 
 
-def locate(link: Link, match: Match) -> list[Alignment]:
-    """Return the passes in the order in which they were received, each to a whole sample."""
+def locate(link: Link, match: Match, near: float = 0.0) -> list[Alignment]:
+    """Return the passes in the order in which they were received, each to a whole sample.
+
+    near: the delay that is taken among equals.
+    """
     needed = round(_STEADY / match.coherence.share / link.occupancy)
     length = min(max(min(4 * link.unit, link.sent.length), needed), match.stop - match.start)
     middle = (match.start + match.stop) // 2
@@ -23,22 +26,22 @@ def locate(link: Link, match: Match) -> list[Alignment]:
         middle = int(link.sent.share_out(match.start, match.stop, [0.5])[0])
     start = max(min(middle - length // 2, match.stop - length), match.start)
     if not link.is_frame:
-        return [_only_pass(link, match, start, length)]
+        return [_only_pass(link, match, start, length, round(near))]
     if match.start < 0 or match.stop > link.sent.length:
         start = link.sent.loud_stretches(length)[0]
     return _frames(link, match, start, length)
 
 
-def _only_pass(link: Link, match: Match, start: int, length: int) -> Alignment:
-    """Return the best lag for the whole recording; among equals, the smallest."""
+def _only_pass(link: Link, match: Match, start: int, length: int, near: int) -> Alignment:
+    """Return the best lag for the whole recording."""
     offset, middle = match.coherence.offset, start + length // 2
     if link.sent.length == link.received.length:
         shares = scan(link.sent.read(start, start + length), link.received, offset)
-        lag = _nearest_peak(link, shares, middle) - middle
+        lag = _nearest_peak(link, shares, middle + near) - middle
     else:
         heard = middle + match.lag
         shares = scan(link.received.read(start + match.lag, start + match.lag + length), link.sent, -offset)
-        middle = _nearest_peak(link, shares, heard)
+        middle = _nearest_peak(link, shares, heard - near)
         lag = heard - middle
     return Alignment(
         lag, max(0, -lag), min(link.sent.length, link.received.length - lag), middle, False, offset

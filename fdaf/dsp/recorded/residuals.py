@@ -16,6 +16,9 @@ from fdaf.dsp.recorded.signals import Link, chunks, power
 
 MODELS = ("flat", "linear", "nonlinear", "conjugate")
 _SAMPLES_PER_WEIGHT = 1.5  # the fewest at which a model is fitted at all
+# What a further order must explain: of the noise of so many samples for each weight, and of the whole residual.
+# One that is not needed does harm at the first peak which is higher than those it was fitted to.
+_PRICE, _WORTH = 3.0, 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Residuals:
 
     power: on the scored samples, for each receive channel. training: on the fitted samples, in all.
     spectra: of all that was kept back, summed over channels, from −½ cycle per sample upwards.
+    order: of the polynomial.
     """
 
     power: dict[str, np.ndarray]
@@ -31,10 +35,16 @@ class Residuals:
     spectra: dict[str, np.ndarray]
     fitted_samples: int
     scored_samples: int
+    order: int
 
 
-def score(link: Link, passes: list[tuple[Alignment, Holdout]], structure: Structure) -> Residuals:
-    """Return what each part of `structure`, which has conjugate terms, leaves of the received signal."""
+def score(
+    link: Link, passes: list[tuple[Alignment, Holdout]], structure: Structure, *, all_orders: bool
+) -> Residuals:
+    """Return what each part of `structure`, which has conjugate terms, leaves of the received signal.
+
+    all_orders: keep even the orders that the fitted samples show no need for.
+    """
     equations = reduce(
         add,
         (
@@ -43,7 +53,7 @@ def score(link: Link, passes: list[tuple[Alignment, Holdout]], structure: Struct
             for piece in chunks(alignment.start, holdout.split, 4096)
         ),
     )
-    models = _fit(equations, structure, link.sent.channels)
+    models, order = _fit(equations, structure, link, all_orders)
     kept_back = [alignment.stop - holdout.split for alignment, holdout in passes]
     size = max(min(int(2 ** np.floor(np.log2(max(sum(kept_back) / 12, 16)))), 1024, max(kept_back)), 1)
     energy = {name: np.zeros(link.received.channels) for name in models}
@@ -64,21 +74,40 @@ def score(link: Link, passes: list[tuple[Alignment, Holdout]], structure: Struct
         spectra=spectra,
         fitted_samples=equations.count,
         scored_samples=scored,
+        order=order,
     )
 
 
-def _fit(equations: Equations, structure: Structure, senders: int) -> dict[str, Model]:
+def _fit(
+    equations: Equations, structure: Structure, link: Link, all_orders: bool
+) -> tuple[dict[str, Model], int]:
+    senders = link.sent.channels
+
     def rows(*terms: int) -> list[int]:
         signal = [structure.terms.index(term) * senders + row for term in terms for row in range(senders)]
         return [*signal, -2, -1]
 
     one_tap = slice(-structure.first_tap, 1 - structure.first_tap)
     models = {"received": Model(equations, rows(), one_tap), "flat": Model(equations, rows(1), one_tap)}
-    odd = [term for term in structure.terms if term > 0]
-    for name, terms in (("linear", [1]), ("nonlinear", odd), ("conjugate", structure.terms)):
-        if equations.count >= _SAMPLES_PER_WEIGHT * len(terms) * senders * structure.taps:
+    odd, each = [term for term in structure.terms if term > 0], senders * structure.taps
+
+    def can_fit(terms: list[int]) -> bool:
+        return equations.count >= _SAMPLES_PER_WEIGHT * len(terms) * each
+
+    def cost(terms: list[int]) -> float:
+        left = Model(equations, rows(*terms)).residual + 1e-8 * equations.energy.sum()
+        return (
+            float(np.log(left + 1e-30)) + _PRICE * len(terms) * each / equations.count + _WORTH * len(terms)
+        )
+
+    if not all_orders:
+        odd = min(
+            [odd[:count] for count in range(2, len(odd) + 1) if can_fit(odd[:count])] or [odd], key=cost
+        )
+    for name, terms in (("linear", [1]), ("nonlinear", odd), ("conjugate", [*odd, -1])):
+        if can_fit(terms):
             models[name] = Model(equations, rows(*terms))
-    return models
+    return models, odd[-1]
 
 
 def _periodograms(samples: np.ndarray, size: int) -> np.ndarray:

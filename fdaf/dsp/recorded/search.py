@@ -82,7 +82,7 @@ def _candidates(
                 continue
             lag = sign * (first + found.lag - start)
             middle = start + length // 2 - (lag if sign < 0 else 0)
-            yield _confirm(link, lag, middle, sign * found.offset, 0.6 / length)
+            yield confirm(link, lag, middle, sign * found.offset, 0.6 / length)
 
 
 def _levelled(window: np.ndarray, length: int) -> np.ndarray:
@@ -98,7 +98,7 @@ def _rings(offsets: np.ndarray) -> list[np.ndarray]:
     return [offsets[octaves == octave] for octave in range(octaves.max() + 1)]
 
 
-def _confirm(link: Link, lag: int, middle: int, offset: float, reach: float) -> Match:
+def confirm(link: Link, lag: int, middle: int, offset: float, reach: float) -> Match:
     """Judge a candidate on a longer stretch: within one frame, and with the frame repeated."""
     half = LONG * link.unit // 2
     rate = FALSE_ALARM_RATE / 2 / (link.sent.length + link.received.length)
