@@ -75,6 +75,7 @@ tracking:
 network:
   timeout_s: 10             # for a node's answer; over twice the radio's own timeout
   lease_s: 1.5              # after this much silence a node mutes, and the controller takes a node for lost
+  stall_s: 5                # the nodes are muted if the controller is stuck for this long while they send
   rejoin_s: 30              # how long a run waits for a lost node before it fails
   keys:                     # the folder from `testbed keygen`; turns encryption on
   controller: controller    # the name of this controller's key

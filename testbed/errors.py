@@ -18,6 +18,10 @@ class RadioError(TestbedError):
     """A radio or its library refused, or cannot be reached. Trying again will not help."""
 
 
+class RadioLost(RadioError):
+    """The connection to a radio is gone, or the radio has restarted. Opening it again may help."""
+
+
 class StreamError(RadioError):
     """One transfer was spoilt by an overflow, underflow, gap or stall. The next may succeed."""
 

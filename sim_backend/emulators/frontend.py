@@ -1,6 +1,7 @@
 """What all emulated devices share: the way to the air, and faults on demand."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from sim_backend.tuning import Tuning
 
 CONVERTER_TOP = 2048  # 12 bits
 SAME_LO_HZ = 1e3
+UNPLUGGED_S, DEAF_S = 2.0, 6.0
 
 
 class Frontend(ABC):
@@ -31,6 +33,7 @@ class Frontend(ABC):
         """How often things have happened, the faults among them."""
         self.amplifier_db = 0.0
         """Gain between the transmitters and the air."""
+        self._away_until = self._deaf_until = 0.0
         self._armed: dict[str, range] = {}
         self._chances: Counter[str] = Counter()
         self._rng = generator(medium.air.world.seed, 0, "emulated LO", name)
@@ -53,6 +56,22 @@ class Frontend(ABC):
         self._chances[fault] += 1
         self.counts[fault] += struck
         return struck
+
+    @property
+    def unplugged(self) -> bool:
+        """Whether it is off the bus, and so without power."""
+        return time.monotonic() < self._away_until
+
+    @property
+    def deaf(self) -> bool:
+        """Whether it answers nothing, and goes on with what it was doing."""
+        return time.monotonic() < self._deaf_until
+
+    def unplug(self) -> None:
+        self._away_until = time.monotonic() + UNPLUGGED_S
+
+    def deafen(self) -> None:
+        self._deaf_until = time.monotonic() + DEAF_S
 
     def status(self) -> dict[str, Any]:
         """Tell, from the device's own state, what leaves its connectors."""

@@ -1,6 +1,7 @@
 """Speaks the text protocol of iiod 0.x, so that the real libiio can open an emulated Pluto."""
 
 import errno
+import time
 
 from sim_backend.emulators.pluto import Buffer, Pluto, refusal
 from sim_backend.emulators.pluto_context import RX_CORE, TX_CORE, Address, context_xml
@@ -32,7 +33,8 @@ class _Session:
 
     def run(self) -> None:
         try:
-            while (words := self._connection.line().split()) != ["EXIT"]:
+            while not self._pluto.unplugged and (words := self._connection.line().split()) != ["EXIT"]:
+                self._wait_while_deaf()
                 if words:
                     self._connection.send(self._answer(words[0], words[1:]))
         except _Hang:
@@ -44,12 +46,29 @@ class _Session:
         finally:
             self._free_buffers()
 
+    def _wait_while_deaf(self) -> None:
+        while self._pluto.deaf:
+            time.sleep(0.01)
+
+    def _fail_as_a_whole(self) -> None:
+        with self._pluto.medium.lock:
+            if self._pluto.strikes("unplug"):
+                self._pluto.unplug()
+                self._pluto.boot()
+                self._server.drop_clients()
+                raise _HangUp
+            if self._pluto.strikes("deaf"):
+                self._pluto.deafen()
+        self._wait_while_deaf()
+
     def _free_buffers(self) -> None:
         with self._pluto.medium.lock:
             while self._buffers:
                 self._pluto.close(*self._buffers.popitem())
 
     def _answer(self, command: str, words: list[str]) -> bytes:
+        if command in ("READBUF", "WRITEBUF"):
+            self._fail_as_a_whole()
         try:
             if command == "WRITEBUF":
                 self._connection.send(_number(0))
@@ -69,6 +88,7 @@ class _Session:
         pluto = self._pluto
         match command, words:
             case "PRINT", []:
+                pluto.wedged = False
                 return _text(context_xml(list(pluto.values), pluto.identity))
             case "VERSION", []:
                 return b"0.25.emulate\n"
@@ -107,7 +127,8 @@ class _Session:
         pluto = self._pluto
         if pluto.strikes("stall"):
             raise _Hang
-        if pluto.strikes("timeout"):
+        pluto.wedged |= pluto.strikes("wedge")
+        if pluto.wedged or pluto.strikes("timeout"):
             raise refusal(errno.ETIMEDOUT)
         if pluto.strikes("disconnect"):
             raise _HangUp

@@ -64,6 +64,9 @@ class Pluto(Frontend):
         "short_read": "a read of samples ends halfway",
         "disconnect": "a read of samples has its connection cut",
         "reboot": "the unit restarts at a read of samples",
+        "unplug": "at a read or a write of samples the unit is gone for two seconds, and then boots",
+        "deaf": "from a read or a write of samples on, the unit answers nothing for six seconds",
+        "wedge": "every read of samples times out, until a client connects anew and asks what the unit has",
         "tx_stall": "a write of samples gets no answer",
         "overflow": "a block is lost from a buffer that is read again and again",
         "underflow": "a block of a stream comes late, and those behind it are lost",
@@ -88,7 +91,7 @@ class Pluto(Frontend):
         self.values = boot_values(self.channels)
         self._opened: dict[str, list[Buffer]] = {RX_CORE: [], TX_CORE: []}
         self.factors = dict.fromkeys((PHY, RX_CORE, TX_CORE), 1)
-        self._overflowed = False
+        self._overflowed = self.wedged = False
         self.kernel_buffers = dict.fromkeys((RX_CORE, TX_CORE), 4)
         self._update()
 
@@ -280,7 +283,7 @@ class Pluto(Frontend):
         return [max(scales[4 * index : 4 * index + 4]) for index in range(self.channels)]
 
     def emissions(self) -> list[str]:
-        if self.number(PHY, "OUTPUT", TX_LO, "powerdown"):
+        if self.unplugged or self.number(PHY, "OUTPUT", TX_LO, "powerdown"):
             return []
         if buffer := self.buffers.get(TX_CORE):
             sending = buffer.block is not None or (self._stream is not None and self._stream.blocks)

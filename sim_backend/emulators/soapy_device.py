@@ -24,6 +24,8 @@ class Sending(Protocol):
     block: np.ndarray | None
 
     @property
+    def is_fed(self) -> bool: ...
+    @property
     def in_burst(self) -> bool: ...
     @property
     def is_live(self) -> bool: ...
@@ -50,6 +52,7 @@ class SoapyDevice(Frontend):
         "stall": "a capture delivers nothing",
         "tx_stall": "a transmit stream takes nothing until it is set up again",
         "ignore_gain": "a write of a transmit gain is dropped in silence",
+        "unplug": "at a read or a write of samples the device is gone for two seconds",
     }
     INFO: ClassVar[dict[str, Any]]
     SPANS: ClassVar[dict[tuple[str, int], tuple[float, float, float]]]
@@ -152,7 +155,7 @@ class SoapyDevice(Frontend):
         return self.now_ns // 10**9 * 10**9 if int(at_pulse) else self.now_ns
 
     def emissions(self) -> list[str]:
-        return ["samples", "carrier"] if self.tx is not None and self.tx.in_burst else []
+        return ["samples", "carrier"] if self.tx is not None and self.tx.in_burst and self.tx.is_fed else []
 
     def tx_gains_db(self) -> list[float]:
         return [self.values["Gain", TX, index] - self.SPANS["Gain", TX][1] for index in range(self.channels)]

@@ -13,8 +13,8 @@ _DEVICE_METHODS = ("info", "span", "has", "get", "set", "sensor", "time")
 class _Session:
     """One connection: to the device, or to one of its streams."""
 
-    def __init__(self, device: SoapyDevice) -> None:
-        self._device = device
+    def __init__(self, device: SoapyDevice, server: Server) -> None:
+        self._device, self._server = device, server
         self._stream: RxStream | TxStream | None = None
         self._has_claim = False
 
@@ -23,6 +23,8 @@ class _Session:
             while True:
                 size, *words = connection.line().split()
                 data = connection.read(int(size))
+                if self._is_gone(words):
+                    return
                 try:
                     with self._device.medium.lock:
                         result, data, blocks_s = self._execute(words, data)
@@ -37,6 +39,13 @@ class _Session:
         finally:
             with self._device.medium.lock:
                 self._release()
+
+    def _is_gone(self, words: list[str]) -> bool:
+        with self._device.medium.lock:
+            if words[:1] in (["read"], ["write"]) and self._device.strikes("unplug"):
+                self._device.unplug()
+                self._server.drop_clients()
+            return self._device.unplugged
 
     def _release(self) -> None:
         """A host that has gone feeds no stream and holds no claim. A Pluto's LO stays as it was."""
@@ -102,4 +111,5 @@ class _Session:
 
 def serve_soapy(device: SoapyDevice) -> Server:
     """Start serving a device to the module `fdaf_emulator`."""
-    return Server(lambda connection: _Session(device).run(connection))
+    server: Server = Server(lambda connection: _Session(device, server).run(connection))
+    return server

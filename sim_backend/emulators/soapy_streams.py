@@ -1,11 +1,13 @@
 """The streams of an emulated SoapySDR device. A call returns its result and how long it blocks [s]."""
 
 import math
+import time
 from collections import deque
 
 import numpy as np
 
 from sim_backend.emulators.frontend import CONVERTER_TOP
+from sim_backend.emulators.medium import PATIENCE_S
 from sim_backend.emulators.period import Period
 from sim_backend.emulators.soapy_device import RX, SoapyDevice, SoapyPluto
 from sim_backend.emulators.soapy_live import LiveBurst, LiveReception
@@ -130,6 +132,7 @@ class TxStream:
         self._events: deque[str] = deque(maxlen=100)
         self._dropping = False
         self._stalled = False
+        self._fed_until = 0.0
         self._live: LiveBurst | None = None
         if isinstance(device, SoapyPluto):
             device.lo_on = True
@@ -138,6 +141,11 @@ class TxStream:
     @property
     def in_burst(self) -> bool:
         return self._period is not None or self.is_live
+
+    @property
+    def is_fed(self) -> bool:
+        """A burst forgives a busy host, but not one that has stopped writing."""
+        return time.monotonic() < self._fed_until
 
     @property
     def is_live(self) -> bool:
@@ -212,6 +220,7 @@ class TxStream:
         self, data: bytes, offered: int, flags: int, time_ns: int, timeout_s: float
     ) -> tuple[int, float]:
         device = self._device
+        self._fed_until = time.monotonic() + offered / device.rate_hz + PATIENCE_S
         self.largest_offer = max(self.largest_offer, offered)
         self._stalled = self._stalled or device.strikes("tx_stall")
         if self._stalled:

@@ -10,8 +10,8 @@ from fdaf.dsp.waveform import EDGE
 from fdaf.estimation.response import Response
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
-from testbed.records.folder import read_trials, trial_path
 from testbed.records.trial import Arrays, Trial
+from testbed.records.trials import read_trials, trial_path
 from testbed.settings import Settings
 from testbed.settings.lab import MAX_ANTENNAS
 

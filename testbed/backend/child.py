@@ -15,6 +15,7 @@ import threading
 
 from testbed.backend.hosting import FREE_PORT, own_node
 from testbed.errors import InputError, TestbedError
+from testbed.output import unblock
 from testbed.radios import library_log
 from testbed.settings import Settings, settings_from
 
@@ -24,7 +25,7 @@ STOP_S = 15
 
 
 class ChildNode:
-    """The parent's side. A child that dies cannot mute its radio, so another is started: opening mutes."""
+    """The parent's side. A child that dies or freezes cannot mute its radio, so another is started: opening mutes."""
 
     def __init__(self, name: str, settings: Settings) -> None:
         self._name, self._settings = name, settings
@@ -60,8 +61,11 @@ class ChildNode:
         self._address = answer["address"]
         return answer["address"]
 
-    def check(self) -> None:
-        """If the process has ended, start another on the same address; or raise."""
+    def check(self, *, frozen: bool = False) -> None:
+        """If the process has ended, or is frozen, start another on the same address; or raise."""
+        if frozen:
+            self._process.kill()
+            self._process.wait()
         if self._address and self._process.poll() is not None:
             self._replace(self._address)
 
@@ -78,7 +82,6 @@ class ChildNode:
     def _replace(self, address: str) -> None:
         self._end()
         ended = f"the {self._name}'s process ended with status {self._process.returncode}"
-        self._address = None
         self._start(address)
         try:
             self.address()
@@ -94,6 +97,7 @@ class ChildNode:
             with contextlib.suppress(OSError):
                 assert stream
                 stream.close()
+        self._process.send_signal(signal.SIGCONT)
         for stop in (self._process.terminate, self._process.kill, self._process.wait):
             try:
                 self._process.wait(STOP_S)
@@ -108,6 +112,7 @@ def _main(name: str, address: str) -> None:
     # Radio libraries print to standard output, which is kept for the one answer.
     answer = os.fdopen(os.dup(1), "w", buffering=1)
     library_log.capture()
+    unblock()
     os.dup2(2, 1)
 
     def wait_for_parent() -> None:

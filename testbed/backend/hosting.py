@@ -3,7 +3,8 @@
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
 from testbed.errors import InputError
 from testbed.net.access import check_access, listening
@@ -12,10 +13,13 @@ from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.interlock import Interlock
 from testbed.nodes.node import Node
 from testbed.nodes.relay import Relay
+from testbed.nodes.reopening import Reopening
 from testbed.nodes.server import NodeServer
 from testbed.nodes.source import Source
+from testbed.nodes.watched import Watchdog
 from testbed.radios.base import Radio
 from testbed.settings import Settings
+from testbed.settings.drivers import unit_of
 from testbed.settings.lab import NetworkSettings, NodeSettings
 
 FREE_PORT = "tcp://127.0.0.1:*"
@@ -27,11 +31,16 @@ _SENDERS: dict[str, type[Node]] = {"source": Source, "relay": Relay}
 
 @contextmanager
 def _server(
-    name: str, radio: Radio, settings: NodeSettings, network: NetworkSettings, address: str
+    name: str,
+    radio: Radio,
+    settings: NodeSettings,
+    network: NetworkSettings,
+    address: str,
+    watchdog: Watchdog | None = None,
 ) -> Iterator[NodeServer]:
     with closing(Interlock(name, radio)) as interlock, listening(name, address, network) as socket:
         node = _SENDERS.get(name, Destination)(FrontEnd(name, interlock, settings))
-        yield NodeServer(node, interlock, socket, network.lease_s)
+        yield NodeServer(node, interlock, socket, network.lease_s, watchdog)
 
 
 @contextmanager
@@ -83,7 +92,16 @@ def own_node(name: str, settings: Settings, address: str) -> Iterator[NodeServer
     else:
         from testbed.radios.drivers import open_radio
 
-        radio = open_radio(str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy)
+        radio = Reopening(
+            name,
+            partial(open_radio, str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy),
+        )
     sys.setswitchinterval(SWITCH_S)
-    with _server(name, radio, node, settings.network, address) as server:
-        yield server
+    with ExitStack() as stack:
+        watchdog = None
+        # A USRP needs none: without its host it runs out of samples.
+        if node.driver != "sim" and (unit := unit_of(str(node.driver), str(node.uri))).startswith(
+            ("ip:", "usb:")
+        ):
+            watchdog = stack.enter_context(closing(Watchdog(name, unit, settings.network.lease_s)))
+        yield stack.enter_context(_server(name, radio, node, settings.network, address, watchdog))

@@ -16,6 +16,7 @@ from testbed.backend.hosting import check_radio, node_in_thread
 from testbed.controller.bench import Bench
 from testbed.errors import InputError
 from testbed.net.client import Client
+from testbed.progress import bounded_work
 from testbed.radios.guard import Guard
 from testbed.settings import Settings, settings_from
 from testbed.settings.root import SENDERS
@@ -50,10 +51,12 @@ class Lab:
                 self.simulated_time = False
         return time.monotonic()
 
+    @bounded_work()
     def pause(self, seconds: float) -> None:
         if not self.simulated_time:
             time.sleep(seconds)
 
+    @bounded_work()
     def expect(self, seconds: float) -> float:
         if self.air:
             with simulated.air_errors():
@@ -78,9 +81,9 @@ class Lab:
             with simulated.air_errors():
                 self.air.inject(self.fault)
 
-    def check(self) -> None:
-        for child in self.children.values():
-            child.check()
+    def check(self, silent: str = "") -> None:
+        for name, child in self.children.items():
+            child.check(frozen=name == silent)
 
 
 @contextmanager

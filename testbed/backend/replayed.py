@@ -48,7 +48,7 @@ class _Tapes:
     def cycle_s(self, problem: fdaf.Problem, design_s: float, *, followed: str | None) -> float:
         return 0.0
 
-    def check(self) -> None:
+    def check(self, silent: str = "") -> None:
         """The nodes are threads of this process."""
 
 

@@ -6,9 +6,11 @@ import sys
 from typing import NoReturn
 
 from testbed.errors import TestbedError
+from testbed.output import unblock
 
 INTERRUPTED = 130
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+WITH_RADIOS = {"run", "track", "sweep", "calibrate", "doctor"}
 
 
 def main() -> NoReturn:
@@ -23,6 +25,8 @@ def main() -> NoReturn:
         if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
             signal.signal(number, signal.default_int_handler)
     common.start_logging()
+    if WITH_RADIOS.intersection(sys.argv[1:2]):
+        unblock()
     status, message = _run()
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

@@ -1,13 +1,22 @@
 """`testbed figures`"""
 
-from typing import Annotated
+import contextlib
+import logging
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from testbed.cli import common
 from testbed.cli.sweep import Scheduler, Workers
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
 
+if TYPE_CHECKING:
+    from testbed.sweep.cluster import Pool
+    from testbed.sweep.study_journal import FiguresInfo, StudyJournal
+
+log = logging.getLogger(__name__)
 FULL_DRAWS, QUICK_DRAWS, MAX_DRAWS = 100, 12, 10_000
 
 
@@ -20,47 +29,90 @@ def command(
         str | None,
         typer.Option(metavar="A,B", help="Some of: convergence, kappa, noise, training, antennas."),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seed of the draws.")] = 0,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seed of the draws. Default: 0.")
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     out: common.OutFolder = None,
+    resume: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Go on with studies that stopped.")
+    ] = None,
     as_json: common.Json = False,
 ) -> None:
     """Repeat the paper's studies by the model alone, and save each plot as PNG, PDF and CSV."""
-    from testbed.cli import display
-    from testbed.files.codec import write_json
     from testbed.records.folder import make_folder
-    from testbed.records.info import versions
     from testbed.records.lock import locked
-    from testbed.report import study_plots
     from testbed.sweep import studies
     from testbed.sweep.cluster import Where, open_pool
+    from testbed.sweep.study_journal import StudyJournal
 
     if quick and draws is not None:
         raise InputError("--quick sets the number of draws; leave it or --draws out")
-    draws = (QUICK_DRAWS if quick else FULL_DRAWS) if draws is None else draws
-    if not 2 <= draws <= MAX_DRAWS:
-        raise InputError(f"--draws must be from 2, which error bars need, to {MAX_DRAWS:,}; not {draws}")
-    names = list(studies.STUDIES if only is None else dict.fromkeys(name.strip() for name in only.split(",")))
-    if unknown := [name for name in names if name not in studies.STUDIES]:
-        raise InputError(
-            f"--only: there is no study {unknown[0]!r}; choose from {', '.join(studies.STUDIES)}"
-        )
-    where = Where(workers, scheduler)
-    if out is not None and out.is_dir() and any(out.iterdir()):
-        raise InputError(f"{out} is not empty; choose another --out")
-
-    jobs, results = studies.jobs(names, draws, seed), []
-    with open_pool(where, len(jobs)) as pool, locked(folder := make_folder(out, "figures")):
-        with display.progress(len(jobs)) as advance:
-            # The results are small, so no worker need wait while a slow job is next in line.
-            for number, samples in pool.results(jobs, ahead=256):
-                results.append((number, samples))
-                advance(f"{len(results)} of {len(jobs)}: draw {number} of {samples[-1].quantity}")
-        files = study_plots.write_plots(folder, results)
-        facts = {"model_only": True, "draws": draws, "seed": seed, "studies": names}
-        write_json(folder / "figures.json", {"format": 1, **facts, "versions": versions()})
+    names = None if only is None else list(dict.fromkeys(name.strip() for name in only.split(",")))
+    info = _asked(resume, out, QUICK_DRAWS if quick else draws, seed, names)
+    where, jobs = Where(workers, scheduler), studies.jobs(info.studies, info.draws, info.seed)
+    with open_pool(where, len(jobs)) as pool, locked(folder := resume or make_folder(out, "figures")):
+        files = _finish(folder, StudyJournal(folder, info), jobs, pool)
     if as_json:
+        facts = {key: getattr(info, key) for key in ("model_only", "draws", "seed", "studies")}
         common.print_json({"folder": folder, **facts, "files": files})
     else:
         print(f"Saved {sum(path.suffix == '.png' for path in files)} plot(s) as PNG, PDF and CSV in {folder}")
+
+
+def _asked(
+    resume: Path | None, out: Path | None, draws: int | None, seed: int | None, names: list[str] | None
+) -> "FiguresInfo":
+    """Return what is to be computed, or raise InputError."""
+    from testbed.records.info import versions
+    from testbed.settings.load import differences
+    from testbed.sweep.studies import STUDIES
+    from testbed.sweep.study_journal import FORMAT, FiguresInfo, read_figures_info
+
+    if resume is None:
+        if out is not None and out.is_dir() and any(out.iterdir()):
+            raise InputError(f"{out} is not empty; choose another --out, or go on with it by --resume")
+        draws = FULL_DRAWS if draws is None else draws
+        info = FiguresInfo(FORMAT, True, draws, seed or 0, names or list(STUDIES), versions())
+    else:
+        info = read_figures_info(resume)
+        if out is not None and out.resolve() != resume.resolve():
+            raise InputError("--resume goes on in the same folder; leave --out out")
+        for flag, given, stored in (
+            ("--draws", draws, info.draws),
+            ("--seed", seed, info.seed),
+            ("--only", names, info.studies),
+        ):
+            if given not in (None, stored):
+                raise InputError(f"{flag}: {resume} was begun with {stored}; leave it out, or start anew")
+        for change in differences(info.versions, versions()):
+            log.warning("%s, so the last digits may differ from those of an unbroken run", change)
+    if not 2 <= info.draws <= MAX_DRAWS:
+        raise InputError(f"--draws must be from 2, which error bars need, to {MAX_DRAWS:,}; not {info.draws}")
+    if unknown := [name for name in info.studies if name not in STUDIES]:
+        raise InputError(f"--only: there is no study {unknown[0]!r}; choose from {', '.join(STUDIES)}")
+    return info
+
+
+def _finish(folder: Path, journal: "StudyJournal", jobs: list, pool: "Pool") -> list[Path]:
+    from testbed.cli import display
+    from testbed.report import study_plots
+
+    left = [job for job in range(len(jobs)) if job not in journal.done]
+    try:
+        with display.progress(len(jobs), len(jobs) - len(left)) as advance:
+            # The results are small, so no worker need wait while a slow job is next in line.
+            for job, (number, samples) in zip(
+                left, pool.results([jobs[job] for job in left], ahead=256), strict=True
+            ):
+                journal.add(job, (number, samples))
+                advance(f"{len(journal.done)} of {len(jobs)}: draw {number} of {samples[-1].quantity}")
+        files = study_plots.write_plots(folder, [journal.done[job] for job in range(len(jobs))])
+    except BaseException as error:
+        with contextlib.suppress(TestbedError):
+            journal.set_status("aborted" if isinstance(error, KeyboardInterrupt) else "failed")
+        log.info("go on with `testbed figures --resume %s`", shlex.quote(str(folder)))
+        raise
+    journal.set_status("complete")
+    return files

@@ -9,6 +9,7 @@ import typer
 
 from testbed.cli import common
 from testbed.errors import InputError
+from testbed.output import unblock
 
 log = logging.getLogger(__name__)
 FIRST_PORT = 5561
@@ -50,6 +51,7 @@ def command(
     # The first frame with a clock offset would load this: 30 MiB and a pause, with the transmitters on.
     importlib.import_module("scipy.signal")
     library_log.capture()
+    unblock()
     with own_node(role, settings, address) as server:
         if as_json:
             common.print_json({"node": role, "address": server.address})

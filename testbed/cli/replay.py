@@ -34,15 +34,20 @@ def command(
         )
     predictions = predict_methods(folder, methods) if methods else []
     rows: Rows = []
+    lost: list[str] = []
     if captured:
         with display.progress(len(list(folder.glob("trials/*.json")))) as advance:
-            rows = list(replay(folder, lambda number: advance(f"trial {number} replayed")))
+            rows = list(replay(folder, lambda number: advance(f"trial {number} replayed"), lost))
     differing = [row for row in rows if row["differs"]]
     if as_json:
-        reproduced = not differing if rows else None
-        common.print_json({"reproduced": reproduced, "replayed": rows, "predictions": predictions})
+        reproduced = not (differing or lost) if rows or lost else None
+        common.print_json(
+            {"reproduced": reproduced, "replayed": rows, "predictions": predictions, "lost": lost}
+        )
     else:
         _show(rows, predictions)
+    if lost:
+        raise InputError(f"{len(lost)} trial(s) cannot be replayed. The first: {lost[0]}")
     if differing:
         first = differing[0]
         raise TestbedError(

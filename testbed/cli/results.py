@@ -7,10 +7,10 @@ from typing import Any
 from testbed.cli import common, display
 from testbed.errors import TestbedError
 from testbed.records.comparison import compare
-from testbed.records.folder import read_trials
 from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
 from testbed.records.streamed import stream_sentences
+from testbed.records.trials import read_trials
 from testbed.report import write_report
 
 Summary = dict[str, dict[str, Any]]

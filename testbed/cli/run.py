@@ -46,7 +46,7 @@ def command(
     if resume is None:
         settings, done = load_settings(config, overrides, **flags), 0
     else:
-        settings = _unchanged_settings(resume, out, config, overrides, flags)
+        settings = unchanged_settings(resume, out, config, overrides, flags)
         done = len(list(resume.glob("trials/*.json")))
 
     with display.progress(settings.trials, done) as advance:
@@ -58,9 +58,10 @@ def command(
     conclude(folder, as_json, max_gap)
 
 
-def _unchanged_settings(
+def unchanged_settings(
     folder: Path, out: Path | None, config: Path | None, overrides: list[str], flags: dict[str, Any]
 ) -> "Settings":
+    """Return those of a folder that is resumed, or raise InputError if the flags ask for others."""
     from testbed.records.info import read_info
     from testbed.settings import settings_from
     from testbed.settings.load import refuse_changes

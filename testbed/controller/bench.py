@@ -10,6 +10,7 @@ import numpy as np
 
 from fdaf.problem import Problem
 from testbed.controller.layout import check_layout, identity
+from testbed.controller.replies import Replies
 from testbed.errors import TestbedError
 from testbed.files.codec import recast
 from testbed.net import messages
@@ -25,6 +26,7 @@ T = TypeVar("T")
 REPEATED = (Flag.NO_FRAME, Flag.GAP, Flag.CLIPPED, Flag.BURST)
 REJOINS = 5  # in one trial
 HASTY_MUTE_S = 0.3
+FROZEN_S = 3.0  # without an answer, on top of the lease
 
 
 class Surroundings(Protocol):
@@ -54,8 +56,8 @@ class Surroundings(Protocol):
         followed: the method, if it took a fixed number of rounds, whose cost a simulation states.
         """
 
-    def check(self) -> None:
-        """Raise TestbedError if a node is gone for good."""
+    def check(self, silent: str = "") -> None:
+        """Replace the nodes of its own that have ended, and this one, which is frozen; or raise TestbedError."""
 
 
 class Bench:
@@ -80,6 +82,7 @@ class Bench:
         self.lively = lively and not self.layout.still_only
         self.tuned: dict[str, messages.Tuned] = {}
         self._retries = self._sequence = 0
+        self._replies = Replies(self.layout.antennas, settings.waveform.frame_symbols)
 
     @property
     def retries(self) -> int:
@@ -112,15 +115,27 @@ class Bench:
     def rejoin(self, loss: NodeLost) -> None:
         """Mute all nodes, and wait for them to answer again."""
         self._mute_in_haste()  # the check may take a while
-        self.surroundings.check()
         wait = self.settings.network.rejoin_s
         if not wait:
+            self.surroundings.check(loss.silent)
             raise loss
         log.warning("%s. Muting the others, and waiting up to %g s to start the trial again", loss, wait)
-        for name, node in self._acquire(wait).items():
+        for name, node in self._acquire_again(wait).items():
             now, before = identity(name, node), self.layout.radios[name]
             if (now.serial, now.antennas, now.kind) != (before.serial, before.antennas, before.kind):
                 raise TestbedError(f"the {name} came back with another radio; start a new run")
+
+    def _acquire_again(self, wait_s: float) -> dict[str, messages.Description]:
+        deadline, silent = time.monotonic() + wait_s, ""
+        while True:
+            try:
+                self.surroundings.check(silent)
+                return self._acquire(min(wait_s, FROZEN_S))
+            except TestbedError as error:
+                if isinstance(error, NodeRefused) or time.monotonic() > deadline:
+                    raise
+                silent = error.silent if isinstance(error, NodeLost) else ""
+                time.sleep(0.1)
 
     def begin_trial(self, trial: int) -> None:
         """Start afresh. Nothing that follows depends on an earlier trial."""
@@ -170,6 +185,8 @@ class Bench:
                 if isinstance(answer, NodeRefused) and answer.kind in (*REPEATED, Flag.RUNAWAY)
             }
             good = raised({name: answer for name, answer in answers.items() if name not in faults})
+            for name, reply in good.items():
+                self._replies.check(name, requests[name], reply)
             replies |= good
             self._retries += attempt * len(good)
             requests = {name: requests[name] for name in faults}
@@ -220,7 +237,7 @@ class Bench:
     def _mute_in_haste(self) -> None:
         """A node that does not answer at once mutes as soon as it reads the request, or when its lease lapses."""
         with uninterrupted():
-            self.client.ask(dict.fromkeys(SENDERS, messages.Mute()), timeout_s=HASTY_MUTE_S)
+            self.client.ask(dict.fromkeys(self.layout.nodes, messages.Mute()), timeout_s=HASTY_MUTE_S)
 
     def tapes(self) -> dict[str, list[Event]]:
         """Return what the radios have answered in this trial, if it is being recorded."""

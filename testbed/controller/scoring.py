@@ -22,6 +22,7 @@ from fdaf.result import Design
 from fdaf.scheme import Scheme
 from fdaf.uncertainty import interval_of
 from testbed.controller.problem import Posed
+from testbed.progress import bounded_work
 from testbed.records.trial import Arrays, Figures, Flag, Flagged, Result
 from testbed.settings import Settings
 
@@ -50,6 +51,7 @@ class Frames:
     changes: tuple[dict[str, np.ndarray], ...] = ()
 
 
+@bounded_work()
 def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Result:
     """Return a result that holds the prediction, and no measurement yet."""
     estimated = posed.estimated
@@ -112,6 +114,7 @@ def _hardware_draws(
     return draws
 
 
+@bounded_work()
 def score(result: Result, settings: Settings, posed: Posed, design: Design, frames: Frames) -> Result:
     """Add the measurement: the error of the destinations' own estimates. Nothing is fitted to them."""
     problem = posed.estimated.problem

@@ -9,6 +9,7 @@ from fdaf.designer import follow
 from fdaf.methods import find
 from testbed.custom.code import Code, read_code
 from testbed.custom.runner import Runner
+from testbed.progress import bounded_work
 from testbed.settings.experiment import DesignSettings
 
 
@@ -31,6 +32,7 @@ class Designer:
         for name in self._settings.custom_in_use:
             self._runner(name).check()
 
+    @bounded_work()
     def design(
         self, problem: fdaf.Problem, method: str, *, start: fdaf.Design | None = None, trace: bool = True
     ) -> fdaf.Design:
@@ -48,6 +50,7 @@ class Designer:
             trace=trace,
         )
 
+    @bounded_work()
     def first_design(self, problem: fdaf.Problem, method: str) -> fdaf.Design | None:
         """Return the whole method's design for `next_design` to start from, or None if it cannot start from one."""
         settings = self._settings
@@ -55,6 +58,7 @@ class Designer:
             return None
         return self.design(problem, method, trace=False)
 
+    @bounded_work()
     def next_design(self, problem: fdaf.Problem, method: str, last: fdaf.Design | None) -> fdaf.Design:
         """Return a design as soon as the method allows."""
         if last and self._settings.follow_rounds:

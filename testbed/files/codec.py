@@ -1,5 +1,7 @@
 """JSON for dataclasses that hold small arrays, as the run folder and calibrations keep them."""
 
+import json
+import zlib
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +14,16 @@ from testbed.files.opening import read_text
 
 T = TypeVar("T")
 MAX_BYTES = 16 << 20
+CHECKSUM = "crc32"
+
+
+class NewerFormat(InputError):
+    """A file is whole, but comes from a later release."""
+
+
+def _checksum(tree: dict[str, Any]) -> int:
+    """Of the content, so that another layout or other line endings leave it as it is."""
+    return zlib.crc32(json.dumps(tree, sort_keys=True).encode())
 
 
 def _from_array(value: Any) -> Any:
@@ -37,9 +49,13 @@ def plain(value: Any) -> Any:
     return msgspec.to_builtins(value, enc_hook=_from_array)
 
 
-def write_json(path: Path, value: Any, *, indent: int = 2) -> None:
-    """Save `value` so that the file is whole, old or new, at every moment."""
-    write_atomic(path, msgspec.json.format(msgspec.json.encode(plain(value)), indent=indent) + b"\n")
+def write_json(path: Path, value: Any, *, indent: int = 2, checksum: bool = False) -> None:
+    """Save `value` so that the file is whole, old or new, at every moment. checksum: let `read_json` verify it."""
+    text = msgspec.json.encode(plain(value))
+    if checksum:
+        tree = msgspec.json.decode(text)
+        text = msgspec.json.encode(tree | {CHECKSUM: _checksum(tree)})
+    write_atomic(path, msgspec.json.format(text, indent=indent) + b"\n")
 
 
 def read_json(path: Path, kind: type[T], newest_format: int | None = None) -> T:
@@ -49,8 +65,12 @@ def read_json(path: Path, kind: type[T], newest_format: int | None = None) -> T:
         tree = msgspec.json.decode(text)
         found = tree.get("format") if isinstance(tree, dict) else None
         if newest_format and isinstance(found, int) and found > newest_format:
-            raise InputError(
+            raise NewerFormat(
                 f"{path} has format {found}, and this release reads up to {newest_format}; upgrade fdaf-testbed"
+            )
+        if isinstance(tree, dict) and CHECKSUM in tree and tree.pop(CHECKSUM) != _checksum(tree):
+            raise msgspec.DecodeError(
+                f"it does not match its {CHECKSUM}; remove that key if you have edited it"
             )
         return msgspec.convert(tree, kind, dec_hook=_to_array)
     except (msgspec.MsgspecError, RecursionError, OverflowError) as error:

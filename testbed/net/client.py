@@ -14,9 +14,10 @@ from testbed.errors import TestbedError
 from testbed.files.codec import plain
 from testbed.net import messages, wire
 from testbed.net.connection import Connection
-from testbed.net.heartbeat import Heartbeat
+from testbed.net.heartbeat import Heartbeat, Loss
 from testbed.net.messages import Event
 from testbed.settings.lab import NetworkSettings
+from testbed.settings.root import SENDERS
 
 log = logging.getLogger(__name__)
 ROUND_S = 0.3
@@ -24,10 +25,23 @@ LONGEST_PAUSE = 8  # rounds between repeats
 GLANCE_S = 0.05  # between looks at the heartbeat, while waiting
 RELEASE_S = 1.5
 LONGEST_LOG = 1 << 20  # characters kept of one node between two trials
+_SENDING = (messages.SendProbe, messages.SendBlock, messages.OpenStream)
+_MUTING = (messages.Mute, messages.Prepare, messages.Tune, messages.Acquire, messages.Release)
 
 
 class NodeLost(TestbedError):
-    """A node does not answer, has restarted or has dropped the lease. It may come back."""
+    """A node does not answer, has restarted or has dropped the lease. It may come back.
+
+    silent: the node's name, if it does not answer at all.
+    """
+
+    def __init__(self, reason: str, silent: str = "") -> None:
+        super().__init__(reason)
+        self.silent = silent
+
+    @classmethod
+    def of(cls, loss: Loss) -> "NodeLost":
+        return cls(loss.reason, loss.node * loss.silent)
 
 
 class NodeRefused(TestbedError):
@@ -47,6 +61,8 @@ class Client:
     def __init__(self, addresses: Mapping[str, str], network: NetworkSettings) -> None:
         self._network, self._token, self._id = network, secrets.token_hex(8), 0
         self._boots: dict[str, str] = {}
+        self._sending: set[str] = set()
+        self._recording = False
         self.tapes: dict[str, list[Event]] = defaultdict(list)
         """What recording nodes have sent along."""
         self._logs: dict[str, str] = defaultdict(str)
@@ -73,11 +89,11 @@ class Client:
             if taken := [name for name, node in found.items() if node.leased]:
                 raise NodeRefused(taken[0], wire.BUSY)
         self._heart.beating = True
-        self._heart.listen(False)
+        self._heart.listen(None)
         self._boots.clear()
         requests = dict.fromkeys(self._nodes, messages.Acquire(self._network.lease_s))
         nodes = raised(self.ask(requests, timeout_s))
-        self._heart.listen(True)
+        self._heart.listen(self._id)
         return nodes
 
     def take_logs(self) -> dict[str, str]:
@@ -89,7 +105,7 @@ class Client:
         """Give the leases back. A node that does not answer mutes by itself, since the heartbeat stops."""
         if self._heart.beating:
             self._heart.beating = False
-            self._heart.listen(False)
+            self._heart.listen(None)
             replies = self.ask(dict.fromkeys(self._nodes, messages.Release()), RELEASE_S)
             for reply in replies.values():
                 if isinstance(reply, NodeRefused) and reply.kind == "radio":
@@ -101,6 +117,7 @@ class Client:
         The wait ends early if any node, asked or not, has stopped answering the heartbeat.
         """
         self._id += 1
+        self._note_asked(requests)
         timeout_s = timeout_s or self._network.timeout_s
         waiting = {
             name: wire.encode(request, id=self._id, controller=self._token, op=wire.op_name(type(request)))
@@ -118,19 +135,29 @@ class Client:
                 elif due:
                     self._nodes[name].send(waiting[name])
             self._collect(requests, waiting, replies)
-            if waiting and (lost := self._heart.lost()):
-                replies |= dict.fromkeys(waiting, self._no_answer(lost, self._network.lease_s))
+            if waiting and (loss := self._heart.lost()):
+                replies |= dict.fromkeys(waiting, NodeLost.of(loss))
             if len(replies) == len(requests):
                 break
+        self._sending -= {
+            name
+            for name, reply in replies.items()
+            if isinstance(requests[name], _MUTING) and not isinstance(reply, Exception)
+        }
+        self._heart.on_air = bool(self._sending)
         return {
-            name: replies[name] if name in replies else self._no_answer(name, timeout_s) for name in requests
+            name: replies.get(name) or NodeLost.of(self._heart.no_answer(name, timeout_s))
+            for name in requests
         }
 
-    def _no_answer(self, name: str, seconds: float) -> NodeLost:
-        return NodeLost(
-            f"the {name} at {self._nodes[name].address} has not answered for {seconds:g} s; "
-            f"check that `testbed node {name}` runs there, and the network"
-        )
+    def _note_asked(self, requests: Mapping[str, messages.Request]) -> None:
+        self._heart.note_progress()
+        for name, request in requests.items():
+            if isinstance(request, _SENDING) and name in SENDERS:
+                self._sending.add(name)
+            elif isinstance(request, messages.Prepare):
+                self._recording = request.record
+        self._heart.on_air = bool(self._sending)
 
     def _collect(
         self,
@@ -140,6 +167,7 @@ class Client:
     ) -> None:
         deadline = time.monotonic() + ROUND_S
         while waiting and time.monotonic() < deadline and not self._heart.lost():
+            self._heart.note_progress()
             names = {self._nodes[name].socket: name for name in waiting}
             for socket in zmq.select(list(names), [], [], GLANCE_S)[0]:
                 name = names[socket]
@@ -159,11 +187,15 @@ class Client:
             return NodeLost(f"the {name} has restarted")
         if header.log:
             self._logs[name] = (self._logs[name] + header.log)[-LONGEST_LOG:]
-        for event in message.read(header.tape, list[Event]):
+        for event in message.read(header.tape, list[Event]) if self._recording else ():
             event.label = wire.op_name(type(request))
             self.tapes[name].append(event)
         if header.refusal is None:
             return message.read(header.body, wire.reply_type(type(request)))
+        if header.refusal.kind == wire.RADIO_LOST:
+            return NodeLost(f"{name}: {header.refusal.message}")
+        if header.refusal == wire.NO_LEASE and (loss := self._heart.lost()):
+            return NodeLost.of(loss)
         if header.refusal == wire.NO_LEASE:
             return NodeLost(f"the {name} heard no controller for the length of its lease, and muted")
         if header.refusal.kind == "no_lease":

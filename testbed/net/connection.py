@@ -13,6 +13,7 @@ from testbed.settings.lab import NetworkSettings
 _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _DROPPED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _DROPS_THAT_TELL = 5  # a node that dies during a handshake drops it too, but only once
+_MOST_REPLIES = 64
 _NUMBERS = itertools.count()
 
 
@@ -54,12 +55,12 @@ class Connection:
         with contextlib.suppress(zmq.Again):
             self.socket.send_multipart(frames, zmq.NOBLOCK)
 
-    def discard_replies(self) -> bool:
-        """Tell whether there were any."""
-        found = False
-        while self.socket.poll(0):
-            found = bool(wire.receive(self.socket))
-        return found
+    def take_replies(self) -> list[list[bytes]]:
+        """Return the headers of those that have come, but not without end."""
+        replies: list[list[bytes]] = []
+        while len(replies) < _MOST_REPLIES and self.socket.poll(0):
+            replies.append([wire.receive(self.socket)[0][: wire.MAX_HEADER_BYTES + 1]])
+        return replies
 
     def key_trouble(self) -> str | None:
         """Return why the node turns this controller away, if it does."""

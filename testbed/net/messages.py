@@ -68,6 +68,12 @@ class Acquire(Request[Description]):
     lease_s: Annotated[float, Meta(gt=0, le=60)]
 
 
+class Lease(Struct):
+    """The body of a `lapse`, and of a heartbeat's refusal. acquired: the id of the `acquire` that it is about."""
+
+    acquired: int
+
+
 class Renew(Request[Done]):
     """The heartbeat. It is answered while the lease runs, however busy the node is."""
 

@@ -40,6 +40,8 @@ class Refusal(Struct):
 
 
 BUSY = Refusal("busy", "another controller holds its lease; wait for that run, or stop it")
+RADIO_LOST = "radio_lost"  # the kind of a refusal that passes when the node has its radio again
+LAPSE = "lapse"  # in place of a heartbeat: end the lease now
 NO_LEASE = Refusal("no_lease", "its lease has lapsed")
 
 

@@ -6,15 +6,17 @@ import threading
 from typing import Any, cast
 
 from testbed.errors import RadioError
+from testbed.nodes.reopening import Reopening
 from testbed.radios.base import Chunk, Radio, Samples, Stream, StreamingRadio
 
 log = logging.getLogger(__name__)
+GLANCE_S = 0.02
 
 
 class Interlock:
     """Fits `StreamingRadio` and its `Stream`. Calls take turns, since no radio library may be entered twice.
 
-    `trip` therefore waits for a call that has stalled, which the driver's own timeout bounds.
+    `trip` therefore waits for a call that has stalled, but no longer than until that call is overdue.
     """
 
     def __init__(self, name: str, radio: Radio) -> None:
@@ -22,6 +24,7 @@ class Interlock:
         self._turn = threading.Lock()
         self._door = threading.Lock()  # a stream takes its turn again and again, and must let others in
         self._stream: Stream | None = None
+        self._watched = radio if isinstance(radio, Reopening) else None
         self.armed = False
         self.stuck = False
         """Whether the last attempt to mute failed."""
@@ -29,8 +32,41 @@ class Interlock:
     def trip(self) -> None:
         """Disarm and mute. Never raises."""
         self.armed = False
+        if not self._wait_for_turn():
+            self.stuck = True
+            return
         with contextlib.suppress(Exception):
             self.mute()
+
+    def _wait_for_turn(self) -> bool:
+        while self._watched and not self._watched.overdue:
+            if self._turn.acquire(timeout=GLANCE_S):
+                self._turn.release()
+                return True
+        return not self._watched
+
+    def trouble(self) -> str:
+        """Return why the radio cannot be used now, or nothing. This never waits."""
+        return self._watched.trouble() if self._watched else ""
+
+    def take_loss(self) -> str:
+        return self._watched.take_loss() if self._watched else ""
+
+    @property
+    def overdue(self) -> bool:
+        return bool(self._watched and self._watched.overdue)
+
+    @property
+    def may_be_on(self) -> bool:
+        return self.armed or bool(self._watched and self._watched.may_be_on)
+
+    def check(self) -> None:
+        """Let a radio that nobody is using show that it has gone."""
+        if self._watched and self._turn.acquire(blocking=False):
+            try:
+                self._watched.check()
+            finally:
+                self._turn.release()
 
     def describe(self) -> dict[str, Any]:
         with self._door, self._turn:
@@ -80,7 +116,7 @@ class Interlock:
             try:
                 self._radio.mute()
             except Exception as error:
-                if not self.stuck:
+                if not (self.stuck or self.trouble()):
                     log.warning("the %s cannot mute its radio, WHICH MAY STILL BE ON: %s", self._name, error)
                 self.stuck = True
                 raise

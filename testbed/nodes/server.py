@@ -3,32 +3,43 @@
 import contextlib
 import secrets
 import threading
+import time
 from collections import deque
 
 import zmq
 
 from fdaf.dsp.faults import CaptureFault
-from testbed.errors import InputError, RadioError, Recalibrated, StreamError
+from testbed.errors import InputError, RadioError, RadioLost, Recalibrated, StreamError
 from testbed.net import messages, wire
 from testbed.nodes.interlock import Interlock
 from testbed.nodes.lease import Lease
 from testbed.nodes.node import Node
+from testbed.nodes.watched import Watchdog
 from testbed.radios import library_log
 
 POLL_MS = 50
 MAX_WAITING = 16
+CHECK_S = 0.4  # between two looks at an idle radio
 
 
 class NodeServer:
     """Serves a node, whose radio is `interlock`.
 
-    The serving thread reads the socket and carries the requests out. While it is busy with one, a watchdog
+    The serving thread reads the socket and carries the requests out. While it is busy with one, a deputy
     reads in its place, so that slow work neither loses the lease nor delays the mute.
     """
 
-    def __init__(self, node: Node, interlock: Interlock, socket: zmq.Socket, longest_lease_s: float) -> None:
+    def __init__(
+        self,
+        node: Node,
+        interlock: Interlock,
+        socket: zmq.Socket,
+        longest_lease_s: float,
+        watchdog: Watchdog | None = None,
+    ) -> None:
         self._node, self._interlock, self._socket = node, interlock, socket
         self._lease = Lease(node.front_end.name, interlock, longest_lease_s)
+        self._watchdog, self._checked = watchdog, time.monotonic()
         self._boot = secrets.token_hex(8)
         self._reading = threading.Lock()  # guards the socket and the queue
         self._waiting: deque[tuple[bytes, wire.Message]] = deque()  # the first is being carried out
@@ -38,17 +49,18 @@ class NodeServer:
     def serve(self, stop: threading.Event) -> None:
         """Answer until `stop` is set. However this ends, the radio is muted."""
         done = threading.Event()
-        watchdog = threading.Thread(target=self._watch, args=[done], name="watchdog", daemon=True)
-        watchdog.start()
+        deputy = threading.Thread(target=self._watch, args=[done], name="deputy", daemon=True)
+        deputy.start()
         try:
             while not stop.is_set():
                 self._serve_one()
         finally:
-            done.set()
             self._lease.end()
             with contextlib.suppress(Exception):  # the interlock has warned of a mute that failed
                 self._node.end_stream()
-            watchdog.join()
+            done.set()
+            deputy.join()
+            self._look_after_radio()
 
     def _watch(self, done: threading.Event) -> None:
         while not done.wait(POLL_MS / 1000):
@@ -70,6 +82,9 @@ class NodeServer:
                     self._socket.send_multipart([peer, *reply])
         elif self._interlock.stuck:
             self._lease.end()
+        elif time.monotonic() > self._checked + CHECK_S:
+            self._interlock.check()
+            self._checked = time.monotonic()
 
     def _read(self, wait_ms: int) -> None:
         """Take in what has arrived, but not without end; and let the lease lapse if its time is up."""
@@ -82,7 +97,16 @@ class NodeServer:
             except wire.WireError as error:
                 refusal = wire.Refusal("malformed", str(error))
                 self._socket.send_multipart([peer, *wire.encode(id=0, boot=self._boot, refusal=refusal)])
+        self._look_after_radio()
         self._lease.runs()
+
+    def _look_after_radio(self) -> None:
+        if trouble := self._interlock.take_loss() or self._interlock.trouble():
+            self._lease.void(trouble)
+        if self._watchdog and self._watchdog.feed(
+            may_be_on=self._interlock.may_be_on, stuck=self._interlock.overdue
+        ):
+            self._lease.void("its watchdog has muted its radio, since the node stood still")
 
     def _admit(self, peer: bytes, message: wire.Message) -> None:
         header = message.header
@@ -91,13 +115,36 @@ class NodeServer:
                 self._lease.end()  # at once, whatever is still to be done before its turn
             if self._lease.renew() and header.op == "renew":
                 self._socket.send_multipart([peer, *wire.encode(id=header.id, boot=self._boot)])
+            elif header.op == "renew" and self._lease.voided:
+                self._refuse(peer, header, self._lease.voided, messages.Lease(self._lease.acquired))
+            elif header.op == wire.LAPSE and self._is_lapse_of_this_lease(message):
+                self._lease.end()
+        # The serving thread may be the one that is stuck, and the controller must not take the node for dead.
+        if header.op in ("acquire", "describe") and (trouble := self._interlock.trouble()):
+            self._refuse(peer, header, trouble)
+            return
         queued = [(other.header.controller, other.header.id) for _, other in self._waiting]
         if (
-            header.op != "renew"
+            header.op not in ("renew", wire.LAPSE)
             and (header.controller, header.id) not in queued
             and len(queued) < MAX_WAITING
         ):
             self._waiting.append((peer, message))
+
+    def _is_lapse_of_this_lease(self, message: wire.Message) -> bool:
+        return (
+            self._lease.runs()
+            and message.read(message.header.body, messages.Lease).acquired == self._lease.acquired
+        )
+
+    def _refuse(self, peer: bytes, header: wire.Header, trouble: str, body: object = None) -> None:
+        refusal = wire.Refusal(wire.RADIO_LOST, trouble)
+        self._socket.send_multipart(
+            [peer, *wire.encode(body, id=header.id, boot=self._boot, refusal=refusal)]
+        )
+
+    def _no_lease(self) -> wire.Refusal:
+        return wire.Refusal("no_lease", self._lease.voided) if self._lease.voided else wire.NO_LEASE
 
     def _is_known(self, header: wire.Header) -> bool:
         return bool(header.controller) and header.controller == self._lease.controller
@@ -128,23 +175,25 @@ class NodeServer:
         if isinstance(request, messages.Acquire) and header.controller:
             self._node.reset()
             description = self._node.front_end.describe()
-            self._lease.take(header.controller, request.lease_s)
+            self._lease.take(header.controller, request.lease_s, header.id)
             return description
         if isinstance(request, messages.Release) and self._is_known(header):
             if self._lease.runs():
                 self._lease.end()
             if self._interlock.stuck:
+                self._interlock.trip()
+            if self._interlock.stuck:
                 return wire.Refusal("radio", "its radio cannot be muted, and may still be on; unplug it")
             return messages.Done()
         if not self._lease.runs():
-            return wire.NO_LEASE
+            return self._no_lease()
         try:
             reply = self._node.handle(request)
         except Exception:
             if self._lease.runs():
                 raise
         # If the radio was muted meanwhile, neither a result nor a fault means anything.
-        return reply if self._lease.runs() else wire.NO_LEASE
+        return reply if self._lease.runs() else self._no_lease()
 
     def _refusal(self, error: Exception) -> wire.Refusal:
         match error:
@@ -156,6 +205,11 @@ class NodeServer:
                 # Every node's estimates are void. Any controller answers a lost lease with a new trial.
                 self._lease.end()
                 return wire.Refusal("no_lease", str(error))
+            case RadioLost() if self._lease.runs():  # any controller answers a lost lease with a new trial
+                self._lease.void(str(error))
+                return self._no_lease()
+            case RadioLost():
+                return wire.Refusal(wire.RADIO_LOST, str(error))
             case StreamError():
                 return wire.Refusal("gap", str(error))
             case InputError():

@@ -29,10 +29,20 @@ def _holder(name: bytes) -> str:
         return f"process {_CREDENTIALS.unpack(answer)[0]}"
 
 
+def _name(unit: str) -> bytes:
+    return b"\0fdaf-testbed-" + hashlib.sha256(unit.encode()).hexdigest().encode()
+
+
+def is_claimed(unit: str) -> bool:
+    """Tell whether a process on this host has the unit. Beyond Linux that cannot be known."""
+    with socket.socket(socket.AF_UNIX) as question:
+        question.setblocking(False)
+        return sys.platform == "linux" and question.connect_ex(_name(unit)) in (0, errno.EAGAIN)
+
+
 def _reserve(unit: str) -> socket.socket:
     """Take a name among Linux's abstract sockets: all users see it, and it goes with its process."""
-    name = b"\0fdaf-testbed-" + hashlib.sha256(unit.encode()).hexdigest().encode()
-    token = socket.socket(socket.AF_UNIX)
+    name, token = _name(unit), socket.socket(socket.AF_UNIX)
     try:
         token.bind(name)
         token.listen()

@@ -11,7 +11,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from testbed.errors import RadioError, StreamError
+from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.radios.base import Chunk, Samples, Stream
 from testbed.radios.claim import Claim
 from testbed.signals import exit_on_termination, uninterrupted
@@ -137,9 +137,9 @@ class Device(ABC):
                 self._stream_faults += 1
                 raise type(error)(f"{self._label}: {error}") from None
             if isinstance(error, RadioError):
-                raise RadioError(f"{self._label}: {error}") from None
+                raise type(error)(f"{self._label}: {error}") from None
             if isinstance(error, self.library_errors):
-                raise RadioError(
+                raise RadioLost(
                     f"{self._label} failed: {error}. Check its cable and power, and that no other"
                     " program is using it"
                 ) from None
@@ -250,7 +250,7 @@ class Device(ABC):
                 self._silence()
             except failures as error:
                 if self._may_emit:
-                    raise RadioError(
+                    raise RadioLost(
                         f"{self._label} could not be muted and MAY STILL BE TRANSMITTING;"
                         f" cut its power ({error})"
                     ) from None

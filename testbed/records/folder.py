@@ -1,44 +1,37 @@
 """Writes a run folder, trial by trial, so that a kill or a full disk loses at most the trial under way.
 
 A trial counts once its trials/NNNN.json is there, which is written after its arrays. results.csv follows
-from those files, and is made again when a run is resumed.
+from those files, and is made again when a run is resumed. No measurement is ever overwritten: what a trial has left
+without a whole record moves to set-aside/ before that trial is done again.
 """
 
 import contextlib
 import itertools
 import logging
 import os
+import re
 import shlex
+import shutil
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from testbed.errors import InputError, TestbedError
 from testbed.files.atomic import write_arrays, write_atomic
-from testbed.files.codec import read_json, write_json
-from testbed.records import table
+from testbed.files.codec import write_json
+from testbed.records import spare, table
 from testbed.records.captures import Event, write_tapes
 from testbed.records.info import RunInfo, Status, now, read_info
 from testbed.records.lock import locked
 from testbed.records.trial import Arrays, Trial
+from testbed.records.trials import losses, read_trials, trial_path
+from testbed.records.warnings import warn_once
 from testbed.signals import uninterrupted
 
 log = logging.getLogger(__name__)
 RESERVE_BYTES = 128 << 10  # given back at the end, so that a full disk still has room for the status
-
-
-def trial_path(folder: Path, number: int, method: str | None = None) -> Path:
-    """Return the path of a trial's record, or of one method's arrays."""
-    return folder / "trials" / (f"{number:04d}-{method}.npz" if method else f"{number:04d}.json")
-
-
-def read_trials(folder: Path) -> Iterator[Trial]:
-    """Yield the finished trials in order."""
-    numbers = (path.stem for path in (folder / "trials").glob("*.json"))
-    for number in sorted(int(stem) for stem in numbers if stem.isdecimal()):
-        yield read_json(trial_path(folder, number), Trial)
 
 
 def check_unused(path: Path) -> None:
@@ -75,10 +68,12 @@ class RunFolder:
     def __init__(self, path: Path, info: RunInfo, lock: contextlib.ExitStack) -> None:
         self.path, self.info, self._lock = path, info, lock
         self._users = len(info.radios) - 2
-        self._begun = False
+        self._begun, self._in_order = False, True
         self._unlisted = b""
         """The rows of a finished trial that results.csv had no room for."""
-        self.count = 0
+        self.count, self.next = 0, 0
+        """How many trials are finished, and the number after the highest."""
+        self._holes: set[int] = set()
         self._last_number, self._last_results = -1, 0
 
     @classmethod
@@ -100,30 +95,62 @@ class RunFolder:
         with contextlib.ExitStack() as lock:
             lock.enter_context(locked(path))
             folder = cls(path, read_info(path), lock)
-            folder.count = next(n for n in itertools.count() if not trial_path(path, n).exists())
+            finished = {trial.number for trial in read_trials(path)}
+            folder.count, folder.next = len(finished), max(finished, default=-1) + 1
+            folder._holes = set(range(folder.next)) - finished
+            for loss in losses(path, folder.info, thorough=True):
+                warn_once(loss)
             folder._lock = lock.pop_all()
         return folder
 
+    def missing(self, total: int) -> list[int]:
+        """Return the trials that a run of this many still lacks."""
+        return [*sorted(number for number in self._holes if number < total), *range(self.next, total)]
+
     def begin(self) -> None:
-        """Mark the run as running, and bring results.csv up to date."""
+        """Mark the run as running, make room for the trials that are missing, and bring results.csv up to date."""
         with uninterrupted():
             self._set_status("running")
             self._begun = True
         for leftover in self.path.rglob(".*.tmp"):
             leftover.unlink()
         write_atomic(self.path / ".reserve", os.urandom(RESERVE_BYTES))
-        rows = (
-            row
-            for trial in itertools.islice(read_trials(self.path), self.count)
-            for row in table.rows(trial, self._users)
-        )
+        self._set_aside()
+        self._rewrite_results()
+
+    def _rewrite_results(self) -> None:
+        rows = (row for trial in read_trials(self.path) for row in table.rows(trial, self._users))
         write_atomic(
             self.path / "results.csv", table.csv_lines(rows, table.columns(self._users), header=True)
         )
+        self._in_order = True
+
+    def _set_aside(self) -> None:
+        """The old results.csv goes along, since it may be all that is left of a trial."""
+        files = [path for part in ("trials", "captures") for path in (self.path / part).glob("*")]
+        numbers = {path: int(match[0]) for path in files if (match := re.match(r"\d{4,}(?=[-.])", path.name))}
+        orphans = [path for path, number in numbers.items() if number >= self.next or number in self._holes]
+        listed = self.path / "results.csv"
+        lacks_its_last = listed.is_file() and b"\n%d," % self.next in listed.read_bytes()
+        if not (orphans or (listed.is_file() and (self._holes or lacks_its_last))):
+            return
+        home = new_aside(self.path)
+        try:
+            if listed.is_file():
+                shutil.copyfile(listed, home / listed.name)
+            for path in orphans:
+                path.rename(subfolder(home / path.parent.name) / path.name)
+        except OSError as error:
+            raise TestbedError(f"cannot move files to {home}: {error.strerror}. Nothing is lost.") from None
+        log.warning("what is left of the trials without a whole record is kept in %s", home)
 
     def add(self, trial: Trial, arrays: Mapping[str, Arrays], tapes: Mapping[str, Sequence[Event]]) -> None:
         """Keep a finished trial, or the last trial again with further results."""
         listed = self._last_results if trial.number == self._last_number else 0
+        if not listed and trial_path(self.path, trial.number).exists():
+            raise TestbedError(
+                f"{trial_path(self.path, trial.number)} has appeared during the run, and is not overwritten"
+            )
         subfolder(self.path / "trials")
         for method, content in arrays.items():
             write_arrays(trial_path(self.path, trial.number, method), content)
@@ -133,8 +160,11 @@ class RunFolder:
             table.rows(trial, self._users)[listed:], table.columns(self._users), header=False
         )
         with uninterrupted():
-            write_json(trial_path(self.path, trial.number), trial, indent=0)
+            write_json(trial_path(self.path, trial.number), trial, indent=0, checksum=True)
             self.count += not listed
+            self._in_order &= trial.number not in self._holes
+            self._holes.discard(trial.number)
+            self.next = max(self.next, trial.number + 1)
             self._last_number, self._last_results = trial.number, len(trial.results)
             self._unlisted += lines
             append(self.path / "results.csv", self._unlisted)
@@ -154,6 +184,10 @@ class RunFolder:
             if not self._begun:
                 return
             (self.path / ".reserve").unlink(missing_ok=True)
+            if not self._in_order:
+                with contextlib.suppress(TestbedError):  # resuming makes the file anew
+                    self._rewrite_results()
+                    self._unlisted = b""
             if error is None:
                 self._set_status("complete")
                 return
@@ -167,8 +201,10 @@ class RunFolder:
             if self._unlisted:
                 with contextlib.suppress(TestbedError):  # resuming makes the file anew
                     append(self.path / "results.csv", self._unlisted)
-            unfinished = self.info.kind == "run" and self.count < self.info.settings["trials"]
-            command = f"testbed run --resume {shlex.quote(str(self.path))}"
+            unfinished = self.info.kind == "track" or (
+                self.info.kind == "run" and self.count < self.info.settings["trials"]
+            )
+            command = f"testbed {self.info.kind} --resume {shlex.quote(str(self.path))}"
             if self.info.code_sha256:
                 command += " --allow-code"
             again = f"; go on with `{command}`" if unfinished else ""
@@ -178,7 +214,15 @@ class RunFolder:
         self.info = replace(
             self.info, status=status, error=error, ended=None if status == "running" else now()
         )
-        write_json(self.path / "run.json", self.info)
+        spare.write_twice(self.path / "run.json", self.info)
+
+
+def new_aside(folder: Path) -> Path:
+    """Create a folder for what one resuming sets aside."""
+    home = subfolder(folder / "set-aside")
+    return subfolder(
+        next(home / str(count) for count in itertools.count(1) if not (home / str(count)).exists())
+    )
 
 
 def subfolder(path: Path) -> Path:

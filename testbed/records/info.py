@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from testbed.errors import InputError
-from testbed.files.codec import read_json
+from testbed.records import spare
 from testbed.records.calibration import Calibration
 
 FORMAT = 1
@@ -39,7 +39,7 @@ def digest_of_settings(stored: Mapping[str, Any]) -> str:
 class RunInfo:
     """simulated, emulated: whether any radio was. radios: each node's identity, and nodes: its limits.
 
-    code_sha256: the digest of each of the user's own methods.
+    code_sha256: the digest of each of the user's own methods. steps: at which tracking is to stop, if at all.
     """
 
     format: int
@@ -61,6 +61,7 @@ class RunInfo:
     calibration: Calibration | None = None
     channels_sha256: str | None = None
     code_sha256: dict[str, str] = field(default_factory=dict)
+    steps: int | None = None
 
     def identities(self) -> dict[str, Any]:
         """Return what must stay the same for all trials of a run."""
@@ -76,10 +77,10 @@ class RunInfo:
 
 def read_info(folder: Path) -> RunInfo:
     """Return a folder's run.json, or raise InputError."""
-    if (folder / "sweep.json").is_file():
+    if spare.exists(folder / "sweep.json"):
         raise InputError(
             f"{folder} holds a sweep. `testbed sweep --resume` goes on with it, and its runs are under points/"
         )
-    if not (folder / "run.json").is_file():
+    if not spare.exists(folder / "run.json"):
         raise InputError(f"{folder} is not a run folder: it has no run.json")
-    return read_json(folder / "run.json", RunInfo, newest_format=FORMAT)
+    return spare.read_either(folder / "run.json", RunInfo, FORMAT)

@@ -6,8 +6,8 @@ from pathlib import Path
 from statistics import fmean
 
 from fdaf.estimation.hardware import decibels
-from testbed.records.folder import read_trials
 from testbed.records.trial import Bursts
+from testbed.records.trials import read_trials
 
 
 @dataclass

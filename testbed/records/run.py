@@ -10,12 +10,12 @@ import numpy as np
 
 from fdaf.estimation.hardware import decibels
 from testbed.files.arrays import read_arrays
-from testbed.files.codec import plain, read_json
+from testbed.files.codec import plain
 from testbed.records import table
-from testbed.records.folder import read_trials, trial_path
 from testbed.records.info import read_info
 from testbed.records.lock import is_locked
-from testbed.records.trial import Trial
+from testbed.records.trials import losses, read_trial, read_trials, trial_path
+from testbed.records.warnings import warn_once
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,16 @@ class Run:
 
     def details(self, trial: int) -> dict[str, Any]:
         """Return a trial's whole record: gains, the fit, the EVM sweep, error budgets and diagnoses."""
-        return plain(read_json(trial_path(self.folder, trial), Trial))
+        return plain(read_trial(self.folder, trial))
 
 
 def load_run(folder: str | Path) -> Run:
-    """Return the run in a folder, finished or not; or raise InputError."""
+    """Return the run in a folder, finished or not; or raise InputError. A file that is lost draws a warning."""
     folder = Path(folder)
     info = read_info(folder)
     status = "aborted" if info.status == "running" and not is_locked(folder) else info.status
+    for loss in losses(folder, info):
+        warn_once(loss)
     results = [row for trial in read_trials(folder) for row in table.rows(trial, len(info.radios) - 2)]
     return Run(folder, status, plain(info), results)
 

@@ -11,12 +11,13 @@ def write_report(folder: Path, *, trial: int | None = None, out: Path | None = N
     trial: the one to show in detail; by default the first that was measured. out: if not folder/report.html.
     """
     from testbed.files.atomic import write_atomic
+    from testbed.records import spare
 
-    if (folder / "run.json").is_file():
+    if spare.exists(folder / "run.json"):
         from testbed.report.run_page import run_page
 
         page = run_page(folder, trial)
-    elif (folder / "sweep.json").is_file():
+    elif spare.exists(folder / "sweep.json"):
         from testbed.report.sweep_page import sweep_page
 
         if trial is not None:

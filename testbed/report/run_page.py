@@ -1,5 +1,6 @@
 """The page of a run: all trials in summary, and one in detail."""
 
+import contextlib
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,11 +13,13 @@ from fdaf.estimation.response import Response
 from fdaf.result import StopReason
 from testbed.errors import InputError
 from testbed.records.comparison import compare
-from testbed.records.folder import read_trials, trial_path
+from testbed.records.info import read_info
 from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
 from testbed.records.streamed import stream_sentences
 from testbed.records.trial import Arrays, Result, Trial
+from testbed.records.trials import losses, read_trials, trial_path
+from testbed.records.warnings import warn_once
 from testbed.report import band_charts, run_charts
 from testbed.report.page import MAX_ROWS, origin, picture, render, setting_rows
 
@@ -46,7 +49,9 @@ def run_page(folder: Path, trial: int | None) -> str:
     run = load_run(folder)
     info, summary, found = run.info, summarise(run.results), _gather(folder, trial)
     stamp, tracking = origin(info["simulated"], info["emulated"]), info["kind"] == "track"
-    detail = found.detail
+    detail, lost = found.detail, losses(folder, read_info(folder), thorough=True)
+    for loss in lost:
+        warn_once(loss)
     arrays = _arrays(run, detail) if detail else {}
     gaussian = info["settings"].get("waveform", {}).get("payload") == "gaussian"
     agreement = run_charts.agreement(run.results, list(summary), found.designs if tracking else ())
@@ -56,6 +61,7 @@ def run_page(folder: Path, trial: int | None) -> str:
         name=folder.resolve().name,
         info=info,
         status=run.status,
+        losses=[loss.replace(f"{folder}/", "") for loss in lost],
         origin=stamp,
         unit="step" if tracking else "trial",
         done=len({row["trial"] for row in run.results}),
@@ -128,12 +134,11 @@ def _gather(folder: Path, wanted: int | None) -> _Gathered:
 
 
 def _arrays(run: Run, trial: Trial) -> dict[str, Arrays]:
-    methods = (result.method for result in trial.results)
-    return {
-        method: run.arrays(trial.number, method)
-        for method in methods
-        if trial_path(run.folder, trial.number, method).exists()
-    }
+    arrays = {}
+    for result in trial.results:
+        with contextlib.suppress(InputError):  # the page lists what is lost
+            arrays[result.method] = run.arrays(trial.number, result.method)
+    return arrays
 
 
 def _cancellation(trial: Trial) -> dict[str, Any] | None:

@@ -3,8 +3,10 @@
 from pathlib import Path
 
 from testbed.records.lock import is_locked
+from testbed.records.warnings import warn_once
 from testbed.report import sweep_plot
 from testbed.report.page import BUDGET, MODEL_ALONE, origin, picture, render, setting_rows
+from testbed.sweep.folder import losses
 from testbed.sweep.info import read_sweep_info
 from testbed.sweep.stores import open_store
 from testbed.sweep.summary import summarise
@@ -14,13 +16,17 @@ def sweep_page(folder: Path) -> str:
     """Return the page."""
     info = read_sweep_info(folder)
     plan = info.plan()
-    summary = summarise(plan, open_store(folder, plan).read())
+    store = open_store(folder, plan)
+    summary, lost = summarise(plan, store.read()), losses(folder, info, store)
+    for loss in lost:
+        warn_once(loss)
     panels = sweep_plot.panels(info, summary)
     return render(
         "sweep.html",
         name=folder.resolve().name,
         info=info,
         plan=plan,
+        losses=[loss.replace(f"{folder}/", "") for loss in lost],
         status="aborted" if info.status == "running" and not is_locked(folder) else info.status,
         origin=MODEL_ALONE if info.model_only else origin(info.simulated, info.emulated),
         done=sum({row["point"]: row["trials"] for row in summary}.values()),

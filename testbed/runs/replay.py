@@ -18,9 +18,9 @@ from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records import table
-from testbed.records.folder import read_trials, trial_path
 from testbed.records.info import RunInfo, read_info
 from testbed.records.trial import Flagged, Trial
+from testbed.records.trials import read_trials, trial_path
 from testbed.settings import settings_from
 from testbed.settings.experiment import DesignSettings
 
@@ -43,12 +43,20 @@ def has_captures(folder: Path) -> bool:
     return read_info(folder).kind != "track" and (folder / "captures").is_dir()
 
 
-def replay(folder: Path, watch: Callable[[int], None]) -> Iterator[table.Row]:
-    """Yield a row for each trial and method: the figures as recomputed, and which differ from the record."""
+def replay(folder: Path, watch: Callable[[int], None], lost: list[str] | None = None) -> Iterator[table.Row]:
+    """Yield a row for each trial and method: the figures as recomputed, and which differ from the record.
+
+    lost: takes the reason for each trial whose files cannot be read, which otherwise raises InputError.
+    """
     info = read_info(folder)
     with replayed_bench(folder, info) as bench:
         for recorded in read_trials(folder):
-            yield from _replay_trial(bench, folder, info, recorded)
+            try:
+                yield from _replay_trial(bench, folder, info, recorded)
+            except InputError as error:
+                if lost is None:
+                    raise
+                lost.append(str(error))
             watch(recorded.number)
 
 

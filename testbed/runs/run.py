@@ -3,8 +3,9 @@
 import logging
 import sys
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,9 +18,10 @@ from testbed.controller.trial import run_trial
 from testbed.custom.code import read_codes
 from testbed.custom.designer import Designer
 from testbed.errors import InputError, TestbedError
-from testbed.records.folder import RunFolder, read_trials
+from testbed.records.folder import RunFolder
 from testbed.records.info import RunInfo, digest_of_settings, read_info
 from testbed.records.trial import Trial
+from testbed.records.trials import read_trials
 from testbed.runs.session import Session, new_session
 from testbed.runs.stream_tracker import StreamTracker
 from testbed.runs.tracker import Tracker
@@ -41,14 +43,64 @@ def start(settings: Settings, out: Path | None, watch: Watcher) -> Path:
 
 def resume(path: Path, watch: Watcher, allow_code: bool = False) -> Path:
     """Run the trials that are missing, with the settings, the code and the radios that the run began with."""
+    settings = _stored_settings(path, "run")
+    with RunFolder.reopen(path) as folder:
+        if folder.missing(settings.trials):
+            with _resumed(folder, settings, allow_code) as session:
+                _finish(session, watch)
+        else:
+            folder.begin()
+            _check_recent(deque(read_trials(path), FAILURES_IN_A_ROW), settings.trials)
+    return path
+
+
+def track(settings: Settings, out: Path | None, steps: int | None, watch: Watcher) -> Path:
+    """Follow the channel for this many steps, or until interrupted; and return the folder."""
+    with new_session(settings, out, "track", steps) as session:
+        _follow(session, watch)
+    return session.folder.path
+
+
+def resume_tracking(path: Path, steps: int | None, watch: Watcher, allow_code: bool = False) -> Path:
+    """Go on after the last step. A step that was lost belongs to its time, and is not made up for.
+
+    steps: the new number in all; by default the one that it began with.
+    """
+    settings = _stored_settings(path, "track")
+    with RunFolder.reopen(path) as folder:
+        folder.info = replace(folder.info, steps=steps or folder.info.steps)
+        if folder.info.steps and folder.next >= folder.info.steps:
+            folder.begin()
+            return path
+        with _resumed(folder, settings, allow_code) as session:
+            session.bench.surroundings.begin_trial(0, settings.seed)
+            _follow(session, watch)
+    return path
+
+
+def _follow(session: Session, watch: Watcher) -> None:
+    folder, steps = session.folder, session.folder.info.steps
+    kind = StreamTracker if session.bench.settings.measurement.mode == "stream" else Tracker
+    tracker = kind(session.bench, folder.info.calibration, session.designer)
+    try:
+        _keep(session, tracker.step, range(folder.next, steps or sys.maxsize), steps or sys.maxsize, watch)
+    except KeyboardInterrupt:
+        if steps:
+            raise
+
+
+def _stored_settings(path: Path, kind: str) -> Settings:
     info = read_info(path)
     if info.kind == "sweep":
         raise InputError(
             f"{path} is a point of a sweep; go on with `testbed sweep --resume {path.parent.parent}`"
         )
-    if info.kind != "run":
-        maker = "a script" if info.kind == "script" else f"`testbed {info.kind}`"
-        raise InputError(f"{path} comes from {maker}, which cannot be resumed; start it again")
+    if info.kind == "script":
+        raise InputError(f"{path} comes from a script, which cannot be resumed; start it again")
+    if info.kind != kind:
+        raise InputError(
+            f"{path} comes from `testbed {info.kind}`; go on with `testbed {info.kind} --resume {path}`"
+        )
     if digest_of_settings(info.settings) != info.settings_sha256:
         raise InputError(
             f"the settings in {path / 'run.json'} have been edited; restore them, or start a new run"
@@ -58,38 +110,25 @@ def resume(path: Path, watch: Watcher, allow_code: bool = False) -> Path:
         raise InputError(
             f"{settings.sim.channels} has changed since the run began; restore it, or start a new run"
         )
-    with RunFolder.reopen(path) as folder:
-        if folder.count >= settings.trials:
+    return settings
+
+
+@contextmanager
+def _resumed(folder: RunFolder, settings: Settings, allow_code: bool) -> Iterator[Session]:
+    """Check that the code and the radios are the same, and only then touch the folder."""
+    check_consent(folder.path, [settings], allow_code)
+    info, codes = folder.info, read_codes(settings.design)
+    if edited := [name for name, code in codes.items() if code.sha256 != info.code_sha256.get(name)]:
+        raise InputError(
+            f"the code of {edited[0]} has changed since the run began; restore it, or start a new run"
+        )
+    with Designer(settings.design, codes) as designer:
+        designer.check()
+        with open_bench(settings) as bench:
+            _check_same_lab(info, new_run_info(info.kind, settings, bench.layout.nodes))
             folder.begin()
-            _check_recent(deque(read_trials(path), FAILURES_IN_A_ROW), settings.trials)
-            return path
-        check_consent(path, [settings], allow_code)
-        codes = read_codes(settings.design)
-        if edited := [name for name, code in codes.items() if code.sha256 != info.code_sha256.get(name)]:
-            raise InputError(
-                f"the code of {edited[0]} has changed since the run began; restore it, or start a new run"
-            )
-        with Designer(settings.design, codes) as designer:
-            designer.check()
-            with open_bench(settings) as bench:
-                _check_same_lab(info, new_run_info("run", settings, bench.layout.nodes))
-                folder.begin()
-                with closing(Session(bench, designer, folder)) as session:
-                    _finish(session, watch)
-    return path
-
-
-def track(settings: Settings, out: Path | None, steps: int | None, watch: Watcher) -> Path:
-    """Follow the channel for this many steps, or until interrupted; and return the folder."""
-    with new_session(settings, out, "track") as session:
-        kind = StreamTracker if settings.measurement.mode == "stream" else Tracker
-        tracker = kind(session.bench, session.folder.info.calibration, session.designer)
-        try:
-            _keep(session, tracker.step, steps or sys.maxsize, watch)
-        except KeyboardInterrupt:
-            if steps:
-                raise
-    return session.folder.path
+            with closing(Session(bench, designer, folder)) as session:
+                yield session
 
 
 def _check_same_lab(before: RunInfo, now: RunInfo) -> None:
@@ -103,12 +142,15 @@ def _finish(session: Session, watch: Watcher) -> None:
     step = partial(
         run_trial, session.bench, calibration=session.folder.info.calibration, designs=session.designer
     )
-    _keep(session, step, session.bench.settings.trials, watch)
+    total = session.bench.settings.trials
+    _keep(session, step, session.folder.missing(total), total, watch)
 
 
-def _keep(session: Session, step: Callable[[int], Outcome], total: int, watch: Watcher) -> None:
+def _keep(
+    session: Session, step: Callable[[int], Outcome], numbers: Iterable[int], total: int, watch: Watcher
+) -> None:
     recent: deque[Trial] = deque(maxlen=FAILURES_IN_A_ROW)
-    for number in range(session.folder.count, total):
+    for number in numbers:
         trial, arrays = session.bench.despite_losses(partial(step, number))
         session.keep(trial, arrays)
         watch(trial)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from testbed.backend.lab import open_bench
@@ -36,7 +36,9 @@ class Session:
 
 
 @contextmanager
-def new_session(settings: Settings, out: Path | None, kind: str) -> Iterator[Session]:
+def new_session(
+    settings: Settings, out: Path | None, kind: str, steps: int | None = None
+) -> Iterator[Session]:
     """Check all that can be checked, and only then make the folder. Leaving mutes, and writes the status."""
     if out is not None:
         check_unused(out)
@@ -47,5 +49,8 @@ def new_session(settings: Settings, out: Path | None, kind: str) -> Iterator[Ses
             if calibration:
                 calibration.check(conditions(settings, bench.layout), settings.calibration.file)
             info = new_run_info(kind, settings, bench.layout.nodes, calibration, designer.digests())
-            with RunFolder.create(out, info) as folder, closing(Session(bench, designer, folder)) as session:
+            with (
+                RunFolder.create(out, replace(info, steps=steps)) as folder,
+                closing(Session(bench, designer, folder)) as session,
+            ):
                 yield session

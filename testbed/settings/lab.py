@@ -61,6 +61,7 @@ class NodeSettings(Section):
 class NetworkSettings(Section):
     timeout_s: float = Field(default=10, ge=0.1, le=600)
     lease_s: float = Field(default=1.5, ge=0.2, le=60)
+    stall_s: float = Field(default=5, ge=0.2, le=86_400)
     rejoin_s: float = Field(default=30, ge=0, le=86_400)
     keys: Path | None = None
     controller: KeyName = "controller"

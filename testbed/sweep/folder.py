@@ -1,5 +1,7 @@
 """Writes a sweep's folder, so that a kill loses only the trials under way."""
 
+import contextlib
+import csv
 import logging
 import shlex
 from collections.abc import Iterable, Iterator
@@ -10,20 +12,21 @@ from typing import Any
 
 from testbed.errors import TestbedError
 from testbed.files.atomic import write_atomic
-from testbed.files.codec import write_json
+from testbed.records import spare
 from testbed.records.folder import append
 from testbed.records.info import Status, now
 from testbed.records.table import Row, csv_lines
+from testbed.records.warnings import warn_once
 from testbed.sweep.axes import as_text
 from testbed.sweep.info import SweepInfo
-from testbed.sweep.stores import open_store
+from testbed.sweep.stores import Journal, PointFolders, open_store
 from testbed.sweep.summary import summarise, summary_columns
 
 log = logging.getLogger(__name__)
 
 
 class SweepFolder:
-    """For the process that holds the folder's lock. done: how many trials each point had at the start."""
+    """For the process that holds the folder's lock. missing: the trials that each point lacked at the start."""
 
     def __init__(self, path: Path, info: SweepInfo) -> None:
         self.path, self.info, self.plan = path, info, info.plan()
@@ -31,8 +34,10 @@ class SweepFolder:
         self._columns = ["point", *self.plan.keys, *self._store.columns]
         for leftover in path.rglob(".*.tmp"):
             leftover.unlink()
-        self.done = self._store.recover()
-        self.count = sum(self.done)
+        for loss in losses(path, info, self._store):
+            warn_once(loss)
+        self.missing = self._store.recover()
+        self.count = self._at_start = self.plan.size * self.plan.trials - sum(map(len, self.missing))
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -42,7 +47,7 @@ class SweepFolder:
             self._rewrite_results()
             with self._store:
                 yield
-            if any(self.done):  # a point that was done again stands at the end
+            if self._at_start:  # a point that was done again stands at the end
                 self._rewrite_results()
         except BaseException as error:
             try:
@@ -84,7 +89,30 @@ class SweepFolder:
         self.info = replace(
             self.info, status=status, error=error, ended=None if status == "running" else now()
         )
-        write_json(self.path / "sweep.json", self.info)
+        spare.write_twice(self.path / "sweep.json", self.info)
+
+
+def losses(path: Path, info: SweepInfo, store: Journal | PointFolders) -> list[str]:
+    """Return a sentence for each of a sweep's files that is missing or damaged."""
+    found = store.losses(complete=info.status == "complete")
+    if info.status == "complete" and not found:
+        plan = info.plan()
+        rows = {
+            "results.csv": sum(len(rows) for _, rows in store.read()),
+            "summary.csv": len(summarise(plan, store.read())),
+        }
+        remedy = "is missing or damaged. Resuming makes it again from the trials"
+        found += [f"{path / name} {remedy}" for name, count in rows.items() if _rows_in(path / name) != count]
+    return found
+
+
+def _rows_in(path: Path) -> int | None:
+    with (
+        contextlib.suppress(OSError, ValueError, csv.Error),
+        path.open(newline="", encoding="utf-8") as lines,
+    ):
+        return sum(None not in row.values() for row in csv.DictReader(lines))
+    return None
 
 
 def _csv(rows: Iterable[Row], columns: list[str], *, header: bool) -> bytes:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.files.codec import read_json
+from testbed.records import spare
 from testbed.records.info import Status
 from testbed.settings import settings_from
 from testbed.sweep.axes import Axis
@@ -37,7 +37,7 @@ class SweepInfo:
 
 def read_sweep_info(folder: Path) -> SweepInfo:
     """Return a folder's sweep.json, or raise InputError."""
-    if not (folder / "sweep.json").is_file():
+    if not spare.exists(folder / "sweep.json"):
         hint = "; for a run, use `testbed run --resume`" if (folder / "run.json").is_file() else ""
         raise InputError(f"{folder} is not a sweep's folder: it has no sweep.json{hint}")
-    return read_json(folder / "sweep.json", SweepInfo, newest_format=FORMAT)
+    return spare.read_either(folder / "sweep.json", SweepInfo, FORMAT)

@@ -75,8 +75,8 @@ def _place(plan: Plan, where: Where) -> Where:
 
 
 def _finish(folder: SweepFolder, pool: Pool, progress: Progress) -> Sweep:
-    plan, done = folder.plan, folder.done
-    batches = work.on_the_lab(plan, done) if plan.shares_a_lab else pool.results(work.jobs(plan, done))
+    plan, missing = folder.plan, folder.missing
+    batches = work.on_the_lab(plan, missing) if plan.shares_a_lab else pool.results(work.jobs(plan, missing))
     with folder.running():
         # Closing the batches releases the radios, and comes before the disk, which may be slow or full.
         with progress(plan, folder.count) as advance, closing(batches):

@@ -3,22 +3,27 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Iterator
+import shutil
+import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import msgspec
 
 from testbed.backend.run_info import new_run_info
-from testbed.errors import TestbedError
-from testbed.records import table
-from testbed.records.folder import RunFolder, append, read_trials, subfolder
+from testbed.errors import InputError, TestbedError
+from testbed.records import spare, table
+from testbed.records.folder import RunFolder, append, new_aside, subfolder
+from testbed.records.info import read_info
 from testbed.records.table import Row
 from testbed.records.trial import Trial
+from testbed.records.trials import losses, read_trials
 from testbed.sweep.plan import Plan
 from testbed.sweep.work import BUDGET_PARTS, Measured, Predicted, budget_cells
 
 BUDGET_COLUMNS = [f"budget_{part}" for part in BUDGET_PARTS]
 MAKING_COLUMNS = ("solver_start", "solver_steps", "scaled", "code_sha256", "flag", "reason")
+_CHECKSUM = b',"crc32":'
 
 
 def _most_users(plan: Plan) -> int:
@@ -57,31 +62,52 @@ class Journal(contextlib.nullcontext):
         """Yield each finished trial's point and rows."""
         return ((entry.point, [{"subbands": 1} | row for row in entry.rows]) for entry, _ in self._entries())
 
-    def recover(self) -> list[int]:
-        """Tidy up after a kill, and return how many trials each point has."""
+    def losses(self, *, complete: bool) -> list[str]:
+        """Return a sentence if trials are lost. A kill may tear the last line, which is no loss."""
+        lengths, total = [length for _, length in self._entries()], self._plan.size * self._plan.trials
+        if not self._path.is_file():
+            return [f"{self._path} is missing. Resuming computes its trials again"] * complete
+        with self._path.open("rb") as lines:
+            lines.seek(sum(lengths))
+            if len(lengths) == total or not (complete or lines.readline().endswith(b"\n")):
+                return []
+        return [
+            f"{self._path} is damaged from line {len(lengths) + 1} on. Resuming computes those trials again"
+        ]
+
+    def recover(self) -> list[Sequence[int]]:
+        """Tidy up after a kill, and return the trials that each point lacks."""
         done, size = [0] * self._plan.size, 0
         for entry, length in self._entries():
             done[entry.point] += 1
             size += length
         if self._path.exists():
             try:
+                if self.losses(complete=False):
+                    shutil.copy(self._path, new_aside(self._path.parent))
                 os.truncate(self._path, size)
             except OSError as error:
                 raise TestbedError(f"cannot write {self._path}: {error.strerror}") from None
-        return done
+        return [range(count, self._plan.trials) for count in done]
 
     def add(self, entry: Predicted) -> tuple[int, list[Row]]:
         """Keep a trial, and return it as `read` would."""
-        append(self._path, msgspec.json.encode(entry) + b"\n")
+        text = msgspec.json.encode(entry)[:-1]
+        append(self._path, b"%s%s%d}\n" % (text, _CHECKSUM, zlib.crc32(text)))
         return entry.point, entry.rows
 
     def _entries(self) -> Iterator[tuple[Predicted, int]]:
-        with contextlib.suppress(FileNotFoundError, msgspec.MsgspecError), self._path.open("rb") as lines:
+        with (
+            contextlib.suppress(FileNotFoundError, msgspec.MsgspecError, UnicodeError, RecursionError),
+            self._path.open("rb") as lines,
+        ):
             for number, line in enumerate(itertools.islice(lines, self._plan.size * self._plan.trials)):
                 entry = msgspec.json.decode(line, type=Predicted)
-                if not line.endswith(b"\n") or (entry.point, entry.trial) != divmod(
-                    number, self._plan.trials
-                ):
+                text, has_checksum, checksum = line.rstrip().rpartition(
+                    _CHECKSUM
+                )  # the first release wrote none
+                whole = line.endswith(b"\n") and (not has_checksum or checksum == b"%d}" % zlib.crc32(text))
+                if not whole or (entry.point, entry.trial) != divmod(number, self._plan.trials):
                     return
                 yield entry, len(line)
 
@@ -102,23 +128,33 @@ class PointFolders(contextlib.ExitStack):
             for trial in read_trials(self._path(number)):
                 yield number, _rows(trial, users)
 
-    def recover(self) -> list[int]:
-        """Tidy up after a kill, and return how many trials each point has."""
-        done = [0] * self._plan.size
-        for number in range(self._plan.size):
-            if (self._path(number) / "run.json").exists():
-                with RunFolder.reopen(self._path(number)) as run:
-                    done[number] = run.count
-                    if run.count >= self._plan.trials and run.info.status != "complete":
+    def losses(self, *, complete: bool) -> list[str]:
+        """Return a sentence for each file that is missing or damaged."""
+        found = []
+        for path in map(self._path, range(self._plan.size)):
+            try:
+                found += losses(path, read_info(path), thorough=True)
+            except InputError as error:
+                found += [str(error)] * (complete or (path / "trials").exists())
+        return found
+
+    def recover(self) -> list[Sequence[int]]:
+        """Tidy up after a kill, and return the trials that each point lacks."""
+        missing: list[Sequence[int]] = [range(self._plan.trials)] * self._plan.size
+        for number, path in enumerate(map(self._path, range(self._plan.size))):
+            if spare.exists(path / "run.json") or (path / "trials").exists():
+                with RunFolder.reopen(path) as run:
+                    missing[number] = run.missing(self._plan.trials)
+                    if not missing[number]:
                         run.begin()
-        return done
+        return missing
 
     def add(self, entry: Measured) -> tuple[int, list[Row]]:
         """Keep a trial, and return it as `read` would."""
         point = entry.point
         if self._open is None:
             subfolder(self._home)
-            if ((path := self._path(point.number)) / "run.json").exists():
+            if spare.exists((path := self._path(point.number)) / "run.json"):
                 self._open = self.enter_context(RunFolder.reopen(path))
                 self._open.begin()
             else:
@@ -128,7 +164,7 @@ class PointFolders(contextlib.ExitStack):
                 self._open = self.enter_context(RunFolder.create(path, info))
         self._open.add(entry.trial, entry.arrays, entry.tapes)
         self._open.add_logs(entry.logs)
-        if self._open.count == self._plan.trials:
+        if not self._open.missing(self._plan.trials):
             self.close()
             self._open = None
         return point.number, _rows(entry.trial, point.settings.design.users)

@@ -58,21 +58,21 @@ class Measured:
     code_sha256: dict[str, str] = field(default_factory=dict)
 
 
-def on_the_lab(plan: Plan, done: Sequence[int]) -> Generator[list]:
-    """Yield the trials that are left, one after the other. done: how many each point has already."""
+def on_the_lab(plan: Plan, missing: Sequence[Sequence[int]]) -> Generator[list]:
+    """Yield the trials that are left, one after the other. missing: their numbers, for each point."""
     for point, codes in _with_code(plan):
-        if trials := range(done[point.number], plan.trials):
+        if trials := missing[point.number]:
             calibration = load_calibration(point.settings)
             with Designer(point.settings.design, codes) as designer, open_bench(point.settings) as bench:
                 for number in trials:
                     yield [_measure(bench, designer, point, calibration, number)]
 
 
-def jobs(plan: Plan, done: Sequence[int]) -> Iterator[Job]:
+def jobs(plan: Plan, missing: Sequence[Sequence[int]]) -> Iterator[Job]:
     """Yield the simulated trials that are left, as jobs that can run anywhere and in any order."""
     for point, codes in _with_code(plan):
         settings = point.settings
-        left = draws(settings, range(done[point.number], plan.trials))
+        left = draws(settings, missing[point.number])
         if plan.model_only:
             methods = settings.design.methods
             slow = any(REGISTRY[name].slow for name in methods if name in REGISTRY)

@@ -14,8 +14,8 @@ from testbed.backend.lab import open_bench
 from testbed.controller import ageing
 from testbed.controller.trial import run_trial
 from testbed.doctor import examine
-from testbed.records.folder import read_trials
 from testbed.records.table import rows
+from testbed.records.trials import read_trials
 from testbed.runs import run
 from testbed.runs.replay import replay
 from testbed.settings import load_settings

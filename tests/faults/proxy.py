@@ -2,7 +2,9 @@
 
 import heapq
 import itertools
+import math
 import queue
+import re
 import threading
 import time
 from contextlib import ExitStack
@@ -11,6 +13,8 @@ import zmq
 
 from testbed.net import wire
 from tests.faults.processes import ANY_PORT
+
+_SHAPE = re.compile(rb'"shape":\[(\d+(?:,\d+)?)\]')
 
 
 class Proxy(ExitStack):
@@ -29,6 +33,8 @@ class Proxy(ExitStack):
         for name, front in self._fronts.items():
             front.bind(ANY_PORT)
             self.addresses[name] = front.getsockopt_string(zmq.LAST_ENDPOINT)
+        self.liar = None
+        """The node whose next reply with an array gets another shape."""
         self._backs = {}  # by node and the controller's socket
         self._due, self._order, self._moves = [], itertools.count(), queue.SimpleQueue()
         stop = threading.Event()
@@ -65,6 +71,9 @@ class Proxy(ExitStack):
             header = wire.decode(frames).header
         except wire.WireError:  # from a controller that was interrupted between two frames
             return
+        if name == self.liar and not header.op and (shape := _SHAPE.search(frames[0])):
+            self.liar, count = None, math.prod(map(int, shape[1].split(b",")))
+            frames[0] = frames[0].replace(shape[0], b'"shape":[%d,1,1]' % count, 1)
         for delay in self._judge(name, header):
             self.later(delay, lambda: send(name, peer, frames))
 

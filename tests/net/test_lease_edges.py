@@ -9,9 +9,10 @@ from unittest.mock import Mock, create_autospec
 import pytest
 
 from testbed.errors import RadioError
-from testbed.net import heartbeat, wire
+from testbed.net import heartbeat, messages, wire
 from testbed.nodes import lease
 from testbed.nodes.interlock import Interlock
+from testbed.progress import bounded_work
 from testbed.radios.base import Radio
 from testbed.settings.lab import NetworkSettings
 from tests.net.rig import PATIENCE_S
@@ -112,16 +113,21 @@ class Metronome:
             self.asleep()
 
 
+ANSWER = [wire.encode(id=0)]
+
+
 @pytest.fixture
 def make_heart(monkeypatch):
     """The heartbeat of a source that answers and of a relay that does not."""
     metronome = Metronome()
     links = {name: create_autospec(heartbeat.Connection, instance=True) for name in ("source", "relay")}
     for name, link in links.items():
-        link.discard_replies.return_value = name == "source"
+        link.take_replies.return_value = ANSWER * (name == "source")
     monkeypatch.setattr(heartbeat, "Connection", lambda name, *_: links[name])
     monkeypatch.setattr(
-        heartbeat, "threading", SimpleNamespace(Event=lambda: metronome, Thread=threading.Thread)
+        heartbeat,
+        "threading",
+        SimpleNamespace(Event=lambda: metronome, Thread=threading.Thread, get_ident=threading.get_ident),
     )
 
     with ExitStack() as stack:
@@ -139,16 +145,55 @@ def test_a_node_is_lost_after_the_silence_of_one_lease_and_no_sooner(make_heart,
     pause_s = metronome.asleep()
     assert 0.01 < pause_s <= min(0.1, lease_s / 4)
     beats = round(lease_s / pause_s)
-    heart.listen(True)
+    heart.listen(1)
     for _ in range(2):
         metronome.beat(beats - 1)
         assert heart.lost() is None
         for _ in range(2):
             metronome.beat()
-            assert heart.lost() == "relay"
-        links["relay"].discard_replies.return_value = True
+            assert heart.lost().node == "relay"
+        links["relay"].take_replies.return_value = ANSWER
         metronome.beat()
-        links["relay"].discard_replies.return_value = False
+        links["relay"].take_replies.return_value = []
+
+
+def ops_of(link):
+    return [wire.decode(call.args[0]).header.op for call in link.send.call_args_list]
+
+
+def test_a_controller_that_is_stuck_on_the_air_ends_its_leases(make_heart):
+    heart, metronome, links = make_heart(1.5)
+    links["relay"].take_replies.return_value = ANSWER
+    beats = round(NetworkSettings().stall_s / metronome.asleep())
+    heart.beating = True
+    heart.listen(7)
+    metronome.beat(2 * beats)  # as a script may, between two measurements
+    heart.note_progress()
+    heart.on_air = True
+    with bounded_work():
+        metronome.beat(2 * beats)
+    metronome.beat(beats - 1)
+    assert (heart.lost(), set(ops_of(links["source"]))) == (None, {"renew"})
+    metronome.beat(3)
+    heart.note_progress()
+    metronome.beat()
+    assert "no progress" in heart.lost().reason
+    assert ops_of(links["source"])[-2:] == ["lapse"] * 2
+
+
+def test_a_radio_that_is_lost_ends_the_other_leases_unless_that_is_old_news(make_heart):
+    heart, metronome, links = make_heart(1.5)
+    metronome.asleep()
+    heart.beating = heart.on_air = True
+    heart.listen(7)
+    for acquired, op in ((6, "renew"), (7, "lapse")):
+        refusal = wire.Refusal(wire.RADIO_LOST, "unplugged")
+        links["relay"].take_replies.return_value = [
+            wire.encode(messages.Lease(acquired), id=0, refusal=refusal)
+        ]
+        metronome.beat()
+        assert ops_of(links["source"])[-1] == op
+    assert heart.lost().reason == "relay: unplugged"
 
 
 def test_nothing_is_renewed_and_nobody_is_missed_outside_a_lease(make_heart):
@@ -159,10 +204,10 @@ def test_nothing_is_renewed_and_nobody_is_missed_outside_a_lease(make_heart):
     assert not any(link.send.called for link in links.values())
 
     heart.beating = True
-    heart.listen(True)
+    heart.listen(1)
     metronome.beat(10)
     heart.beating = False
-    heart.listen(False)
+    heart.listen(None)
     metronome.beat(10)
     assert heart.lost() is None
     for link in links.values():

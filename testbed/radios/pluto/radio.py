@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from testbed.errors import RadioError, StreamError
+from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.device import (
     FREQUENCY_TOLERANCE_HZ,
@@ -81,6 +81,13 @@ class PlutoRadio(Device):
                 self._release()  # After a timeout the connection would answer the wrong question.
         if self._may_emit:
             self._link.silence()
+
+    def check(self) -> None:
+        """Raise RadioLost if the unit has gone or restarted. A muted one must have its oscillator off."""
+        with self._guarded():
+            if not self._link.read(TX_LO, "powerdown", output=True) and not self._may_emit:
+                self._may_emit = True
+                raise RadioLost("it has restarted, or another program has turned its transmitter on")
 
     def _gain_steps_db(self) -> tuple[float, float]:
         return 0.25, 1.0
@@ -251,6 +258,6 @@ class PlutoRadio(Device):
             self._read_back(tuning)
         except RadioError:
             self._tuning = None
-            raise RadioError("it has restarted and lost its settings; check its power supply") from None
+            raise RadioLost("it has restarted and lost its settings; check its power supply") from None
         if block is not None:
             self._transmit(block, tuning)

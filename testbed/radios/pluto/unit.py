@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.errors import RadioError
+from testbed.errors import RadioError, RadioLost
 from testbed.radios.base import Samples
 from testbed.radios.pluto import library as iio_library
 
@@ -44,7 +44,7 @@ class Unit:
             # pyadi-iio would open it too, but would report every cause as "No device found".
             context = iio.Context(uri)
         except OSError as error:
-            raise RadioError(
+            raise RadioLost(
                 f"cannot connect ({error.strerror}); check the address, the cable and the power, and for"
                 " usb: the udev rule"
             ) from None

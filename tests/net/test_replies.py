@@ -1,0 +1,97 @@
+"""A wrong reply is a named failure of its node."""
+
+import copy
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from msgspec import Struct
+
+from testbed.backend.lab import open_bench
+from testbed.controller.replies import Replies, WrongReply
+from testbed.controller.trial import run_trial
+from testbed.net import messages, wire
+from testbed.nodes.listener import Listener
+from testbed.settings import settings_from
+from tests.net.rig import TINY
+
+RESHAPES = (
+    lambda x: x[..., None],
+    lambda x: np.concatenate([x, x], axis=-1),
+    lambda x: np.concatenate([x] * 200),
+)
+
+
+def arrays_in(value):
+    """Yield each struct that holds an array, with the field's name."""
+    for name in value.__struct_fields__:
+        part = getattr(value, name)
+        if isinstance(part, np.ndarray):
+            yield value, name
+        for inner in part.values() if isinstance(part, dict) else [part]:
+            if isinstance(inner, Struct):
+                yield from arrays_in(inner)
+
+
+@pytest.mark.parametrize("mode", ["blocks", "stream"])
+def test_no_array_of_a_real_trial_passes_in_another_shape(mode):
+    check, tried = Replies.check, set()
+
+    def tampering(replies, name, request, reply):
+        check(replies, name, request, reply)
+        spoilt = copy.deepcopy(reply)
+        for owner, field in arrays_in(spoilt):
+            if (key := (name, type(request), type(owner), field)) not in tried:
+                tried.add(key)
+                array = getattr(owner, field)
+                for reshape in RESHAPES:
+                    setattr(owner, field, reshape(array))
+                    with pytest.raises(
+                        WrongReply, match=f"the {name}'s reply to `{wire.op_name(type(request))}`.*`{field}`"
+                    ):
+                        check(replies, name, request, spoilt)
+                setattr(owner, field, array)
+
+    changes = {"measurement.mode": mode, "waveform.subbands": 2, "sim.room.delay_spread_ns": 200}
+    with patch.object(Replies, "check", tampering), open_bench(settings_from({}, TINY | changes)) as bench:
+        assert run_trial(bench, 0)[0].results[0].measured
+    assert {field for *_, field in tried} >= {
+        "H",
+        "response",
+        "signal",
+        "error",
+        "symbols",
+        "estimates",
+        "change",
+        "chain_power",
+    }
+
+
+PROGRESS = messages.Progress(1, 1, 1, True, 0, messages.Bursts(0, 0, 0.0), 0.0, 1e6)
+
+
+@pytest.mark.parametrize(
+    ("request_", "reply", "cause"),
+    [
+        (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS), "a link is missing"),
+        (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS, fault="gremlins"), "unknown fault"),
+        (messages.FetchFrame(1), messages.FrameReport(True, PROGRESS), "not the report"),
+        (messages.CountBursts(), messages.Bursts(1, 2, 0.0), "bursts"),
+        (messages.MeasureNoise(), messages.Observation(np.eye(2), -np.eye(2), 5), "below 0"),
+    ],
+)
+def test_nor_does_what_cannot_be_true(request_, reply, cause):
+    with pytest.raises(WrongReply, match=cause):
+        Replies({"source": 2, "relay": 2}, 1024).check("relay", request_, reply)
+
+
+def test_the_trial_ends_with_the_name_of_the_node():
+    wrong = messages.Observation(np.eye(3), np.eye(3), 9)
+    with (
+        patch.object(Listener, "measure_noise", lambda _: wrong),
+        open_bench(settings_from({}, TINY)) as bench,
+        pytest.raises(
+            WrongReply, match=r"the relay's reply to `measure_noise` is wrong: `signal` has shape \(3, 3\)"
+        ),
+    ):
+        run_trial(bench, 0)
