@@ -32,17 +32,20 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Save the spectra: .png, .svg, .pdf.")
     ] = None,
     taps: Annotated[
-        int | None,
+        int,
         typer.Option(
-            metavar="N", min=1, max=128, help="Taps of the cancellers. Default: 13, or more for late echoes."
+            metavar="N", min=1, max=128, help="Taps of the cancellers. Unless given, more for late echoes."
         ),
-    ] = None,
+    ] = 13,
     order: Annotated[
-        int | None,
+        int,
         typer.Option(
-            metavar="N", min=3, max=13, help="Odd order of the polynomial. Default: 3 to 7, as needed."
+            metavar="N",
+            min=3,
+            max=13,
+            help="Odd order of the polynomial. Unless given, lower if that will do.",
         ),
-    ] = None,
+    ] = 7,
     max_cfo: Annotated[
         str | None, typer.Option(metavar="HZ", help="Search this far in carrier offset at every delay.")
     ] = None,
@@ -54,17 +57,18 @@ def command(
         ),
     ] = None,
     json: common.Json = False,
+    context: typer.Context = None,  # type: ignore[assignment]
 ) -> None:
     """Characterise a recorded link: delay, carrier offset, and what each canceller leaves."""
     from fdaf.dsp.faults import CaptureFault
-    from fdaf.dsp.recorded.analysis import ORDER, analyze
-    from fdaf.dsp.recorded.taps import MOST_WEIGHTS, USUAL
+    from fdaf.dsp.recorded.analysis import analyze
+    from fdaf.dsp.recorded.taps import MOST_WEIGHTS
     from testbed.files.atomic import check_destination, write_atomic
     from testbed.files.recording import open_recording
     from testbed.report.analysis_text import describe, summarise
 
     given_rate, widest_hz = _hertz("--sample-rate", sample_rate), _hertz("--max-cfo", max_cfo)
-    if order and order % 2 == 0:
+    if order % 2 == 0:
         raise InputError(
             f"--order: {order} is even. Distortion in the band is of odd order: give 3, 5, 7, ..."
         )
@@ -75,7 +79,7 @@ def command(
     sent, received = open_recording(tx), open_recording(rx)
     if plot:
         check_destination(plot, "--plot", [*sent.files, *received.files])
-    if (weights := sent.shape[0] * (taps or USUAL) * ((order or ORDER) // 2 + 2)) > MOST_WEIGHTS:
+    if (weights := sent.shape[0] * taps * (order // 2 + 2)) > MOST_WEIGHTS:
         raise InputError(f"{weights} weights are over the limit of {MOST_WEIGHTS}. Lower --taps or --order.")
     rate = _common_rate(given_rate, sent.sample_rate_hz, received.sample_rate_hz)
     if widest_hz and not rate:
@@ -84,7 +88,13 @@ def command(
     widest = widest_hz / rate if widest_hz and rate else 0.0
     try:
         analysis = analyze(
-            sent, received, taps=taps, order=order, widest_offset=widest, track_phase=track_phase, near=delay
+            sent,
+            received,
+            taps=taps if common.was_given(context, "taps") else None,
+            order=order if common.was_given(context, "order") else None,
+            widest_offset=widest,
+            track_phase=track_phase,
+            near=delay,
         )
     except CaptureFault as fault:
         raise TestbedError(f"{fault.kind.replace('_', ' ')}: {fault}. {_REMEDIES[fault.kind]}") from None

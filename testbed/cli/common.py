@@ -38,6 +38,12 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on sta
 _printed = False
 
 
+def was_given(context: typer.Context | None, name: str) -> bool:
+    """Tell a flag that the user has typed from one that has its default."""
+    source = context.get_parameter_source(name) if context else None
+    return source is not None and source.name != "DEFAULT"
+
+
 def _plain(value: Any) -> Any:
     """Return `value` in JSON's types; JSON has no NaN or infinity, so those become null."""
     if isinstance(value, dict):

@@ -29,9 +29,7 @@ def command(
         str | None,
         typer.Option(metavar="A,B", help="Some of: convergence, kappa, noise, training, antennas."),
     ] = None,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seed of the draws. Default: 0.")
-    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seed of the draws.")] = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
     out: common.OutFolder = None,
@@ -39,6 +37,7 @@ def command(
         Path | None, typer.Option(metavar="DIR", help="Go on with studies that stopped.")
     ] = None,
     as_json: common.Json = False,
+    context: typer.Context = None,  # type: ignore[assignment]
 ) -> None:
     """Repeat the paper's studies by the model alone, and save each plot as PNG, PDF and CSV."""
     from testbed.records.folder import make_folder
@@ -50,7 +49,13 @@ def command(
     if quick and draws is not None:
         raise InputError("--quick sets the number of draws; leave it or --draws out")
     names = None if only is None else list(dict.fromkeys(name.strip() for name in only.split(",")))
-    info = _asked(resume, out, QUICK_DRAWS if quick else draws, seed, names)
+    info = _asked(
+        resume,
+        out,
+        QUICK_DRAWS if quick else draws,
+        seed if seed or common.was_given(context, "seed") else None,
+        names,
+    )
     where, jobs = Where(workers, scheduler), studies.jobs(info.studies, info.draws, info.seed)
     with open_pool(where, len(jobs)) as pool, locked(folder := resume or make_folder(out, "figures")):
         files = _finish(folder, StudyJournal(folder, info), jobs, pool)

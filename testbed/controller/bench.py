@@ -131,9 +131,13 @@ class Bench:
             try:
                 self.surroundings.check(silent)
                 return self._acquire(min(wait_s, FROZEN_S))
+            except NodeRefused:
+                raise
             except TestbedError as error:
-                if isinstance(error, NodeRefused) or time.monotonic() > deadline:
-                    raise
+                if time.monotonic() > deadline:
+                    raise NodeLost(
+                        f"{error}. It has not come back within network.rejoin_s, {wait_s:g} s"
+                    ) from None
                 silent = error.silent if isinstance(error, NodeLost) else ""
                 time.sleep(0.1)
 

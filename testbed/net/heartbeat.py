@@ -42,7 +42,7 @@ class Heartbeat:
     """
 
     def __init__(self, addresses: Mapping[str, str], network: NetworkSettings, token: str) -> None:
-        self._network, self._token = network, token
+        self._addresses, self._network, self._token = addresses, network, token
         self._interval_s = min(INTERVAL_S, network.lease_s / 4)
         self._renew = wire.encode(id=0, controller=token, op="renew")
         self._stop = threading.Event()
@@ -69,7 +69,7 @@ class Heartbeat:
 
     def no_answer(self, name: str, seconds: float) -> Loss:
         return Loss(
-            f"the {name} at {self._connections[name].address} has not answered for {seconds:g} s; "
+            f"the {name} at {self._addresses[name]} has not answered for {seconds:g} s; "
             f"check that `testbed node {name}` runs there, and the network",
             name,
             silent=True,

@@ -49,14 +49,16 @@ class Watchdog:
         self._told, self._told_at = word, time.monotonic()
         try:
             self._to.write(word)
-        except BrokenPipeError:
+            return bool(self._from.read(4096))
+        except (BrokenPipeError, ValueError):  # the second: no new one could be started
             self._replace()
-        return bool(self._from.read(4096))
+            return False
 
     def _replace(self) -> None:
         if time.monotonic() > self._started + RESTART_S:
             log.warning("the %s's watchdog has ended, and a new one is started", self._name)
             self.close()
+            self._started = time.monotonic()
             with contextlib.suppress(OSError):
                 self._start()
 

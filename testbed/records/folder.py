@@ -11,7 +11,6 @@ import logging
 import os
 import re
 import shlex
-import shutil
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -131,13 +130,12 @@ class RunFolder:
         numbers = {path: int(match[0]) for path in files if (match := re.match(r"\d{4,}(?=[-.])", path.name))}
         orphans = [path for path, number in numbers.items() if number >= self.next or number in self._holes]
         listed = self.path / "results.csv"
-        lacks_its_last = listed.is_file() and b"\n%d," % self.next in listed.read_bytes()
-        if not (orphans or (listed.is_file() and (self._holes or lacks_its_last))):
+        rows = listed.read_bytes() if listed.is_file() else b""
+        if not (orphans or any(b"\n%d," % number in rows for number in (*self._holes, self.next))):
             return
         home = new_aside(self.path)
         try:
-            if listed.is_file():
-                shutil.copyfile(listed, home / listed.name)
+            (home / listed.name).write_bytes(rows)
             for path in orphans:
                 path.rename(subfolder(home / path.parent.name) / path.name)
         except OSError as error:

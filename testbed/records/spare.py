@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def _spare(path: Path) -> Path:
-    return path.with_name(f".{path.name}.spare")
+    return path.with_suffix(".spare.json")
 
 
 def exists(path: Path) -> bool:

@@ -21,6 +21,7 @@ from testbed.records import table
 from testbed.records.info import RunInfo, read_info
 from testbed.records.trial import Flagged, Trial
 from testbed.records.trials import read_trials, trial_path
+from testbed.records.warnings import warn_once
 from testbed.settings import settings_from
 from testbed.settings.experiment import DesignSettings
 
@@ -50,7 +51,7 @@ def replay(folder: Path, watch: Callable[[int], None], lost: list[str] | None = 
     """
     info = read_info(folder)
     with replayed_bench(folder, info) as bench:
-        for recorded in read_trials(folder):
+        for recorded in read_trials(folder, warn_once if lost is None else lost.append):
             try:
                 yield from _replay_trial(bench, folder, info, recorded)
             except InputError as error:
@@ -190,7 +191,12 @@ def predict_methods(folder: Path, methods: Sequence[str]) -> list[table.Row]:
         if not path.exists():  # the trial failed before its design, or a tracking step kept the last one
             continue
         try:
-            problem = fdaf.Problem.from_arrays(read_arrays(path))
+            arrays = read_arrays(path)
+        except InputError as error:
+            warn_once(f"{error} Trial {trial.number} is left out")
+            continue
+        try:
+            problem = fdaf.Problem.from_arrays(arrays)
             designs = [
                 _built_in(settings.design).design(problem, method) for method in settings.design.methods
             ]

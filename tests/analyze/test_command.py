@@ -69,6 +69,14 @@ def test_a_bad_option_is_named(folder, monkeypatch, options, cause):
         command("both.mat:tx", "rx.png:cf32", **options)
 
 
+def test_taps_and_an_order_that_are_given_are_kept(folder):
+    chosen, given = (
+        cli_json("analyze", "both.mat:tx", "rx", *flags, cwd=folder)
+        for flags in ((), ("--taps=9", "--order=7"))
+    )
+    assert [(one["taps"], one["order"]) for one in (chosen, given)] == [(13, 3), (9, 7)]
+
+
 def test_what_cannot_be_known_is_none_with_its_reason():
     rng = np.random.default_rng(0)
     sent = waveform(rng, 90, 1.0)

@@ -164,7 +164,8 @@ def test_a_run_is_running_only_while_its_folder_is_held(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "trials", "offered"), [("run", 2, True), ("run", 1, False), ("track", 2, False)]
+    ("kind", "trials", "offered"),
+    [("run", 2, True), ("run", 1, False), ("track", 2, True), ("script", 2, False)],
 )
 def test_resuming_is_offered_only_where_trials_are_missing(tmp_path, caplog, kind, trials, offered):
     def fail_after_one_trial():

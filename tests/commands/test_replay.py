@@ -28,6 +28,10 @@ def test_a_replay_notices_a_changed_record_and_changed_samples(captured_run, tmp
     record["results"][0]["measured"]["mse"] *= 0.99
     (folder / "trials/0000.json").write_text(json.dumps(record))
     done = cli("replay", folder, cwd=tmp_path)
+    assert (done.returncode, "0000.json is damaged" in done.stderr) == (2, True)
+    del record["crc32"]
+    (folder / "trials/0000.json").write_text(json.dumps(record))
+    done = cli("replay", folder, cwd=tmp_path)
     assert done.returncode == 1
     assert "pdd in trial 0: mse_measured" in done.stderr
 

@@ -20,6 +20,7 @@ def test_the_default_run_and_its_folder(tmp_path):
         "report.html",
         "results.csv",
         "run.json",
+        "run.spare.json",
         "trials",
     ]
 

@@ -91,15 +91,15 @@ def test_the_rest_of_a_run_opens_whichever_file_is_lost(clean, harmed):
         for how in (
             ["deleted"]
             if is_capture
-            else [how for how in HARMS if how != "changed" or "run.json" not in file]
+            else [how for how in HARMS if how != "changed" or not file.startswith("run.")]
         ):
             folder, warnings = harmed("run", file, how)
             assert load_run(folder).results == [
                 row for row in rows if not (is_record and f"{row['trial']:04d}" in file)
             ]
             said = warnings() + str(trials.losses(folder, read_info(folder), thorough=True))
-            assert (file in said) == (not file.startswith(".")), (file, how)
-            assert file in warnings() or not (is_record or how == "deleted") or file.startswith(".")
+            assert (file in said) == ("spare" not in file), (file, how)
+            assert file in warnings() or not (is_record or how == "deleted") or "spare" in file
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_resuming_fills_only_the_hole_and_keeps_what_was_there(clean, harmed, fi
     assert (measured, file in warnings()) == ([number], True)
     for name, data in before.items():
         is_its_own = f"/{number:04d}" in name or name == "results.csv"
-        assert "run.json" in name or after[f"set-aside/1/{name}" if is_its_own else name] == data
+        assert name.startswith("run.") or after[f"set-aside/1/{name}" if is_its_own else name] == data
     assert after["results.csv"] == (clean / "run/results.csv").read_bytes()
 
 
@@ -145,7 +145,7 @@ def sweep_survives(clean, harmed, name, file, how):
     sweep.resume(folder, Request(None, None, {}, (), False), Where(0), no_progress)
     for table in ("results.csv", "summary.csv"):
         assert (folder / table).read_bytes() == (clean / name / table).read_bytes(), (file, how)
-    assert file in warnings() or "/." in f"/{file}", (file, how)
+    assert file in warnings() or "spare" in file, (file, how)
 
 
 @pytest.mark.parametrize(
@@ -168,7 +168,7 @@ def test_whichever_file_is_lost_the_report_is_written_and_the_work_goes_on(clean
         for how in ("deleted", "cut"):
             folder, warnings = harmed(name, file, how)
             assert "mse" in write_report(folder).read_text().lower()
-            assert file in warnings() or "/." in f"/{file}" or (how == "cut" and "captures" in file), (
+            assert file in warnings() or "spare" in file or (how == "cut" and "captures" in file), (
                 file,
                 how,
             )

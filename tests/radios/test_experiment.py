@@ -121,7 +121,7 @@ def test_sigterm_to_a_node_of_its_own_silences_its_pluto(make_lab):
 def test_an_exception_in_one_node_silences_every_transmitter(binding, make_lab):
     lab = make_lab(*MIXED)
     lab.emulated.inject(["destination:reboot:2"])  # at a capture, with both senders on
-    status, errors = lab.start(*ENDLESS).finish()
+    status, errors = lab.start(*ENDLESS, "--set=network.rejoin_s=0").finish()
     assert (status, "destination" in errors, "restarted" in errors) == (1, True, True)
     assert all(lab.devices[name].counts["blocks"] for name in NODES[:2])
     lab.assert_silent()
@@ -159,7 +159,8 @@ def test_doctor_silences_the_pluto_of_a_killed_node(make_lab):
     run = lab.start(*ENDLESS)
     with lab.held_on_air(run):
         (source,) = (child for child in psutil.Process(run.pid).children() if "source" in child.cmdline())
-        source.kill()
+        for process in (*source.children(), source):  # its watchdog first
+            process.kill()
         run.kill()  # so that nothing but the doctor can mute it
     run.finish()  # The other nodes share its standard error, so this waits for them too.
     eventually(lambda: lab.devices["source"].status()["emitting"] == ["carrier"])
