@@ -8,6 +8,7 @@ from fdaf.dsp.recorded.residuals import MODELS, Residuals
 from fdaf.dsp.recorded.taps import MOST
 
 _CHANGED_DB = 6.0  # by which the scored residual may exceed the fitted one without remark
+_UNTRACKED_DB = 1.0
 _FEW_SCORED = 400
 
 
@@ -16,6 +17,7 @@ def warnings_of(analysis: Analysis, sample_rate_hz: float | None) -> list[str]:
         *_left_out(analysis),
         *_ambiguity(analysis, sample_rate_hz),
         *_too_few_taps(analysis),
+        *_fast_wander(analysis),
         *_poor_fit(analysis.residuals),
     ]
 
@@ -75,6 +77,18 @@ def _too_few_taps(analysis: Analysis) -> Iterator[str]:
         f"{analysis.taps} taps are too few: echoes reach from {short.first} to {short.last} samples after the delay, "
         f"and raise the residuals by {short.gain_db:.1f} dB or more. {remedy}"
     )
+
+
+def _fast_wander(analysis: Analysis) -> Iterator[str]:
+    residuals = analysis.residuals
+    if not analysis.wander or "nonlinear" not in residuals.power:
+        return
+    fitted = residuals.training["nonlinear"] + 1e-8 * residuals.training["received"]
+    if (rise := residuals.power["nonlinear"].sum() / fitted) > 10 ** (_UNTRACKED_DB / 10):
+        yield (
+            f"the nonlinear residual is {10 * math.log10(rise):.1f} dB higher on the scored samples than on the "
+            "fitted ones. The phase wanders, and is known there only from the cells beside them; lock the oscillators."
+        )
 
 
 def _poor_fit(residuals: Residuals) -> Iterator[str]:

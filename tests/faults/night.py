@@ -282,7 +282,9 @@ class Night(Processes):
         files = [self.run / "run.json", *sorted((self.run / "trials").glob("[0-9]*"))[-6:]]
         path, said = self._rng.choice(files), self._said()
         data, place = path.read_bytes(), self._rng.randrange(path.stat().st_size - 2)
-        path.unlink() if self._rng.random() < 0.4 else path.write_bytes(data[:place])
+        path.write_bytes(data[:place])
+        if self._rng.random() < 0.4:
+            path.unlink()
         if path.suffix == ".json" and path.name != "run.json":
             self._kept = {
                 name: digest for name, digest in self._kept.items() if not name.startswith(path.stem)
@@ -295,6 +297,7 @@ class Night(Processes):
         )
         self._resume(family)
         self._await_trial()
+        # A last record that is deleted cannot be told from a trial that was never finished.
         assert said("warning", path.name) or was_last, f"nothing was said of {path.name}"
 
     def _unread(self, _):

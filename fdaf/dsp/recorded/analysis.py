@@ -7,7 +7,7 @@ import numpy as np
 from fdaf.dsp.canceller import Structure
 from fdaf.dsp.recorded.alignment import Alignment
 from fdaf.dsp.recorded.bursts import pool
-from fdaf.dsp.recorded.chirps import settled, sweep_rate
+from fdaf.dsp.recorded.chirps import on_settled_lag, settled, sweep_rate
 from fdaf.dsp.recorded.clock import measure_delay
 from fdaf.dsp.recorded.gain import Step
 from fdaf.dsp.recorded.holdout import Holdout
@@ -140,11 +140,12 @@ def _passes(
     if len(lines := lines_of(link)):
         tones = find_tones(link, lines, near or 0.0)
         return [tones.alignment], 0.45 * tones.beat, None if tones.marked else Ambiguity(beat=tones.beat)
-    match, ambiguity = find(link, widest_offset), None
-    if rate := sweep_rate(link):
-        match, unsure = settled(link, match, rate, near)
-        ambiguity, near = Ambiguity(sweep_rate=rate) if unsure else None, match.lag
-    return locate(link, match, near or 0.0), np.inf, ambiguity
+    match = find(link, widest_offset)
+    if not (rate := sweep_rate(link)):
+        return locate(link, match, near or 0.0), np.inf, None
+    match, unsure = settled(link, match, rate, near)
+    passes = [on_settled_lag(link, one, match) for one in locate(link, match, match.lag)]
+    return passes, np.inf, Ambiguity(sweep_rate=rate) if unsure else None
 
 
 def _first_delay(link: Link, alignment: Alignment, whole_pass: Alignment, fraction: float) -> float:

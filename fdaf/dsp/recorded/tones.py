@@ -87,6 +87,8 @@ def find_tones(link: Link, lines: np.ndarray, near: float) -> Tones:
         likelihood = -overlap * np.log(1.001 - np.minimum(by_line, 1))
         equals = lags[likelihood >= (1 - 1e-4 * cyclic) * likelihood.max()]
         near = float(equals[np.abs(equals - near).argmin()])
+    elif cyclic:  # a frame's delay is never negative
+        near = max(near, beat / 2)
     close = (np.abs(lags - near) <= beat / 2 + 1) & (overlap > 0)
     if not close.any():
         raise NoFrame(f"at a delay of {near:g} samples, TX and RX do not overlap")
