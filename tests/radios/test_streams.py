@@ -34,20 +34,23 @@ class Loop:
             self.heard = chunk.time + chunk.samples.shape[1]
 
     def run(self, blocks):
-        for block in [self.block(self.written + later) for later in range(blocks)]:
+        for _ in range(blocks):
             while self.heard < (self.written - AHEAD + 1) * PERIOD:
                 self.read()
-            self.stream.write(block, self.written * PERIOD)
+            # The emulator waits only so long for a busy host. Like a node, it then leaves out the blocks that are past.
+            self.written = max(self.written, self.heard // PERIOD)
+            self.stream.write(self.block(self.written), self.written * PERIOD)
             self.written += 1
 
     def lags(self, numbers):
         """Return by how many samples each block came back after its time; None if it has not come back whole."""
-        first = self.chunks[0].time
+        chunks = [chunk for chunk in self.chunks if chunk.time > (numbers[0] - AHEAD) * PERIOD]
+        first = chunks[0].time
         heard, lags = (
             np.zeros((self.antennas, fft.next_fast_len(self.heard - first + PERIOD)), np.complex64),
             [],
         )
-        for chunk in self.chunks:
+        for chunk in chunks:
             heard[:, chunk.time - first :][:, : chunk.samples.shape[1]] = chunk.samples
         spectrum = fft.fft(heard[0])
         for number in numbers:
@@ -64,10 +67,9 @@ class Loop:
 
     def steady_lag(self):
         """Go on until five later blocks in a row have come back alike. A slow host takes longer to catch up."""
-        first = self.written + 2 * AHEAD
         for _ in range(4):
             self.run(60)
-            lags = self.lags(range(first, self.written - AHEAD))
+            lags = self.lags(range(self.written - 60 + 2 * AHEAD, self.written - AHEAD))
             if steady := [lag for lag, run in groupby(lags) if lag is not None and len(list(run)) >= 5]:
                 return steady[-1]
         raise AssertionError(f"the blocks came back at {lags}")
