@@ -130,6 +130,7 @@ def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
 
 
 @BY_PYTHON
+@pytest.mark.long
 def test_sub_bands_go_through_the_real_libiio_and_libuhd_in_a_room_with_echoes(make_lab):
     room = ("sim.room.delay_spread_ns=300", "waveform.subbands=auto")
     lab = make_lab(*RELAY_ALONE, *CLEAR, *room, real=["uhd"])
