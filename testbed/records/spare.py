@@ -20,6 +20,12 @@ def exists(path: Path) -> bool:
 
 
 def write_twice(path: Path, value: Any) -> None:
+    """A damaged file is kept, since the damage may be someone's edit."""
+    try:
+        read_json(path, type(value))
+    except InputError:
+        with contextlib.suppress(OSError):
+            path.replace(path.with_suffix(".damaged.json"))
     write_json(path, value)
     with contextlib.suppress(TestbedError):  # on a full disk, the older spare stays
         write_json(_spare(path), value)

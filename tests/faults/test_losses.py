@@ -125,6 +125,14 @@ def test_a_trial_without_its_arrays_is_named_and_not_measured_again(harmed):
     assert "trials/0000-direct.npz is damaged" in write_report(folder).read_text()
 
 
+def test_a_spoilt_description_is_restored_and_kept(harmed):
+    folder, _ = harmed("run", "run.json", "cut")
+    spoilt = (folder / "run.json").read_bytes()
+    run.resume(folder, pytest.fail)
+    assert json.loads((folder / "run.json").read_text())["status"] == "complete"
+    assert (folder / "run.damaged.json").read_bytes() == spoilt
+
+
 def test_a_record_is_never_written_over(harmed):
     folder, _ = harmed("run", "trials/0002.json", "deleted")
     with RunFolder.reopen(folder) as open_folder, pytest.raises(TestbedError, match="not overwritten"):
