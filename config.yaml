@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=config.schema.json
 # Every setting, at its default: the paper's setting, on simulated radios. Keep only the lines that you change.
 # A key ends in its unit, and a value may repeat it: `2.44 GHz`, `-40 dB`. Paths count from this file's folder.
 # On the command line: --set sim.noise_dbm=-60

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import fdaf
 from fdaf.paper import draw_problem
+from fdaf.words import counted
 
 KAPPAS_DB = (-60, -50, -40, -30, -20, -10)
 # Each is a mean over 100 other draws.
@@ -83,7 +84,7 @@ def variants(draws=4):
                 load = max(load, truth.loads.max(), truth.loop_gain)
                 shortfall = max(shortfall, fdaf.design(p, method).evaluation.rate - design.evaluation.rate)
         worst = max(worst, *losses["direct"], *losses["pdd"])
-        name = f"{objective}, {users} user(s){', saturation' if saturation else ''}"
+        name = f"{objective}, {counted(users, 'user')}{', saturation' if saturation else ''}"
         print(
             f"  {name:30}" + "".join(f"{key:>8} {100 * max(loss):+.4f} %" for key, loss in losses.items()),
             flush=True,

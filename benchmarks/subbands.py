@@ -26,6 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import fdaf
 from fdaf.paper import draw_problem
+from fdaf.words import counted
 
 ROOT = Path(__file__).parent.parent
 TIME_FILES = """
@@ -95,7 +96,8 @@ def variants(targets, given):
                 losses.append(abs(getattr(design.evaluation, objective) / best - 1))
         targets.check(
             max(losses) <= 0.005,
-            f"{objective}, {users} user(s), {'with' if limited else 'no'} saturation: SLSQP gains {max(losses):.3%}",
+            f"{objective}, {counted(users, 'user')}, {'with' if limited else 'no'} saturation: SLSQP gains "
+            f"{max(losses):.3%}",
         )
 
 

@@ -10,6 +10,7 @@ from fdaf import validation
 from fdaf.arrays import Array, band_mean, diagonal, row_power
 from fdaf.errors import ProblemError
 from fdaf.streams import MOST_SUBBANDS, check_streams
+from fdaf.words import counted
 
 LINKS = ("sr", "rr", "rd", "sd")
 _ABSENT: Any = None
@@ -149,7 +150,7 @@ class Problem:
             )
         if sum(self.streams_per_user) != self.streams:
             raise ProblemError(
-                f"user_streams: must sum to {self.streams} over {len(self.antennas_per_user)} user(s)"
+                f"user_streams: must sum to {self.streams} over {counted(len(self.antennas_per_user), 'user')}"
             )
         check_streams(self.antennas, self.antennas_per_user, self.streams_per_user)
 
@@ -163,7 +164,7 @@ class Problem:
             values = validation.reals(key, getattr(self, key), positive=key == "noise_d")
             if len(values) not in (1, users):
                 raise ProblemError(
-                    f"{key}: has {len(values)} values for {users} user(s); give one, or one each"
+                    f"{key}: has {len(values)} values for {counted(users, 'user')}; give one, or one each"
                 )
             self._set(key, values if len(values) > 1 else values[0])
         for key in ("tx_chain_limit", "rx_chain_limit"):

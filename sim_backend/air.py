@@ -95,6 +95,12 @@ class Air:
                 link: with_fading(path, changed, self._trial, link) for link, path in self._paths.items()
             }
 
+    def set_isolation(self, isolation_db: float) -> None:
+        """Change the mean gain of the relay's path to itself, as turning an antenna would. Its shape stays."""
+        with self._lock:
+            self.world = replace(self.world, gain_rr_db=-isolation_db)
+            self._paths = self._paths | {LOOP: draw_paths(self.world, self._trial)[LOOP]}
+
     def tune(self, name: str, tuning: Tuning) -> None:
         with self._lock:
             self._tunings[name] = tuning

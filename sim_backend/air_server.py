@@ -78,7 +78,7 @@ class AirServer:
 
     def _answer(self, request: dict[str, Any], block: np.ndarray) -> list[bytes]:
         operation, arguments = request["operation"], request["arguments"]
-        if operation in ("begin_trial", "inject", "on_air", "now"):
+        if operation in ("begin_trial", "inject", "set_isolation", "on_air", "now"):
             return _pack({"result": getattr(self._air, operation)(**arguments)})
         if operation == "run_until":
             return _pack({"result": self._air.streams.run_until(arguments["end_s"], patience_s=0)})
@@ -157,6 +157,9 @@ class RemoteAir:
 
     def inject(self, fault: str) -> None:
         self._call("inject", fault=fault)
+
+    def set_isolation(self, isolation_db: float) -> None:
+        self._call("set_isolation", isolation_db=isolation_db)
 
     def on_air(self, name: str) -> bool:
         return self._call("on_air", name=name)

@@ -1,7 +1,7 @@
 """The instrument: it measures a full-duplex relay against its prediction.
 
-Its interface is the `testbed` command. From Python, `open_lab` drives the lab, and `load_run` opens what a run
-left on disk.
+Its interface is the `testbed` command. From Python, `open_lab` drives the lab, and `load_run` and `load_sweep` open
+what was left on disk.
 """
 
 from importlib import import_module
@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING
 from testbed.errors import InputError, TestbedError
 
 # These need NumPy, which `testbed --help` should not wait for.
-_HOMES = {"Lab": "scripting", "open_lab": "scripting", "Run": "records.run", "load_run": "records.run"}
+_HOMES = {
+    "Lab": "scripting",
+    "open_lab": "scripting",
+    "Run": "records.run",
+    "load_run": "records.run",
+    "Sweep": "sweep.loaded",
+    "load_sweep": "sweep.loaded",
+}
 
 if TYPE_CHECKING:
     from testbed.records.run import Run, load_run
     from testbed.scripting import Lab, open_lab
+    from testbed.sweep.loaded import Sweep, load_sweep
 else:
 
     def __getattr__(name: str) -> object:
@@ -23,7 +31,7 @@ else:
         return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
 
 
-__all__ = ["InputError", "Lab", "Run", "TestbedError", "load_run", "open_lab"]
+__all__ = ["InputError", "Lab", "Run", "Sweep", "TestbedError", "load_run", "load_sweep", "open_lab"]
 
 
 def __dir__() -> list[str]:

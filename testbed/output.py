@@ -9,6 +9,8 @@ import threading
 from collections import deque
 from typing import Any, TextIO
 
+from fdaf.words import counted
+
 MOST_BYTES = 1 << 20  # that wait; the oldest messages then make room
 PATIENCE_S = 3.0  # at the end, for a reader that takes nothing
 _PIECE = 4096
@@ -39,7 +41,8 @@ class _Queue:
                 self._changed.wait_for(lambda: self._waiting)
                 data, dropped, self._dropped = self._waiting.popleft(), self._dropped, 0
             if dropped:
-                self._write(b"\nwarning: %d line(s) were dropped, since nothing read this output\n" % dropped)
+                lines = counted(dropped, "line was", "lines were")
+                self._write(f"\nwarning: {lines} dropped, since nothing read this output\n".encode())
             for start in range(0, len(data), _PIECE):
                 self._write(piece := data[start : start + _PIECE])
                 with self._changed:

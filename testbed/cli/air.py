@@ -23,7 +23,11 @@ def command(
     ] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Serve the simulated air on loopback, for nodes in processes of their own."""
+    """Serve the simulated air, for nodes in processes of their own.
+
+    The simulator's settings are those that this command was started with, apart from `seed` and sim.fault. It has no
+    keys.
+    """
     from testbed.backend.simulated import serve_air
     from testbed.settings import load_settings
 

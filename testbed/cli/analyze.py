@@ -49,7 +49,10 @@ def command(
     max_cfo: Annotated[
         str | None, typer.Option(metavar="HZ", help="Search this far in carrier offset at every delay.")
     ] = None,
-    track_phase: Annotated[bool, typer.Option(help="Take the oscillators' wander out first.")] = True,
+    track_phase: Annotated[
+        bool,
+        typer.Option(help="Take the oscillators' wander out first. Otherwise it stays in the residuals."),
+    ] = True,
     delay: Annotated[
         float | None,
         typer.Option(
@@ -59,7 +62,12 @@ def command(
     json: common.Json = False,
     context: typer.Context = None,  # type: ignore[assignment]
 ) -> None:
-    """Characterise a recorded link: delay, carrier offset, and what each canceller leaves."""
+    """Find a recorded link's delay and carrier offset, and what each canceller leaves.
+
+    The exit status is 1 if TX is not in RX, or too little of it is. Raw and SigMF integers are scaled to a full scale
+    of 1. NaN or infinity is refused with the number of the sample. A file over a limit is refused before it is
+    unpacked.
+    """
     from fdaf.dsp.faults import CaptureFault
     from fdaf.dsp.recorded.analysis import analyze
     from fdaf.dsp.recorded.taps import MOST_WEIGHTS

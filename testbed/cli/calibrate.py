@@ -20,7 +20,15 @@ def command(
     ),
     as_json: common.Json = False,
 ) -> None:
-    """Measure EVM against power, and save the fit of kappa and beta for later runs."""
+    """Fit the distortion to a power sweep, and save it for later runs.
+
+    A run with the setting calibration.file skips the power sweep, keeps the calibration's receive gains, and measures
+    only the noise afresh. It refuses the file, naming the difference, if the radios, their gains or driver settings,
+    the frequency, the rate, the back-off, the payload, the corrections or the canceller have changed.
+
+    The file is JSON, with `format`, `created`, the `conditions` under which it holds, the receive gains, the radios'
+    state, and in `hardware` the fit, its covariance and the sweep.
+    """
     from functools import partial
 
     from testbed.backend.lab import open_bench

@@ -10,6 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from testbed.cli.completion import choices, setting_keys
+
 Config = Annotated[
     Path | None,
     typer.Option(
@@ -19,10 +21,19 @@ Config = Annotated[
     ),
 ]
 Backend = Annotated[
-    str | None, typer.Option("--backend", metavar="sim|pluto|soapy", help="The radios to use. Default: sim.")
+    str | None,
+    typer.Option(
+        "--backend",
+        metavar="sim|pluto|soapy",
+        help="The radios to use. Default: the setting, or sim.",
+        autocompletion=choices(["sim", "pluto", "soapy"]),
+    ),
 ]
 Overrides = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting. May be repeated.")
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change one setting. May be repeated.", autocompletion=setting_keys
+    ),
 ]
 Trials = Annotated[int | None, typer.Option("--trials", metavar="N", help="Number of trials.")]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Seed of everything random.")]

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fdaf.methods import METHODS, REGISTRY, STARTS, find
+from fdaf.words import counted
 from testbed.cli import common
+from testbed.cli.completion import choices
 from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
@@ -21,7 +23,9 @@ def command(
     method: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help=f"One of {', '.join(METHODS)}, or one under design.custom in the settings."
+            metavar="NAME",
+            help=f"One of {', '.join(METHODS)}, or one under design.custom in the settings.",
+            autocompletion=choices(METHODS),
         ),
     ] = "pdd",
     cold: Annotated[bool, typer.Option("--cold", help="Start PDD without the answer of `direct`.")] = False,
@@ -35,7 +39,17 @@ def command(
     overrides: common.Overrides = None,
     json: common.Json = False,
 ) -> None:
-    """Design the precoder F, the relay matrix G and the equaliser C for a problem file."""
+    """Design F, G and C for a problem file, without radios.
+
+    A problem file holds the fields of `fdaf.Problem` by name, in linear units. MATLAB's versions 4 to 7.3 are read. A
+    scalar may be a 1×1 array. MATLAB drops a last axis of length 1, so if you have sub-bands and every array
+    transmits on one antenna, save K as `subbands` too.
+
+    Other keys are ignored, so a run's trials/0000-pdd.npz is a problem file; one that looks misspelt gets a warning.
+    Pickles, structs and cell arrays are never loaded, and the problem file is never overwritten. It may have 128
+    antennas in an array and 4,096 sub-bands, as long as the sub-bands times the square of the antennas stay within
+    2,097,152.
+    """
     import fdaf
     from testbed.files.atomic import write_arrays
     from testbed.files.problem_file import read_problem
@@ -135,7 +149,7 @@ def _show(design: "Design", problem: "Problem", out: Path | None) -> None:
     )
     rows = {
         "Method": design.method,
-        "MSE": f"{result.mse:.6g}, summed over {problem.streams} stream(s)",
+        "MSE": f"{result.mse:.6g}, summed over {counted(problem.streams, 'stream')}",
         **(
             {"Sub-bands": f"{problem.subbands}; each figure is the mean over them"}
             if problem.subbands > 1

@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from fdaf.words import counted
+
 if TYPE_CHECKING:
     from fdaf.estimation.hardware import Hardware, Level
     from testbed.records.room import Room
@@ -142,7 +144,7 @@ def subbands_line(trial: "Trial") -> str:
     share = max((parts.get("multipath", 0.0) / sum(parts.values()) for parts in budgets), default=0.0)
     if trial.subbands is None or (trial.subbands.count == 1 and share <= NOTABLE_MULTIPATH):
         return ""
-    line = f"{trial.subbands.count} sub-band(s): {trial.subbands.reason}."
+    line = f"{counted(trial.subbands.count, 'sub-band')}: {trial.subbands.reason}."
     if share > NOTABLE_MULTIPATH:
         line += f" Multipath inside a sub-band makes {100 * share:.0f} % of the predicted MSE; raise waveform.subbands."
     return line

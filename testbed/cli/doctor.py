@@ -19,7 +19,14 @@ def command(
         typer.Option("--listen", help="Listen to the band at running nodes too, which takes their lease."),
     ] = False,
 ) -> None:
-    """Check the libraries, nodes, radios and band without transmitting, and mute radios that no node holds."""
+    """Check the libraries, nodes, radios and band, and mute radios that no node holds.
+
+    It lists every failure with its remedy, and exits with 1 if there is one. It sends no samples, but a Pluto's
+    transmit oscillator runs for a moment at the least gain while it is tuned, because the chip calibrates then.
+
+    A receiver listens for about 0.3 s. If bursts fill more than 0.2 % of that, it tries up to 24 frequencies in steps
+    of 5 MHz inside both transmitters' bands_hz, and the doctor names the quietest. A busy band is no failure.
+    """
     from testbed.doctor import examine
     from testbed.radios import library_log
     from testbed.settings import load_settings

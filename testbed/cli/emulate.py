@@ -59,7 +59,8 @@ def command(
         typer.Option(
             "--fault",
             metavar="NODE:FAULT[:AFTER[:TIMES]]",
-            help="Let a fault strike TIMES (1) after AFTER (0) chances. May be repeated.",
+            help="Inject a fault. With relay:timeout:20:2, the relay's radio times out on two calls, after 20 that "
+            "work. Default: once, at once. May be repeated.",
         ),
     ] = None,
     out: Annotated[
@@ -67,7 +68,16 @@ def command(
     ] = Path("emulated.yaml"),
     as_json: Json = False,
 ) -> None:
-    """Serve emulated radios on loopback, for the real drivers: to one command, or until interrupted."""
+    """Serve emulated radios on loopback, for the real drivers.
+
+    It writes your settings with the models' addresses to --out, runs the command with FDAF_CONFIG naming that file,
+    and exits with the command's status. Without a command it serves until Ctrl-C. An amplifier after each transmitter
+    brings a lab's gains to the simulator's level.
+
+    The `sim` settings go to this command, and not to the run; sim.fault is refused. The seed draws the channels once,
+    so all trials see the same ones. emulated.status.json shows what each device emits, and counts events such as
+    `tx_underflow` and `gain_raised_on_air`. Both files are removed at the end.
+    """
     if program and as_json:
         raise InputError(
             "--json: standard output belongs to the command after --; give --json to that command"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fdaf.words import counted
 from testbed.cli import common
 from testbed.cli.sweep import Scheduler, Workers
 from testbed.errors import InputError, TestbedError
@@ -29,7 +30,7 @@ def command(
         str | None,
         typer.Option(metavar="A,B", help="Some of: convergence, kappa, noise, training, antennas."),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seed of the draws.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="Seed of the draws.")] = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
     out: common.OutFolder = None,
@@ -39,13 +40,18 @@ def command(
     as_json: common.Json = False,
     context: typer.Context = None,  # type: ignore[assignment]
 ) -> None:
-    """Repeat the paper's studies by the model alone, and save each plot as PNG, PDF and CSV."""
+    """Repeat the paper's studies by the model alone.
+
+    The studies use the paper's setting and its formula for the channel error, and read no settings file.
+    """
     from testbed.records.folder import make_folder
     from testbed.records.lock import locked
     from testbed.sweep import studies
     from testbed.sweep.cluster import Where, open_pool
     from testbed.sweep.study_journal import StudyJournal
 
+    if not 0 <= seed < 2**63:
+        raise InputError(f"--seed must be 0 or more, and under 2^63; not {seed}")
     if quick and draws is not None:
         raise InputError("--quick sets the number of draws; leave it or --draws out")
     names = None if only is None else list(dict.fromkeys(name.strip() for name in only.split(",")))
@@ -63,7 +69,9 @@ def command(
         facts = {key: getattr(info, key) for key in ("model_only", "draws", "seed", "studies")}
         common.print_json({"folder": folder, **facts, "files": files})
     else:
-        print(f"Saved {sum(path.suffix == '.png' for path in files)} plot(s) as PNG, PDF and CSV in {folder}")
+        print(
+            f"Saved {counted(sum(path.suffix == '.png' for path in files), 'plot')} as PNG, PDF and CSV in {folder}"
+        )
 
 
 def _asked(

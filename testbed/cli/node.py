@@ -30,7 +30,12 @@ def command(
     ] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Serve one node beside its radio, until it is interrupted."""
+    """Serve one node beside its radio, until it is interrupted.
+
+    It listens on --bind, or else on its `bind` or `address` setting, or else on loopback at port 5561 (source), 5562
+    (relay), 5563 (destination) and so on. The port * takes a free one, which --json prints. Its radio, gain ceiling,
+    bands and longest lease come from its own settings, and no controller can lift them.
+    """
     from testbed.backend.hosting import own_node
     from testbed.radios import library_log
     from testbed.settings import load_settings, settings_from

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from fdaf.words import counted
 from testbed.cli import common
 from testbed.errors import InputError, TestbedError
 
@@ -22,7 +23,17 @@ def command(
     ] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Work a run's figures out again from its saved captures, with no radio."""
+    """Work a run's figures out again from its saved captures.
+
+    The captures pass through the same nodes and controller, which recompute the channels, the fit, the design and the
+    scores. The exit status is 1 if a figure differs from the record by more than 0.1 %. A run of an earlier release
+    is replayed by the steps that it took.
+
+    The samples were made with the recorded F and G, so those are scored, and the new design is compared by the MSE
+    that it promises. Your own methods and a script's designs are scored, and not designed again.
+
+    --method adds what another built-in method promises on each trial's estimates. That is marked as a prediction.
+    """
     from testbed.cli import display
     from testbed.runs.replay import has_captures, predict_methods, replay
 
@@ -47,7 +58,7 @@ def command(
     else:
         _show(rows, predictions)
     if lost:
-        raise InputError(f"{len(lost)} trial(s) cannot be replayed. The first: {lost[0]}")
+        raise InputError(f"{counted(len(lost), 'trial')} cannot be replayed. The first: {lost[0]}")
     if differing:
         first = differing[0]
         raise TestbedError(

@@ -18,7 +18,11 @@ def command(
     out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Default: DIR/report.html.")] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Write the report of a run or a sweep again, from what its folder holds."""
+    """Write the report of a run or a sweep again.
+
+    The folder may be unfinished, or still being written. The page is one file with no script, and fetches nothing. A
+    banner marks simulated, emulated and model-only data, and every image names its origin.
+    """
     from testbed.files.atomic import check_destination
     from testbed.report import write_report
 

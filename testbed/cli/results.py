@@ -4,6 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from fdaf.words import counted
 from testbed.cli import common, display
 from testbed.errors import TestbedError
 from testbed.records.comparison import compare
@@ -41,7 +42,10 @@ def conclude(folder: Path, as_json: bool, max_gap: float | None = None) -> None:
 def _over_the_gap(summary: Summary, limit: float) -> str | None:
     for method, own in summary.items():
         if own["flagged"]:
-            return f"--max-gap: {own['flagged']} trial(s) of {method} were flagged, and have no measurement"
+            return (
+                f"--max-gap: {method} was flagged in {counted(own['flagged'], 'trial')}, and has no measurement "
+                "there"
+            )
         if own["worst_gap_percent"] > limit:
             return (
                 f"--max-gap: a measurement of {method} is {own['worst_gap_percent']:.3g} % from its prediction, "
@@ -60,8 +64,10 @@ def _show(run: Run, summary: Summary, designs: int, report: Path) -> None:
             out.print(advice, "", sep="\n")
     kinds = " and ".join(sorted({radio["kind"] for radio in run.info["radios"].values()}))
     count = len({row["trial"] for row in run.results})
-    what = f"step(s) with {designs} design(s)" if run.info["kind"] == "track" else "trial(s)"
-    out.print(f"Means of {count} {what} on {kinds} radios, summed over {run.info['streams']} stream(s):\n")
+    what = counted(count, "trial")
+    if run.info["kind"] == "track":
+        what = f"{counted(count, 'step')} with {counted(designs, 'design')}"
+    out.print(f"Means of {what} on {kinds} radios, summed over {counted(run.info['streams'], 'stream')}:\n")
     out.print(display.summary_table(summary), "", sep="\n")
     if any(own["ber_kind"] for own in summary.values()):
         out.print(display.bits_table(summary), "", sep="\n")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.cli import common
+from testbed.cli import common, serving
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,18 +21,29 @@ def command(
     out: common.OutFolder = None,
     resume: Annotated[Path | None, typer.Option(metavar="DIR", help="Go on with a run that stopped.")] = None,
     save_captures: Annotated[
-        bool, typer.Option("--save-captures", help="Keep the raw samples as SigMF, for `testbed replay`.")
+        bool,
+        typer.Option(
+            "--save-captures",
+            help="Keep the raw samples as SigMF, for `testbed replay`: about 25 MB for a default trial.",
+        ),
     ] = False,
     max_gap: Annotated[
         float | None,
         typer.Option(
-            metavar="PERCENT", help="Exit with 1 if a measurement is missing or further from its prediction."
+            metavar="PERCENT",
+            help="Exit with 1 if any one result is flagged, or further than this from its prediction.",
         ),
     ] = None,
     allow_code: common.AllowCode = False,
+    serve: serving.Serve = False,
+    port: serving.Port = None,
     as_json: common.Json = False,
 ) -> None:
-    """Sound, fit, design, push and measure; and set the measured MSE beside the predicted."""
+    """Run trials, and set the measured MSE beside the predicted one.
+
+    A trial that cannot be measured is flagged, and the run goes on. It fails after five such trials in a row, or if
+    all its trials are.
+    """
     from testbed.cli import display
     from testbed.cli.results import conclude
     from testbed.records.trial import Trial
@@ -49,13 +60,19 @@ def command(
         settings = unchanged_settings(resume, out, config, overrides, flags)
         done = len(list(resume.glob("trials/*.json")))
 
-    with display.progress(settings.trials, done) as advance:
+    with serving.live_page(serve, port, "testbed run") as board:
+        with display.progress(settings.trials, done) as advance:
 
-        def watch(trial: Trial) -> None:
-            advance(f"trial {trial.number}: " + "; ".join(map(display.result_line, trial.results)))
+            def watch(trial: Trial) -> None:
+                advance(f"trial {trial.number}: " + "; ".join(map(display.result_line, trial.results)))
 
-        folder = run.start(settings, out, watch) if resume is None else run.resume(resume, watch, allow_code)
-    conclude(folder, as_json, max_gap)
+            if resume is None:
+                folder = run.start(settings, out, watch, board)
+            else:
+                folder = run.resume(resume, watch, allow_code, board)
+        if board:
+            board.end("complete")  # the page learns of it while the report is written
+        conclude(folder, as_json, max_gap)
 
 
 def unchanged_settings(

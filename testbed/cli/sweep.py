@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from testbed.cli import common
+from testbed.cli import common, serving
+from testbed.cli.completion import setting_keys
 from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.records.table import Row
     from testbed.sweep.plan import Plan
-    from testbed.sweep.run import Sweep
+    from testbed.sweep.run import Finished
 
 Workers = Annotated[
     int | None,
@@ -32,7 +33,9 @@ def command(
     vary: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KEY=VALUES", help="An axis: KEY=A,B,C or KEY=START:STOP:STEP. May be repeated."
+            metavar="KEY=VALUES",
+            help="An axis: KEY=A,B,C or KEY=START:STOP:STEP. May be repeated.",
+            autocompletion=setting_keys,
         ),
     ] = None,
     methods: Annotated[str | None, typer.Option(metavar="A,B", help="The design methods to compare.")] = None,
@@ -51,9 +54,19 @@ def command(
         Path | None, typer.Option(metavar="DIR", help="Go on with a sweep that stopped.")
     ] = None,
     allow_code: common.AllowCode = False,
+    serve: serving.Serve = False,
+    port: serving.Port = None,
     as_json: common.Json = False,
 ) -> None:
-    """Run trials over a grid of settings: in order on radios, and on Dask in simulation."""
+    """Run trials over a grid of settings.
+
+    The grid is every combination of the axes, and the last changes fastest. It may have 10,000 points, and each runs
+    every method for `trials` trials. If every trial is flagged, the exit status is 1.
+
+    Settings come from --config, then FILE, then --set and the flags; later ones win. FILE may also hold `model_only`,
+    and its paths count from its own folder. A --vary replaces the file's axis with the same keys, and any other comes
+    after the file's. `trials` and `backend` cannot be varied, and an axis that could have no effect is refused.
+    """
     from testbed.report import chart, sweep_plot, write_report
     from testbed.settings.load import parse_changes
     from testbed.sweep import run
@@ -64,12 +77,13 @@ def command(
         overrides, backend=backend, trials=trials, seed=seed, **{"design.methods": methods}
     )
     request, where = Request(file, config, changes, vary or (), model_only), Where(workers, scheduler)
-    if resume is None:
-        sweep = run.start(make_plan(request), out, where, _progress)
-    elif out is None or out.resolve() == resume.resolve():
-        sweep = run.resume(resume, request, where, _progress, allow_code)
-    else:
+    if resume is not None and out is not None and out.resolve() != resume.resolve():
         raise InputError("--resume goes on in the sweep's own folder; leave --out out")
+    with serving.live_page(serve, port, "testbed sweep") as board:
+        if resume is None:
+            sweep = run.start(make_plan(request), out, where, _progress, board)
+        else:
+            sweep = run.resume(resume, request, where, _progress, allow_code, board)
 
     if panels := sweep_plot.panels(sweep.info, sweep.summary):
         chart.save(
@@ -113,7 +127,7 @@ def _progress(plan: "Plan", done: int) -> Iterator[Callable[[int, list["Row"]], 
         yield watch
 
 
-def _show(sweep: "Sweep") -> None:
+def _show(sweep: "Finished") -> None:
     from testbed.cli import display
     from testbed.report.sweep_plot import stamp
     from testbed.sweep.axes import as_text

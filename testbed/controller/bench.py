@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.net.client import Client, NodeLost, NodeRefused, raised
 from testbed.records.captures import Event
-from testbed.records.trial import Bursts, Flag, Flagged, Screening
+from testbed.records.trial import Bursts, Flag, Flagged, Screening, Trial
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 from testbed.signals import uninterrupted
@@ -65,6 +66,8 @@ class Bench:
 
     tuned: the radios as last set. flat_only: why every link is taken as flat, if it is; given, or an old node.
     lively: whether the room may move and hold bursts; unless that is denied, or a node is too old.
+    watched: whether the receivers are to send glimpses, from the next trial on.
+    restarts: how often an action has been started again after a loss.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Bench:
         self.flat_only = flat_only or self.layout.flat_only
         self.lively = lively and not self.layout.still_only
         self.tuned: dict[str, messages.Tuned] = {}
+        self.watched, self.restarts = False, 0
         self._retries = self._sequence = 0
         self._replies = Replies(self.layout.antennas, settings.waveform.frame_symbols)
 
@@ -110,7 +114,14 @@ class Bench:
                 return action()
             except NodeLost as loss:
                 self.rejoin(loss)
+                self.restarts += 1
         return action()
+
+    def whole_trial(self, step: Callable[[], tuple[Trial, T]]) -> tuple[Trial, T]:
+        """Like `despite_losses`, with the count of its restarts in the trial's record."""
+        before = self.restarts
+        trial, arrays = self.despite_losses(step)
+        return replace(trial, restarts=self.restarts - before), arrays
 
     def rejoin(self, loss: NodeLost) -> None:
         """Mute all nodes, and wait for them to answer again."""
@@ -164,6 +175,7 @@ class Bench:
             and settings.nulls_loop(self.layout.antennas),
             lively=self.lively,
             screen=self.lively and settings.measurement.screen,
+            watch=self.watched,
             **{
                 key: value
                 for key, value in settings.canceller.model_dump(exclude={"follow"}).items()

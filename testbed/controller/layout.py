@@ -11,7 +11,7 @@ from fdaf.methods import REGISTRY
 from fdaf.scheme import Scheme
 from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
-from testbed.net.messages import DIRECT_LINK, LIVELY_ROOMS, STREAMING, SUBBANDS, Description
+from testbed.net.messages import DIRECT_LINK, LIVELY_ROOMS, SPECTRA, STREAMING, SUBBANDS, Description
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -80,6 +80,11 @@ class Layout:
                     f"measurement.mode: the {name}'s radio cannot stream through the {radio.driver} driver, which "
                     "needs its timestamps. Set it to blocks; for a Pluto, driver: pluto streams"
                 )
+
+    def check_spectra(self) -> None:
+        """Raise InputError unless every node can show what it hears."""
+        if old := self._lacking(SPECTRA, "that shows no spectrum"):
+            raise InputError(old)
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Raise InputError if a node is too old for this scheme."""

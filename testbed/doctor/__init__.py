@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from fdaf.words import counted
 from testbed.doctor import band
 from testbed.doctor.finding import Finding, Report, failure, passed
 from testbed.doctor.local import examine_radio, guard_of
@@ -48,7 +49,7 @@ def _fit(settings: Settings, antennas: dict[str, int]) -> Finding:
         streams = settings.streams_for(antennas)
     except TestbedError as error:
         return failure("lab", "design", error)
-    return passed("lab", "design", f"{streams} stream(s) fit the antennas")
+    return passed("lab", "design", f"the antennas can carry {counted(streams, 'stream')}")
 
 
 def _is_ours_to_open(settings: Settings, name: str, report: Report) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from typing import Any
 
+from fdaf.words import counted
 from testbed.doctor import band, rules
 from testbed.doctor.finding import Finding, Report, failure, passed
 from testbed.errors import TestbedError
@@ -36,7 +37,10 @@ def _mismatches(settings: Settings, name: str, said: dict[str, Any]) -> Iterator
     if said["leased"]:
         yield "another controller holds it; wait for that run, or end it"
     if node.antennas not in (None, antennas):
-        yield f"it has {antennas} antenna(s), not {node.antennas}; make nodes.{name}.antennas agree on both hosts"
+        yield (
+            f"it has {counted(antennas, 'antenna')}, not {node.antennas}; make nodes.{name}.antennas agree on both "
+            "hosts"
+        )
 
 
 def examine_node(settings: Settings, name: str) -> Report:

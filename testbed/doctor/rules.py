@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from fdaf.words import counted
 from testbed.controller.ramp import short_ramp
 from testbed.doctor.finding import Finding, failure, passed
 from testbed.errors import InputError
@@ -83,5 +84,5 @@ def deadline(settings: Settings, name: str, radio_timeout_s: float | None) -> It
 
 def identity(name: str, radio: dict[str, Any]) -> Finding:
     """Say what the radio is."""
-    words = f"{radio['model']}, serial {radio['serial']}, {radio['kind']}, {radio['antennas']} antenna(s)"
+    words = f"{radio['model']}, serial {radio['serial']}, {radio['kind']}, {counted(radio['antennas'], 'antenna')}"
     return passed(name, "radio", words)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from fdaf.words import counted
 from testbed.errors import InputError
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
@@ -66,7 +67,7 @@ def find_layout(lines: Sequence[str], source: str) -> Layout:
         None,
     )
     if first is None:
-        cause = f"has no rows of numbers in its first {len(lines)} line(s)" if lines else "is empty"
+        cause = f"has no rows of numbers in its first {counted(len(lines), 'line')}" if lines else "is empty"
         raise InputError(f"{source} {cause}. It needs columns I and Q.")
     data = [row for row in rows[first:] if row]
     is_complex = not columns and any(re.search(r"\d[ij]\)?$", field) for row in data for field in row)
@@ -144,7 +145,9 @@ def _guess_columns(
     if is_complex:
         return columns
     if len(columns) % 2 or (len(columns) > 2 and halved):
-        raise InputError(f"{place}: cannot tell I and Q among {len(data[0])} column(s). {_NAME_THEM}")
+        raise InputError(
+            f"{place}: cannot tell I and Q among {counted(len(data[0]), 'column')}. {_NAME_THEM}"
+        )
     if len(title) == len(data[0]):
         names = ", ".join(title[column] for column in columns)
         if _NOT_CARTESIAN.search(names) or len(columns) > 2:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdaf.dsp.recorded.signals import Samples
+from fdaf.words import counted
 from testbed.errors import InputError
 from testbed.files import iq_tar, sigmf_file
 from testbed.files.archive import Extent
@@ -143,7 +144,9 @@ def _open_wav(path: Path, selector: str) -> tuple[Samples, float]:
     if selector == Axes.ANTENNAS:
         return file, file.sample_rate_hz
     if file.shape[0] % 2:
-        _log.warning("%s has %d channel(s), and is read as real. I and Q need two.", path, file.shape[0])
+        _log.warning(
+            "%s has %s, and is read as real. I and Q need two.", path, counted(file.shape[0], "channel")
+        )
         return _channel(file, path, selector), file.sample_rate_hz
     return _channel(Paired(file), path, selector), file.sample_rate_hz
 

@@ -65,6 +65,9 @@ class Client:
         self._recording = False
         self.tapes: dict[str, list[Event]] = defaultdict(list)
         """What recording nodes have sent along."""
+        self.glimpses: dict[str, messages.Glimpse] = {}
+        """The newest of each receiver."""
+        self.last_request: type | None = None
         self._logs: dict[str, str] = defaultdict(str)
         with contextlib.ExitStack() as stack:
             self._nodes = {
@@ -95,6 +98,14 @@ class Client:
         nodes = raised(self.ask(requests, timeout_s))
         self._heart.listen(self._id)
         return nodes
+
+    def may_send(self, name: str) -> bool:
+        """Tell whether a node has been told to transmit, and has not confirmed a mute since. For any thread."""
+        return name in self._sending
+
+    def trouble(self) -> Loss | None:
+        """Return what has gone wrong with the leases, if anything. For any thread."""
+        return self._heart.lost()
 
     def take_logs(self) -> dict[str, str]:
         """Return what each node's radio library has printed since the last call."""
@@ -153,6 +164,8 @@ class Client:
     def _note_asked(self, requests: Mapping[str, messages.Request]) -> None:
         self._heart.note_progress()
         for name, request in requests.items():
+            if not isinstance(request, messages.Mute | messages.Renew | messages.CountBursts):
+                self.last_request = type(request)
             if isinstance(request, _SENDING) and name in SENDERS:
                 self._sending.add(name)
             elif isinstance(request, messages.Prepare):
@@ -185,6 +198,8 @@ class Client:
             return None  # the late answer to an earlier request
         if self._boots.setdefault(name, header.boot) != header.boot:
             return NodeLost(f"the {name} has restarted")
+        if header.glimpse:
+            self.glimpses[name] = header.glimpse
         if header.log:
             self._logs[name] = (self._logs[name] + header.log)[-LONGEST_LOG:]
         for event in message.read(header.tape, list[Event]) if self._recording else ():

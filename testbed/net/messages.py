@@ -19,6 +19,8 @@ LIVELY_ROOMS = "lively_rooms"
 """The feature of a node that follows `Prepare.lively` and `Prepare.screen`, and counts bursts."""
 STREAMING = "streaming"
 """The feature of a node that follows `OpenStream` and the requests after it. Its radio must stream too."""
+SPECTRA = "spectra"
+"""The feature of a node that follows `Look` and `Prepare.watch`."""
 
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -27,6 +29,7 @@ FrameSymbols = Annotated[int, Meta(ge=1024, le=1 << 16, multiple_of=64)]
 Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
 Sender = Literal["source", "relay"]
 Scheme = Literal["full_duplex", "half_duplex", "no_relay"]
+Bins = Annotated[list[float], Meta(min_length=16, max_length=1024)]
 Wait = Annotated[float, Meta(ge=0, le=1)]
 
 
@@ -106,6 +109,8 @@ class Prepare(Request[Done]):
     lively: report how the channels and the phase move; and at the relay keep a cubic term that shows, cancel the block
         as the converter clips it, and stop on growing peaks.
     screen: take a capture again if another system's burst hits it.
+    record: send what the radio answers along with each reply, as its `tape`.
+    watch: send a `glimpse` of the captures along with a reply, a few times a second.
     """
 
     frame_symbols: FrameSymbols
@@ -120,6 +125,7 @@ class Prepare(Request[Done]):
     loop_nulls: bool = False
     lively: bool = False
     screen: bool = False
+    watch: bool = False
 
 
 class Tuning(Struct, frozen=True):
@@ -209,6 +215,27 @@ class MeasureOccupancy(Request[Occupancy]):
     """Listen for about this long."""
 
     duration_s: Annotated[float, Meta(gt=0, le=10)]
+
+
+class Glimpse(Struct):
+    """What a receiver hears, for people to look at.
+
+    mean_dbfs, peak_dbfs: the spectrum over the whole sample rate, as the power in each bin.
+    level_dbfs: of the loudest antenna, without its DC. headroom_db: from the largest I or Q to full scale.
+    occupancy: only in the reply to `Look`.
+    """
+
+    tuning: Tuning
+    mean_dbfs: Bins
+    peak_dbfs: Bins
+    level_dbfs: float
+    headroom_db: float
+    clipped: bool
+    occupancy: Occupancy | None = None
+
+
+class Look(Request[Glimpse]):
+    """Take a capture of whatever is on the air, bursts included."""
 
 
 class Observation(Struct):

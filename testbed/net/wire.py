@@ -12,7 +12,7 @@ import numpy as np
 import zmq
 from msgspec import Meta, Raw, Struct
 
-from testbed.net.messages import Event, Request
+from testbed.net.messages import Event, Glimpse, Request
 
 VERSION = 1
 MAX_HEADER_BYTES = 64 << 10
@@ -57,6 +57,7 @@ class Header(Struct, omit_defaults=True):
     refusal: Refusal | None = None
     tape: Raw = Raw(b"[]")
     log: str = ""
+    glimpse: Glimpse | None = None
 
 
 class _Versioned(Struct):

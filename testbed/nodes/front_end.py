@@ -8,10 +8,12 @@ from importlib.metadata import version
 import numpy as np
 from msgspec import structs
 
+from fdaf.dsp import screen
 from fdaf.dsp.faults import Clipped, Gap, check_capture
 from fdaf.estimation.hardware import decibels
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
+from testbed.nodes.glimpse import Glimpses, glimpse_of
 from testbed.nodes.screening import Screen, occupancy
 from testbed.nodes.tape import RecordingRadio
 from testbed.radios.base import Radio
@@ -19,7 +21,14 @@ from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
 
-LEVEL_SAMPLES = 4096
+LEVEL_SAMPLES, LOOK_SAMPLES = 4096, 1 << 14
+FEATURES = (
+    messages.DIRECT_LINK,
+    messages.SUBBANDS,
+    messages.LIVELY_ROOMS,
+    messages.STREAMING,
+    messages.SPECTRA,
+)
 NEW_BAND_HZ = 1e6
 ANY_BAND_GAIN_DB = 10.0
 
@@ -42,7 +51,7 @@ class FrontEnd:
         self._tuned: messages.Tuned | None = None
         self._clips = identity.get("clips", True)
         self._setup: messages.Prepare | None = None
-        self._screen = Screen()
+        self._screen, self.glimpses = Screen(), Glimpses()
         self.sent: np.ndarray | None = None
         """The block on the air."""
 
@@ -64,7 +73,7 @@ class FrontEnd:
             not_cleared=self._guard.not_cleared() if self.name in SENDERS else None,
             tx_full_scale_dbm=self._tx_dbm,
             rx_full_scale_dbm=self._rx_dbm,
-            features=(messages.DIRECT_LINK, messages.SUBBANDS, messages.LIVELY_ROOMS, messages.STREAMING),
+            features=FEATURES,
         )
 
     def tune(self, wanted: messages.Tuning, backoff_db: float) -> messages.Tuned:
@@ -127,22 +136,28 @@ class FrontEnd:
     def reset(self) -> None:
         self._tuned, self._setup = None, None
         self.radio.forget()
-        self._screen = Screen()
+        self._screen, self.glimpses.wanted = Screen(), False
         self.mute()
 
     def prepare(self, setup: messages.Prepare) -> None:
-        self._setup, self.radio.recording = setup, setup.record
+        self._setup, self.radio.recording, self.glimpses.wanted = setup, setup.record, setup.watch
 
     def mute(self) -> None:
         self.radio.mute()
         self.sent = None
 
+    def _captured(self, count: int) -> np.ndarray:
+        samples = self.radio.capture(count)
+        if self._tuned:
+            self.glimpses.offer(samples, self._tuned.tuning)
+        return samples
+
     def _screened(self, count: int, aligned: bool) -> np.ndarray:
         if not (self._setup and self._setup.screen):
-            return self.radio.capture(count)
+            return self._captured(count)
         sync = self._setup.sync
         offset = 0.0 if aligned and sync.carrier else sync.widest_offset
-        return self._screen.clean_capture(lambda: self.radio.capture(count), offset, self.tuned.rx_full_scale)
+        return self._screen.clean_capture(lambda: self._captured(count), offset, self.tuned.rx_full_scale)
 
     def count_bursts(self) -> messages.Bursts:
         return self._screen.take_count()
@@ -163,6 +178,12 @@ class FrontEnd:
         if period:
             samples = samples - samples[:, :period].mean(axis=1, keepdims=True)
         return samples * scale
+
+    def look(self) -> messages.Glimpse:
+        tuning, samples = self.tuned.tuning, self.radio.capture(LOOK_SAMPLES)
+        glimpse = glimpse_of(samples, tuning)
+        glimpse.occupancy = messages.Occupancy(*screen.occupancy([samples]))
+        return glimpse
 
     def level(self) -> messages.Level:
         samples = self._screened(LEVEL_SAMPLES, aligned=False)

@@ -160,7 +160,10 @@ class NodeServer:
         tape = self._node.front_end.radio.take_tape()
         body, refusal = (None, body) if isinstance(body, wire.Refusal) else (body, None)
         log = library_log.take() if self._is_known(header) else ""
-        reply = wire.encode(body, tape, id=header.id, boot=self._boot, refusal=refusal, log=log)
+        glimpse = self._node.front_end.glimpses.take() if self._is_known(header) else None
+        reply = wire.encode(
+            body, tape, id=header.id, boot=self._boot, refusal=refusal, log=log, glimpse=glimpse
+        )
         if self._is_known(header):
             self._last_id, self._last_reply = header.id, reply
         return reply

@@ -17,6 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
+from fdaf.words import counted
 from testbed.errors import InputError, TestbedError
 from testbed.files.atomic import write_arrays, write_atomic
 from testbed.files.codec import write_json
@@ -206,7 +207,12 @@ class RunFolder:
             if self.info.code_sha256:
                 command += " --allow-code"
             again = f"; go on with `{command}`" if unfinished else ""
-            log.info("%d finished trial(s) are kept in %s%s", self.count, self.path, again)
+            log.info(
+                "%s kept in %s%s",
+                counted(self.count, "finished trial is", "finished trials are"),
+                self.path,
+                again,
+            )
 
     def _set_status(self, status: Status, error: str | None = None) -> None:
         self.info = replace(

@@ -15,12 +15,19 @@ from testbed.records import spare
 from testbed.records.calibration import Calibration
 
 FORMAT = 1
+MODEL_ALONE = "predicted by the model alone"
 Status = Literal["running", "complete", "aborted", "failed"]
 
 
 def now() -> str:
     """Return the time in UTC, as ISO 8601."""
     return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def origin(simulated: bool, emulated: bool) -> str:
+    """Return where a measurement's samples came from."""
+    kinds = ["simulated"] * simulated + ["emulated"] * emulated
+    return f"{' and '.join(kinds) or 'real'} radios"
 
 
 def versions() -> dict[str, str]:
@@ -79,7 +86,8 @@ def read_info(folder: Path) -> RunInfo:
     """Return a folder's run.json, or raise InputError."""
     if spare.exists(folder / "sweep.json"):
         raise InputError(
-            f"{folder} holds a sweep. `testbed sweep --resume` goes on with it, and its runs are under points/"
+            f"{folder} holds a sweep. `testbed.load_sweep` opens it, `testbed sweep --resume` goes on with it, "
+            "and its runs are under points/"
         )
     if not spare.exists(folder / "run.json"):
         raise InputError(f"{folder} is not a run folder: it has no run.json")

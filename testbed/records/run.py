@@ -4,32 +4,60 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean, median
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from fdaf.estimation.hardware import decibels
 from testbed.files.arrays import read_arrays
 from testbed.files.codec import plain
-from testbed.records import table
-from testbed.records.info import read_info
+from testbed.records import frames, table
+from testbed.records.info import origin, read_info
 from testbed.records.lock import is_locked
 from testbed.records.trials import losses, read_trial, read_trials, trial_path
 from testbed.records.warnings import warn_once
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 @dataclass(frozen=True)
 class Run:
     """A run's results.
 
+    folder: its path.
     status: as in run.json, except that a run whose controller was killed is "aborted".
-    info: the content of run.json. results: the rows of results.csv, with None for an empty cell.
+    info: the content of run.json.
+    results: a dictionary for each trial and method, with the columns of results.csv and None for an empty cell.
+        They are made from the trials' records.
     """
 
     folder: Path
     status: str
     info: dict[str, Any] = field(repr=False)
     results: list[dict[str, Any]] = field(repr=False)
+
+    @property
+    def origin(self) -> str:
+        """Where the figures came from, such as "simulated radios"."""
+        return origin(self.info["simulated"], self.info["emulated"])
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return results.csv as a table. It needs the extra `data`.
+
+        `attrs["units"]` has each column's unit. `attrs` also has `origin`, `simulated`, `emulated`, `status`,
+        `settings` and `versions`. An empty cell is NaN, <NA> or empty text.
+        """
+        return frames.as_table(self.results, table.columns(len(self.info["radios"]) - 2), facts_of(self))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the results over the dimensions `trial` and `method`. It needs the extra `data`.
+
+        Each variable has its `units`. Numbers are doubles, with NaN for an empty cell, and true is 1. The attributes
+        are those of `to_pandas`, with `settings` and `versions` as JSON.
+        """
+        return frames.as_dataset(self.results, table.columns(len(self.info["radios"]) - 2), facts_of(self))
 
     def arrays(self, trial: int, method: str) -> dict[str, np.ndarray]:
         """Return the estimated problem, F, G and C, and the symbols s and y if they were measured."""
@@ -38,6 +66,21 @@ class Run:
     def details(self, trial: int) -> dict[str, Any]:
         """Return a trial's whole record: gains, the fit, the EVM sweep, error budgets and diagnoses."""
         return plain(read_trial(self.folder, trial))
+
+
+class _Loaded(Protocol):
+    @property
+    def origin(self) -> str: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def info(self) -> dict[str, Any]: ...
+
+
+def facts_of(data: _Loaded) -> dict[str, Any]:
+    """Return what goes along with a run's or a sweep's figures, wherever they are taken."""
+    facts = {key: data.info[key] for key in ("simulated", "emulated", "settings", "versions")}
+    return {"origin": data.origin, "status": data.status} | facts
 
 
 def load_run(folder: str | Path) -> Run:

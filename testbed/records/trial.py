@@ -264,6 +264,7 @@ class Trial:
     responses: none if the nodes took every link as flat, as those of the first release do.
     follow_terms: with how many the canceller followed the loop; None if the nodes took the room as still and silent, as
     those of the first release do. ageing: None in a still room.
+    restarts: how often it was begun again, because a node, a radio or a lease had been lost.
     """
 
     number: int
@@ -275,3 +276,4 @@ class Trial:
     responses: tuple[LinkResponse, ...] = ()
     follow_terms: int | None = None
     ageing: Ageing | None = None
+    restarts: int = 0

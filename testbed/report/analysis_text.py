@@ -5,6 +5,7 @@ from typing import Any
 
 from fdaf.dsp.recorded.analysis import Analysis
 from fdaf.dsp.recorded.residuals import MODELS
+from fdaf.words import counted
 from testbed.report.analysis_warnings import warnings_of
 
 _FLOOR = 1e-15  # single precision resolves no less
@@ -70,7 +71,7 @@ def describe(summary: dict[str, Any]) -> str:
         "Received power": f"{summary['received_power_db']:.1f} dB; DC at {summary['dc_db']:.1f} dB of that",
         "Samples": (
             f"{summary['fitted_samples']} fitted and {summary['scored_samples']} scored, "
-            f"in {summary['passes_used']} of {len(summary['pass_starts'])} pass(es)"
+            f"in {summary['passes_used']} of {counted(len(summary['pass_starts']), 'pass', 'passes')}"
         ),
     }
     lines = [f"{name:<16}{value}" for name, value in rows.items()]

@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
@@ -43,7 +44,7 @@ _STYLE: Any = {
 }
 # Fixed margins [inch]: a layout engine would draw everything twice.
 _LEFT, _RIGHT, _BELOW, _ABOVE, _LINE, _LETTER = 0.75, 0.2, 0.55, 0.35, 0.19, 0.072
-_UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
+UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def draw(
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         image = io.BytesIO()
         figure = _figure(panels, stamp, min(columns, len(panels)), size)
-        figure.savefig(image, format=image_format, dpi=150, metadata=_UNDATED[image_format])
+        figure.savefig(image, format=image_format, dpi=150, metadata=UNDATED[image_format])
     return image.getvalue()
 
 
@@ -149,18 +150,23 @@ def _plot(axes: Axes, curve: Curve) -> Any:
     return line
 
 
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with ordinary numbers, and with enough of them over a short range."""
+    low, high = axis.get_view_interval()
+    if high < 6 * low:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,), numticks=9))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
+
+
 def _ticks(axes: Axes, panel: Panel) -> None:
     for name, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
         if f"{name}ticks" in panel.options:
             axis.set_minor_locator(NullLocator())
         elif axis.get_scale() == "log":
-            low, high = axis.get_view_interval()
-            if high < 6 * low:
-                axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-            else:
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,), numticks=9))
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axis.set_minor_locator(NullLocator())
+            plain_log_ticks(axis)
         else:
             whole = name == "x" and panel.whole_x
             axis.set_major_locator(

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fdaf.arrays import dagger
 from fdaf.estimation.hardware import Hardware
+from testbed.records.symbols import first_symbols
 from testbed.records.table import Row
 from testbed.records.trial import Arrays
 from testbed.report.chart import Curve, Panel, look
@@ -68,13 +68,7 @@ def constellations(arrays: Mapping[str, Arrays], gaussian: bool) -> list[Panel]:
     clouds = {}
     for method, own in arrays.items():
         if "y" in own:
-            # As (streams, symbols) in the order of time, whatever the sub-bands.
-            estimates, sent = (
-                np.moveaxis(np.atleast_3d(symbols.T), 1, 0).reshape(own["s"].shape[-2], -1)
-                for symbols in (dagger(own["C"]) @ own["y"], own["s"])
-            )
-            count = min(SYMBOLS_SHOWN // len(sent), np.count_nonzero(sent[0]))
-            clouds[method] = estimates[:, :count], sent[:, :count]
+            clouds[method] = first_symbols(own, SYMBOLS_SHOWN)
     errors = [np.abs(estimates - sent).ravel() for estimates, sent in clouds.values()]
     reach = 1.2 * max((float(np.quantile(error, 0.995)) for error in errors), default=1)
     panels = []

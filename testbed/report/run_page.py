@@ -13,15 +13,15 @@ from fdaf.estimation.response import Response
 from fdaf.result import StopReason
 from testbed.errors import InputError
 from testbed.records.comparison import compare
-from testbed.records.info import read_info
+from testbed.records.info import origin, read_info
 from testbed.records.room import room_of
 from testbed.records.run import Run, load_run, summarise
 from testbed.records.streamed import stream_sentences
 from testbed.records.trial import Arrays, Result, Trial
 from testbed.records.trials import losses, read_trials, trial_path
 from testbed.records.warnings import warn_once
-from testbed.report import band_charts, run_charts
-from testbed.report.page import MAX_ROWS, origin, picture, render, setting_rows
+from testbed.report import band_charts, methods_text, run_charts
+from testbed.report.page import MAX_ROWS, picture, render, setting_rows
 
 _LINKS = {
     "H_sr": "Source to relay",
@@ -81,6 +81,7 @@ def run_page(folder: Path, trial: int | None) -> str:
             else None
             for link in (detail.responses if detail else ())
         },
+        methods_text=methods_text.of_run(folder),
         settings=setting_rows(info["settings"]),
         charts={
             "agreement": picture(agreement, stamp),

@@ -9,9 +9,9 @@ from typing import Any
 
 from fdaf.methods import REGISTRY, SIMPLIFIED, WITH_RXOPT
 from testbed.files.atomic import write_atomic
+from testbed.records.info import MODEL_ALONE
 from testbed.records.table import Row, csv_lines
 from testbed.report import chart
-from testbed.report.page import MODEL_ALONE
 from testbed.sweep.studies import Sample
 from testbed.sweep.summary import Mean
 

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+from testbed.records.columns import BUDGET
 from testbed.records.lock import is_locked
 from testbed.records.warnings import warn_once
-from testbed.report import sweep_plot
-from testbed.report.page import BUDGET, MODEL_ALONE, origin, picture, render, setting_rows
+from testbed.report import methods_text, sweep_plot
+from testbed.report.page import picture, render, setting_rows
 from testbed.sweep.folder import losses
-from testbed.sweep.info import read_sweep_info
+from testbed.sweep.info import origin_of, read_sweep_info
 from testbed.sweep.stores import open_store
 from testbed.sweep.summary import summarise
 
@@ -28,11 +29,12 @@ def sweep_page(folder: Path) -> str:
         plan=plan,
         losses=[loss.replace(f"{folder}/", "") for loss in lost],
         status="aborted" if info.status == "running" and not is_locked(folder) else info.status,
-        origin=MODEL_ALONE if info.model_only else origin(info.simulated, info.emulated),
+        origin=origin_of(info),
         done=sum({row["point"]: row["trials"] for row in summary}.values()),
         summary=[row | {"budget": {part: row[f"budget_{part}"] for part in BUDGET}} for row in summary],
         bits=any(row["ber_predicted"] is not None for row in summary),
         chart=picture(panels[: sweep_plot.MAX_PANELS], sweep_plot.stamp(info, summary)),
         panels_left_out=max(0, len(panels) - sweep_plot.MAX_PANELS),
+        methods_text=methods_text.of_sweep(folder, info, summary),
         settings=[row for row in setting_rows(info.settings) if row[0] not in plan.keys],
     )

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fdaf.words import counted
 from testbed.records.table import Row
 from testbed.report.chart import Curve, Panel, look
-from testbed.report.page import MODEL_ALONE, origin
 from testbed.sweep.axes import Axis, as_text
-from testbed.sweep.info import SweepInfo
+from testbed.sweep.info import SweepInfo, origin_of
 
 MAX_PANELS = 12
 _MAX_NAMES = 12
@@ -18,9 +18,9 @@ _MAX_NAMES = 12
 
 def stamp(info: SweepInfo, summary: Sequence[Row]) -> str:
     """Return what the plot shows. Flagged results are often the worst ones, so their absence is stated."""
-    source = MODEL_ALONE if info.model_only else origin(info.simulated, info.emulated)
     flagged = sum(row.get("flagged", 0) for row in summary)
-    return f"{source}; means with 95 % intervals" + f"; {flagged} flagged result(s) left out" * (flagged > 0)
+    left_out = f"; {counted(flagged, 'flagged result')} left out" if flagged else ""
+    return f"{origin_of(info)}; means with 95 % intervals{left_out}"
 
 
 def panels(info: SweepInfo, summary: Sequence[Row]) -> list[Panel]:

@@ -3,12 +3,13 @@
 import logging
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from fdaf.words import counted
 from testbed.backend.channel_files import digest_of_channels
 from testbed.backend.consent import check_consent
 from testbed.backend.lab import open_bench
@@ -18,9 +19,11 @@ from testbed.controller.trial import run_trial
 from testbed.custom.code import read_codes
 from testbed.custom.designer import Designer
 from testbed.errors import InputError, TestbedError
+from testbed.live.board import Board
+from testbed.records import table
 from testbed.records.folder import RunFolder
 from testbed.records.info import RunInfo, digest_of_settings, read_info
-from testbed.records.trial import Trial
+from testbed.records.trial import Arrays, Trial
 from testbed.records.trials import read_trials
 from testbed.runs.session import Session, new_session
 from testbed.runs.stream_tracker import StreamTracker
@@ -34,19 +37,19 @@ FAILURES_IN_A_ROW = 5
 Watcher = Callable[[Trial], None]
 
 
-def start(settings: Settings, out: Path | None, watch: Watcher) -> Path:
+def start(settings: Settings, out: Path | None, watch: Watcher, board: Board | None = None) -> Path:
     """Run all trials, and return the folder."""
-    with new_session(settings, out, "run") as session:
+    with new_session(settings, out, "run", board=board) as session:
         _finish(session, watch)
     return session.folder.path
 
 
-def resume(path: Path, watch: Watcher, allow_code: bool = False) -> Path:
+def resume(path: Path, watch: Watcher, allow_code: bool = False, board: Board | None = None) -> Path:
     """Run the trials that are missing, with the settings, the code and the radios that the run began with."""
     settings = _stored_settings(path, "run")
     with RunFolder.reopen(path) as folder:
         if folder.missing(settings.trials):
-            with _resumed(folder, settings, allow_code) as session:
+            with _resumed(folder, settings, allow_code, board) as session:
                 _finish(session, watch)
         else:
             folder.begin()
@@ -54,14 +57,18 @@ def resume(path: Path, watch: Watcher, allow_code: bool = False) -> Path:
     return path
 
 
-def track(settings: Settings, out: Path | None, steps: int | None, watch: Watcher) -> Path:
+def track(
+    settings: Settings, out: Path | None, steps: int | None, watch: Watcher, board: Board | None = None
+) -> Path:
     """Follow the channel for this many steps, or until interrupted; and return the folder."""
-    with new_session(settings, out, "track", steps) as session:
+    with new_session(settings, out, "track", steps, board) as session:
         _follow(session, watch)
     return session.folder.path
 
 
-def resume_tracking(path: Path, steps: int | None, watch: Watcher, allow_code: bool = False) -> Path:
+def resume_tracking(
+    path: Path, steps: int | None, watch: Watcher, allow_code: bool = False, board: Board | None = None
+) -> Path:
     """Go on after the last step. A step that was lost belongs to its time, and is not made up for.
 
     steps: the new number in all; by default the one that it began with.
@@ -72,7 +79,7 @@ def resume_tracking(path: Path, steps: int | None, watch: Watcher, allow_code: b
         if folder.info.steps and folder.next >= folder.info.steps:
             folder.begin()
             return path
-        with _resumed(folder, settings, allow_code) as session:
+        with _resumed(folder, settings, allow_code, board) as session:
             session.bench.surroundings.begin_trial(0, settings.seed)
             _follow(session, watch)
     return path
@@ -82,8 +89,14 @@ def _follow(session: Session, watch: Watcher) -> None:
     folder, steps = session.folder, session.folder.info.steps
     kind = StreamTracker if session.bench.settings.measurement.mode == "stream" else Tracker
     tracker = kind(session.bench, folder.info.calibration, session.designer)
+    numbers, shown = (
+        range(folder.next, steps or sys.maxsize),
+        tracker.symbols if isinstance(tracker, Tracker) else {},
+    )
+    if session.board:
+        session.board.expect(folder.next, steps)
     try:
-        _keep(session, tracker.step, range(folder.next, steps or sys.maxsize), steps or sys.maxsize, watch)
+        _keep(session, tracker.step, numbers, steps or sys.maxsize, watch, shown)
     except KeyboardInterrupt:
         if steps:
             raise
@@ -114,7 +127,9 @@ def _stored_settings(path: Path, kind: str) -> Settings:
 
 
 @contextmanager
-def _resumed(folder: RunFolder, settings: Settings, allow_code: bool) -> Iterator[Session]:
+def _resumed(
+    folder: RunFolder, settings: Settings, allow_code: bool, board: Board | None
+) -> Iterator[Session]:
     """Check that the code and the radios are the same, and only then touch the folder."""
     check_consent(folder.path, [settings], allow_code)
     info, codes = folder.info, read_codes(settings.design)
@@ -127,7 +142,7 @@ def _resumed(folder: RunFolder, settings: Settings, allow_code: bool) -> Iterato
         with open_bench(settings) as bench:
             _check_same_lab(info, new_run_info(info.kind, settings, bench.layout.nodes))
             folder.begin()
-            with closing(Session(bench, designer, folder)) as session:
+            with closing(Session(bench, designer, folder, board)) as session:
                 yield session
 
 
@@ -143,16 +158,26 @@ def _finish(session: Session, watch: Watcher) -> None:
         run_trial, session.bench, calibration=session.folder.info.calibration, designs=session.designer
     )
     total = session.bench.settings.trials
-    _keep(session, step, session.folder.missing(total), total, watch)
+    if session.board:
+        session.board.expect(session.folder.count, total)
+    _keep(session, step, session.folder.missing(total), total, watch, {})
 
 
 def _keep(
-    session: Session, step: Callable[[int], Outcome], numbers: Iterable[int], total: int, watch: Watcher
+    session: Session,
+    step: Callable[[int], Outcome],
+    numbers: Iterable[int],
+    total: int,
+    watch: Watcher,
+    shown: Mapping[str, Arrays],
 ) -> None:
+    """shown: symbols for the live page, of steps that keep none."""
     recent: deque[Trial] = deque(maxlen=FAILURES_IN_A_ROW)
     for number in numbers:
-        trial, arrays = session.bench.despite_losses(partial(step, number))
+        trial, arrays = session.bench.whole_trial(partial(step, number))
         session.keep(trial, arrays)
+        if session.board:
+            session.board.add(table.rows(trial, len(session.bench.layout.destinations)), arrays or shown)
         watch(trial)
         recent.append(trial)
         _check_recent(recent, total)
@@ -164,5 +189,6 @@ def _check_recent(recent: Sequence[Trial], total: int) -> None:
         r.measured for t in recent for r in t.results
     ):
         raise TestbedError(
-            f"nothing could be measured in {len(recent)} trial(s) in a row. The last: {recent[-1].results[0].reason}"
+            f"nothing could be measured in {counted(len(recent), 'trial')} in a row. The last: "
+            f"{recent[-1].results[0].reason}"
         )

@@ -10,6 +10,7 @@ from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
 from testbed.controller.calibrate import conditions, load_calibration
 from testbed.custom.designer import Designer
+from testbed.live.board import Board
 from testbed.records.folder import RunFolder, check_unused
 from testbed.records.trial import Arrays, Trial
 from testbed.settings import Settings
@@ -20,6 +21,11 @@ class Session:
     bench: Bench
     designer: Designer
     folder: RunFolder
+    board: Board | None = None
+
+    def __post_init__(self) -> None:
+        if self.board:
+            self.board.attach(self.bench)
 
     def keep(self, trial: Trial, arrays: Mapping[str, Arrays]) -> None:
         """Save a trial, with its captures and logs."""
@@ -37,7 +43,7 @@ class Session:
 
 @contextmanager
 def new_session(
-    settings: Settings, out: Path | None, kind: str, steps: int | None = None
+    settings: Settings, out: Path | None, kind: str, steps: int | None = None, board: Board | None = None
 ) -> Iterator[Session]:
     """Check all that can be checked, and only then make the folder. Leaving mutes, and writes the status."""
     if out is not None:
@@ -51,6 +57,6 @@ def new_session(
             info = new_run_info(kind, settings, bench.layout.nodes, calibration, designer.digests())
             with (
                 RunFolder.create(out, replace(info, steps=steps)) as folder,
-                closing(Session(bench, designer, folder)) as session,
+                closing(Session(bench, designer, folder, board)) as session,
             ):
                 yield session

@@ -12,7 +12,7 @@ from testbed.custom.designer import Designer
 from testbed.net.client import NodeLost
 from testbed.net.messages import Renew
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Flag, Flagged, Result, Trial
+from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 
 WANDERING = 0.75  # the persistence from which channels wander off, and do not fade in place
 
@@ -39,6 +39,8 @@ class Tracker:
         self._sounding: Sounding | None = None
         self._in_use: _InUse | None = None
         self._stale = True
+        self.symbols: dict[str, Arrays] = {}
+        """Those of the last step that was measured, to be shown."""
 
     def step(self, number: int) -> Outcome:
         """Measure once. The arrays are returned only by the first step of each design."""
@@ -81,6 +83,7 @@ class Tracker:
             age_s=sounding.age_of(frames),
             screening=surveyed + screening if surveyed and screening else screening,
         )
+        self.symbols[self._method] = {"C": relaying.design.C, "y": frames.y, "s": frames.s}
         arrays = {self._method: trial_file(sounding.problem, relaying.design, frames)} if redesign else {}
         return sounding.record((result,)), arrays
 

@@ -13,19 +13,26 @@ class PlutoOptions(Section):
     """Settings of the `pluto` driver."""
 
     kernel_buffers: int = Field(
-        default=1, ge=1, le=64, description="Receive blocks that the device's kernel queues."
+        default=1,
+        ge=1,
+        le=64,
+        description="Receive blocks that the device's kernel queues. A capture is always the first block of a new "
+        "buffer.",
     )
     timeout_s: float = Field(
         default=2.0,
         gt=0,
         le=60,
-        description="libiio's timeout. A silent radio takes twice this to give up on.",
+        description="How long a transfer may make no progress. A silent radio takes twice this to give up on.",
     )
     settle_s: float = Field(
         default=2e-4, ge=0, le=1, description="Samples dropped from the start of each capture, as a time."
     )
     bandwidth_hz: float | None = Field(
-        default=None, ge=2e5, le=56e6, description="Analogue bandwidth. Default: the sample rate."
+        default=None,
+        ge=2e5,
+        le=56e6,
+        description="Analogue bandwidth. Default: the sample rate, up to 18 MHz.",
     )
     xo_correction_hz: int | None = Field(
         default=None,
@@ -34,9 +41,14 @@ class PlutoOptions(Section):
         description="The true frequency of this unit's 40 MHz oscillator. Default: what the unit has stored.",
     )
     status_flags: bool = Field(
-        default=True, description="While streaming, read the FPGA's flags for overflow and underflow."
+        default=True,
+        description="While streaming, read the FPGA's flags for overflow and underflow. Without them a gap shows "
+        "only in the frames.",
     )
-    dc_tracking: bool = Field(default=True, description="Let the receiver track its DC offsets.")
+    dc_tracking: bool = Field(
+        default=True,
+        description="Let the receiver track its DC offsets. That can disturb a signal near 0 Hz.",
+    )
     quadrature_tracking: bool = Field(default=True, description="Let the receiver track its IQ imbalance.")
 
 
@@ -53,7 +65,11 @@ class SoapyOptions(Section):
         default=2e-4, ge=0, le=1, description="Samples dropped from the start of each capture, as a time."
     )
     start_delay_s: float = Field(
-        default=0.1, gt=0, le=5, description="How far ahead a timed stream is told to start."
+        default=0.1,
+        gt=0,
+        le=5,
+        description="How far ahead a timed stream is told to start. Every capture and block waits this long, and "
+        "starts on a whole sample of the device's time.",
     )
     tx_latency_s: float = Field(
         default=0.05,
@@ -64,13 +80,18 @@ class SoapyOptions(Section):
     master_clock_hz: float | None = Field(
         default=None,
         ge=1e6,
-        description="USRP master clock. Default on a B2x0: a multiple of the sample rate up to 30.72 MHz.",
+        description="A USRP's master clock, which the sample rate must divide. A B210 takes up to 61.44 MHz, or "
+        "half that with two antennas, and by default a multiple of the sample rate up to 30.72 MHz. An X310 takes "
+        "it only on opening, so it goes into the address. An N210 would accept any, so one that it does not have "
+        "is refused.",
     )
     clock_source: Literal["internal", "external", "gpsdo"] = Field(
         default="internal", description="The frequency reference. Any but `internal` must be locked."
     )
     time_source: Literal["none", "internal", "external", "gpsdo"] | None = Field(
-        default=None, description="The source of pulses per second. Default: the device's own choice."
+        default=None,
+        description="The source of pulses per second. With any but `none`, the time is latched at a pulse, and a "
+        "missing pulse is an error. Default: the device's own choice.",
     )
     rx_port: str | None = Field(default=None, description="Receive connector. Default on a USRP: RX2.")
     tx_port: str | None = Field(default=None, description="Transmit connector. Default on a USRP: TX/RX.")
@@ -80,14 +101,29 @@ class SoapyOptions(Section):
         description="Analogue bandwidth. Default: the sample rate plus twice the LO offset.",
     )
     lo_offset_hz: float = Field(
-        default=0.0, ge=-15e6, le=15e6, description="On a USRP, keep the LO this far from the carrier."
+        default=0.0,
+        ge=-15e6,
+        le=15e6,
+        description="On a USRP, keep the LO this far from the carrier. The mixer's faint image then lies at twice "
+        "this offset, and is not checked against `bands_hz`.",
     )
     far_retune: bool = Field(
         default=False,
-        description="After a large retune, tune 200 MHz away and back, so that a B2x0 recalibrates.",
+        description="After a large retune, tune 200 MHz away and back, so that a B2x0 recalibrates. This helps one "
+        "that clips early after its first tune.",
     )
-    dc_tracking: bool = Field(default=True, description="Let the receiver track its DC offset.")
-    quadrature_tracking: bool = Field(default=True, description="Let the receiver track its IQ imbalance.")
+    dc_tracking: bool = Field(
+        default=True,
+        description="Let the receiver track its DC offset. That can disturb a signal near 0 Hz. SoapyUHD does not "
+        "list it on an X310, so the driver warns that it cannot read it back.",
+    )
+    quadrature_tracking: bool = Field(
+        default=True,
+        description="Let the receiver track its IQ imbalance. UHD stops a B210's tracking whenever it calibrates "
+        "the transmitter, and resumes it only at some retunes. So true leaves the matter to UHD, while false keeps "
+        "it off. False is refused through SoapySDR's C library, which cannot turn it off, and on an N210 or an "
+        "X310, which has none.",
+    )
 
 
 _IIO_ADDRESS = re.compile(

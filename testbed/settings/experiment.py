@@ -1,4 +1,4 @@
-"""Settings of the experiment itself. config.yaml explains each one."""
+"""Settings of the experiment itself."""
 
 import shlex
 from difflib import get_close_matches
@@ -15,16 +15,43 @@ MAX_SYMBOLS = 65_536
 
 
 class RadioSettings(Section):
-    frequency_hz: float = Field(default=2.44e9, ge=1e6, le=1e11)
-    sample_rate_hz: float = Field(default=2.5e6, ge=1e4, le=1e9)
-    headroom_db: float = Field(default=12, ge=6, le=60)
+    frequency_hz: float = Field(default=2.44e9, ge=1e6, le=1e11, description="The carrier frequency.")
+    sample_rate_hz: float = Field(
+        default=2.5e6, ge=1e4, le=1e9, description="The sample rate. Two samples carry one symbol."
+    )
+    headroom_db: float = Field(
+        default=12,
+        ge=6,
+        le=60,
+        description="How far the strongest beam that a receiver could get stays below full scale.",
+    )
 
 
 class WaveformSettings(Section):
-    frame_symbols: int = Field(default=4096, ge=1024, le=MAX_SYMBOLS, multiple_of=64)
-    backoff_db: float = Field(default=15, ge=6, le=60)
-    payload: Literal["gaussian", "qpsk", "16qam", "64qam"] = "gaussian"
-    subbands: Annotated[int, Field(ge=1)] | Literal["auto"] = 1
+    frame_symbols: int = Field(
+        default=4096,
+        ge=1024,
+        le=MAX_SYMBOLS,
+        multiple_of=64,
+        description="The symbols in a frame, a multiple of 64. Of 4,096, 2,880 are payload and the rest pilots.",
+    )
+    backoff_db: float = Field(
+        default=15,
+        ge=6,
+        le=60,
+        description="How far a transmitter's power limit, for all its antennas together, lies below one antenna's "
+        "full scale.",
+    )
+    payload: Literal["gaussian", "qpsk", "16qam", "64qam"] = Field(
+        default="gaussian", description="The symbols that are scored. QPSK and QAM add bit error rates."
+    )
+    subbands: Annotated[int, Field(ge=1)] | Literal["auto"] = Field(
+        default=1,
+        description="K, a power of two. F, G and C are designed for each of K parts of the band, and 1 is the "
+        "paper's flat model. Each needs 8 symbols of the frame, and a multiple of 4. `auto` takes the fewest at "
+        "which the multipath left inside one is 15 dB under the noise and distortion, on every link between two "
+        "nodes. It stops at a sixteenth of the frame's symbols, or at what the methods take.",
+    )
 
     @field_validator("subbands")
     @classmethod
@@ -38,57 +65,129 @@ class WaveformSettings(Section):
 
 
 class SyncSettings(Section):
-    max_offset_ppm: float = Field(default=60, ge=0, le=1000)
-    false_alarm_rate: float = Field(default=1e-6, gt=0, le=0.01)
-    carrier: bool = True
-    timing: bool = True
-    clock: bool = True
-    phase: bool = True
-    dc: bool = True
+    max_offset_ppm: float = Field(
+        default=60,
+        ge=0,
+        le=1000,
+        description="The largest carrier offset between two radios that is searched for. It may span 0.23 of the "
+        "sample rate.",
+    )
+    false_alarm_rate: float = Field(
+        default=1e-6,
+        gt=0,
+        le=0.01,
+        description="The chance of finding a frame in a capture that has none. A receiver correlates with the "
+        "preamble over delay and carrier offset, whitened across its antennas; for a weak frame, with all pilots.",
+    )
+    carrier: bool = Field(
+        default=True,
+        description="Correct the carrier offset, from that search and then the pilots' phase slope.",
+    )
+    timing: bool = Field(
+        default=True,
+        description="Correct the fractional timing, by Gauss-Newton steps on the pilots, in the frequency domain.",
+    )
+    clock: bool = Field(
+        default=True, description="Correct the sample clock, by the same steps and a zoom FFT."
+    )
+    phase: bool = Field(
+        default=True,
+        description="Track the phase with a Wiener smoother for a random walk. One rotation then restores the "
+        "common phase of the sounding.",
+    )
+    dc: bool = Field(default=True, description="Remove the mean over one period.")
 
 
 class CancellerSettings(Section):
-    taps: Annotated[int, Field(ge=1, le=64)] | Literal["auto"] = "auto"
-    conjugate: bool | Literal["auto"] = "auto"
-    polynomial_order: Literal[1, 3, 5, 7, "auto"] = "auto"
-    follow: bool | Literal["auto"] = "auto"
+    taps: Annotated[int, Field(ge=1, le=64)] | Literal["auto"] = Field(
+        default="auto",
+        description="The taps of its MIMO FIR filter. `auto` goes up to 128. If the relay has more antennas than "
+        "streams, it steers a null at its own receiver, which faint echoes fill; `auto` then takes at least two "
+        "taps for each term of the response, or 16. Stream mode takes at least 16, so that the delay may move.",
+    )
+    conjugate: bool | Literal["auto"] = Field(default="auto", description="Add terms for IQ imbalance.")
+    polynomial_order: Literal[1, 3, 5, 7, "auto"] = Field(
+        default="auto",
+        description="Add terms for the amplifier's compression. `auto` keeps the cubic term whenever a test on one "
+        "weight for each antenna finds it.",
+    )
+    follow: bool | Literal["auto"] = Field(
+        default="auto",
+        description="Follow the self-interference channel while relaying, by a polynomial over the band that is "
+        "fitted at the source's pilots. `auto` does if anything moves. Otherwise that channel's ageing is "
+        "estimation error, like any link's.",
+    )
 
 
 class SoundingSettings(Section):
-    pilot_symbols: int = Field(default=1024, ge=1, le=MAX_SYMBOLS)
-    repeats: Annotated[int, Field(ge=0, le=100)] | Literal["auto"] = "auto"
+    pilot_symbols: int = Field(
+        default=1024,
+        ge=1,
+        le=MAX_SYMBOLS,
+        description="L, the pilots in each of the two phases. The sounding frame grows to hold them.",
+    )
+    repeats: Annotated[int, Field(ge=0, le=100)] | Literal["auto"] = Field(
+        default="auto",
+        description="The further soundings that measure ageing. `auto` is 6 if the room moves, and else none. A "
+        "number applies to any room, and 0 takes every room as still.",
+    )
 
 
 class CalibrationSettings(Section):
-    file: Path | None = None
-    powers_db: tuple[Annotated[float, Field(ge=-40, le=0)], ...] = Field(
-        default=(0, -3, -6), min_length=1, max_length=32
+    file: Path | None = Field(
+        default=None,
+        description="A file from `testbed calibrate`. Without one, every trial sweeps the power.",
     )
-    repeats: int = Field(default=1, ge=1, le=100)
+    powers_db: tuple[Annotated[float, Field(ge=-40, le=0)], ...] = Field(
+        default=(0, -3, -6),
+        min_length=1,
+        max_length=32,
+        description="The sweep's powers of one antenna at a time, against the power limit.",
+    )
+    repeats: int = Field(default=1, ge=1, le=100, description="The frames at each antenna and power.")
 
 
 class SaturationSettings(Section):
-    tx_limit_dbfs: float | None = Field(default=None, ge=-80, le=0)
-    rx_limit_dbfs: float | None = Field(default=None, ge=-80, le=0)
-    tx_papr_db: float = Field(default=9, ge=0, le=30)
-    rx_papr_db: float = Field(default=9, ge=0, le=30)
+    tx_limit_dbfs: float | None = Field(
+        default=None,
+        ge=-80,
+        le=0,
+        description="The limit on the peak power of each of the relay's transmit chains; none if empty.",
+    )
+    rx_limit_dbfs: float | None = Field(
+        default=None,
+        ge=-80,
+        le=0,
+        description="The same for its receive chains, at the receive gain in use. Fix `nodes.relay.rx_gain_db` for "
+        "an absolute limit.",
+    )
+    tx_papr_db: float = Field(
+        default=9, ge=0, le=30, description="How far a transmit chain's mean power is held below its limit."
+    )
+    rx_papr_db: float = Field(default=9, ge=0, le=30, description="The same for a receive chain.")
 
 
 class CustomMethod(Section):
     python: str | None = Field(
         default=None,
-        description="FILE.py:FUNCTION or PACKAGE.MODULE:FUNCTION, which returns (F, G) or (F, G, C).",
+        description="FILE.py:FUNCTION or PACKAGE.MODULE:FUNCTION, which takes an `fdaf.Problem` and returns (F, G) "
+        "or (F, G, C).",
     )
     command: tuple[Annotated[str, Field(coerce_numbers_to_str=True, pattern=r"^[^\x00]*$")], ...] | None = (
         Field(
             default=None,
             min_length=1,
-            description="A program and its arguments. It gets two .mat paths more.",
+            description="A program and its arguments, as a list; no shell is involved. It gets two more arguments: "
+            "the path of the problem as a .mat file, and the path of the .mat file that it must write, with F, G "
+            "and perhaps C.",
         )
     )
-    files: tuple[str, ...] = Field(default=(), description="Further files that the method reads.")
+    files: tuple[str, ...] = Field(
+        default=(), description="Further files that the method reads, such as helper functions or weights."
+    )
     folder: Path = Field(
-        default=Path(), description="Where it runs. Default: the folder of the settings file."
+        default=Path(),
+        description="Where it runs, and where its paths count from. Default: the folder of the settings file.",
     )
     timeout_s: float = Field(default=60, gt=0, le=1e6, description="The time that one design may take.")
 
@@ -119,13 +218,38 @@ class CustomMethod(Section):
 
 
 class DesignSettings(Section):
-    custom: dict[str, CustomMethod] = Field(default_factory=dict)
-    streams: Annotated[int, Field(ge=1)] | Literal["auto"] = "auto"
-    methods: tuple[str, ...] = Field(default=("pdd", "unaware"), min_length=1)
-    users: int = Field(default=1, ge=1, le=8)
-    objective: Literal["mse", "rate"] = "mse"
-    cold: bool = False
-    follow_rounds: int = Field(default=4, ge=0, le=1000)
+    custom: dict[str, CustomMethod] = Field(
+        default_factory=dict,
+        description="Your own methods, by name. A name begins with a letter, may hold letters, digits, `_`, `+` "
+        "and `-`, and may not be that of a built-in method.",
+    )
+    streams: Annotated[int, Field(ge=1)] | Literal["auto"] = Field(
+        default="auto", description="d, for each user. `auto` is 2, or 1 where the arrays are too small."
+    )
+    methods: tuple[str, ...] = Field(
+        default=("pdd", "unaware"),
+        min_length=1,
+        description="The methods to compare: built-in ones, and the names under `custom`. All methods of a trial "
+        "share its distortion fit, and in a still room its sounding.",
+    )
+    users: int = Field(
+        default=1,
+        ge=1,
+        le=8,
+        description="The destinations: `destination`, `destination2` and so on. Each gets its own C, and its own "
+        "columns in the results.",
+    )
+    objective: Literal["mse", "rate"] = Field(
+        default="mse", description="What the built-in methods optimise."
+    )
+    cold: bool = Field(default=False, description="Start `pdd` without the answer of `direct`.")
+    follow_rounds: int = Field(
+        default=4,
+        ge=0,
+        le=1000,
+        description="In stream mode, the rounds in which a built-in method adapts its last design to a new "
+        "sounding. 0 runs the whole method every time.",
+    )
     saturation: SaturationSettings = SaturationSettings()
 
     @property
@@ -163,15 +287,53 @@ class DesignSettings(Section):
 
 
 class MeasurementSettings(Section):
-    mode: Literal["blocks", "stream"] = "blocks"
-    relay_delay_s: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = "auto"
-    frames: int = Field(default=2, ge=1, le=100)
-    max_settle_steps: int = Field(default=300, ge=1, le=100_000)
-    retries: int = Field(default=3, ge=0, le=100)
-    screen: bool = True
-    diagnose: bool = True
-    save_captures: bool = False
+    mode: Literal["blocks", "stream"] = Field(
+        default="blocks", description="Whether the relay forwards a block at a time, or without a pause."
+    )
+    relay_delay_s: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = Field(
+        default="auto",
+        description="The relay's delay in stream mode. It becomes whole frames, two at least. `auto` is 10 ms and "
+        "at least 3 frames; without timestamps, 25 ms and at least 5 frames.",
+    )
+    frames: int = Field(
+        default=2,
+        ge=1,
+        le=100,
+        description="The frames that are scored for each method, after the loop has settled.",
+    )
+    max_settle_steps: int = Field(
+        default=300,
+        ge=1,
+        le=100_000,
+        description="A design whose loop needs more steps to settle is flagged, and not measured.",
+    )
+    retries: int = Field(
+        default=3,
+        ge=0,
+        le=100,
+        description="How often a capture is repeated if it has no frame, a gap or clipping, or if bursts hit 8 in "
+        "a row. After that the result is flagged.",
+    )
+    screen: bool = Field(
+        default=True,
+        description="Take a capture again if another system's burst hits it. It is suspect if the power outside "
+        "the signal's band changes threefold between two spans of about 400 samples, or 1.7-fold between two of "
+        "about 1,200; has a spike of ten times its usual level; or is three times what earlier captures allow. "
+        "Three captures in a row that show the same are taken for our own distortion or a steady interferer, and "
+        "the last one stands.",
+    )
+    diagnose: bool = Field(
+        default=True, description="Look for the cause when a measurement is flagged or leaves its interval."
+    )
+    save_captures: bool = Field(
+        default=False, description="Keep the raw samples as SigMF, for `testbed replay`."
+    )
 
 
 class TrackingSettings(Section):
-    threshold_db: Annotated[float, Field(ge=0, le=60)] | Literal["off"] = 0.3
+    threshold_db: Annotated[float, Field(ge=0, le=60)] | Literal["off"] = Field(
+        default=0.3,
+        description="`testbed track` sounds and designs again when a measurement lies this far outside its "
+        "interval. For channels that wander off, the interval is taken without the width that ageing adds. `off` "
+        "keeps one design, for comparison. Stream mode ignores this.",
+    )

@@ -1,4 +1,4 @@
-"""Settings of the nodes and of the network between them. config.yaml explains each one."""
+"""Settings of the nodes and of the network between them."""
 
 import re
 from pathlib import Path
@@ -36,17 +36,54 @@ KeyName = Annotated[str, Field(pattern=KEY_NAME)]
 
 
 class NodeSettings(Section):
-    address: Address | None = None
-    bind: Annotated[str, AfterValidator(check_address)] | None = None
-    driver: Driver | None = None
-    uri: str | None = None
-    antennas: Antennas | None = None
-    tx_gain_db: float | None = Field(default=None, ge=-90, le=0)
-    rx_gain_db: Annotated[float, Field(ge=-20, le=100)] | Literal["auto"] = "auto"
-    max_tx_gain_db: float | None = Field(default=None, ge=-90, le=0)
-    bands_hz: tuple[tuple[float, float], ...] = ()
-    tx_full_scale_dbm: Dbm | Literal["off"] | None = None
-    rx_full_scale_dbm: Dbm | Literal["off"] | None = None
+    address: Address | None = Field(
+        default=None,
+        description="The address of a running `testbed node`, as tcp://HOST:PORT. Without one, the controller "
+        "starts the node itself.",
+    )
+    bind: Annotated[str, AfterValidator(check_address)] | None = Field(
+        default=None, description="Where the node listens, if not on its address."
+    )
+    driver: Driver | None = Field(default=None, description="The radio's driver. Default: the backend.")
+    uri: str | None = Field(
+        default=None,
+        description="The radio: `ip:HOST`, `ip:HOST:PORT` or `usb:BUS.DEVICE.INTERFACE` for `pluto`; "
+        "`driver=uhd,type=b200,serial=SERIAL` or `driver=plutosdr,uri=ip:HOST` for `soapy`.",
+    )
+    antennas: Antennas | None = Field(
+        default=None, description="Default: 1 on a real radio, which has 2 at most."
+    )
+    tx_gain_db: float | None = Field(
+        default=None,
+        ge=-90,
+        le=0,
+        description="The transmit gain, where 0 is full power. Default: the ceiling; in simulation −10, which "
+        "makes the power limit 0 dBm.",
+    )
+    rx_gain_db: Annotated[float, Field(ge=-20, le=100)] | Literal["auto"] = Field(
+        default="auto", description="The receive gain. `auto` sets it from `radio.headroom_db`."
+    )
+    max_tx_gain_db: float | None = Field(
+        default=None,
+        ge=-90,
+        le=0,
+        description="The ceiling on the transmit gain, which the node enforces itself. A real transmitter needs it.",
+    )
+    bands_hz: tuple[tuple[float, float], ...] = Field(
+        default=(),
+        description="Where the node may transmit, as [[lowest, highest], ...]. A real transmitter needs it. The "
+        "signal and the transmit oscillator, which leaks, must both lie inside.",
+    )
+    tx_full_scale_dbm: Dbm | Literal["off"] | None = Field(
+        default=None,
+        description="The output at full scale and 0 dB of gain: that of a full-scale tone on a power meter, less "
+        "the `tx_gain_db` in use. Without it, powers are in dBFS.",
+    )
+    rx_full_scale_dbm: Dbm | Literal["off"] | None = Field(
+        default=None,
+        description="The input that reaches full scale at 0 dB of gain: a known input in dBm, less its level in "
+        "dBFS, plus the `rx_gain_db` in use. Without it, powers and noise are in dBFS.",
+    )
     pluto: PlutoOptions = PlutoOptions()
     soapy: SoapyOptions = SoapyOptions()
 
@@ -59,11 +96,35 @@ class NodeSettings(Section):
 
 
 class NetworkSettings(Section):
-    timeout_s: float = Field(default=10, ge=0.1, le=600)
-    lease_s: float = Field(default=1.5, ge=0.2, le=60)
-    stall_s: float = Field(default=5, ge=0.2, le=86_400)
-    rejoin_s: float = Field(default=30, ge=0, le=86_400)
-    keys: Path | None = None
-    controller: KeyName = "controller"
-    allowed_controllers: tuple[KeyName, ...] = Field(default=("controller",), min_length=1)
-    allow_unencrypted: bool = False
+    timeout_s: float = Field(
+        default=10,
+        ge=0.1,
+        le=600,
+        description="How long a node may take to answer. It must be over twice the radio's own timeout.",
+    )
+    lease_s: float = Field(
+        default=1.5,
+        ge=0.2,
+        le=60,
+        description="After this much silence a node mutes, and the controller takes a node for lost.",
+    )
+    stall_s: float = Field(
+        default=5,
+        ge=0.2,
+        le=86_400,
+        description="The nodes are muted if the controller is stuck for this long, or for `lease_s` if that is "
+        "longer, while they transmit. A design has its own limit, and does not count.",
+    )
+    rejoin_s: float = Field(
+        default=30, ge=0, le=86_400, description="How long a run waits for a lost node before it fails."
+    )
+    keys: Path | None = Field(
+        default=None, description="The folder from `testbed keygen`. It turns encryption on."
+    )
+    controller: KeyName = Field(default="controller", description="The name of this controller's key.")
+    allowed_controllers: tuple[KeyName, ...] = Field(
+        default=("controller",), min_length=1, description="The keys that a node accepts."
+    )
+    allow_unencrypted: bool = Field(
+        default=False, description="Let a node listen beyond loopback without keys."
+    )

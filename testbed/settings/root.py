@@ -36,22 +36,51 @@ def check_node_name(name: object) -> None:
 class Settings(Section):
     """Everything that a command can be told."""
 
-    backend: Driver = "sim"
-    trials: int = Field(default=3, ge=1, le=10_000_000)
-    seed: int = Field(default=0, ge=0, lt=2**63)
-    notes: str = Field(default="", max_length=10_000, coerce_numbers_to_str=True)
+    backend: Driver = Field(
+        default="sim",
+        description="The driver of each node that names none. `sim` never reaches a real radio: of a lab's file it "
+        "keeps the antenna counts and ignores the addresses.",
+    )
+    trials: int = Field(
+        default=3,
+        ge=1,
+        le=10_000_000,
+        description="The passes of sounding, fit, design, push and measurement.",
+    )
+    seed: int = Field(
+        default=0, ge=0, lt=2**63, description="The seed of the pilots, the payloads and the simulator."
+    )
+    notes: str = Field(
+        default="",
+        max_length=10_000,
+        coerce_numbers_to_str=True,
+        description="Your own text, which is kept with the run and shown in its report.",
+    )
     radio: experiment.RadioSettings = experiment.RadioSettings()
     waveform: experiment.WaveformSettings = experiment.WaveformSettings()
-    sync: experiment.SyncSettings = experiment.SyncSettings()
-    canceller: experiment.CancellerSettings = experiment.CancellerSettings()
+    sync: experiment.SyncSettings = Field(
+        default=experiment.SyncSettings(),
+        description="The receivers' synchronisation. Turn a correction off to see what it buys.",
+    )
+    canceller: experiment.CancellerSettings = Field(
+        default=experiment.CancellerSettings(),
+        description="The relay's digital filter against its own signal. `auto` chooses from the sounding.",
+    )
     sounding: experiment.SoundingSettings = experiment.SoundingSettings()
-    calibration: experiment.CalibrationSettings = experiment.CalibrationSettings()
+    calibration: experiment.CalibrationSettings = Field(
+        default=experiment.CalibrationSettings(), description="The power sweep, which gives κ and β."
+    )
     design: experiment.DesignSettings = experiment.DesignSettings()
     measurement: experiment.MeasurementSettings = experiment.MeasurementSettings()
     tracking: experiment.TrackingSettings = experiment.TrackingSettings()
     network: NetworkSettings = NetworkSettings()
-    nodes: dict[str, NodeSettings] = Field(default_factory=dict)
-    sim: SimSettings = SimSettings()
+    nodes: dict[str, NodeSettings] = Field(
+        default_factory=dict,
+        description="The settings of `source`, `relay`, `destination`, `destination2` and so on.",
+    )
+    sim: SimSettings = Field(
+        default=SimSettings(), description="The simulator's hidden truth, which no node or controller sees."
+    )
 
     @field_validator("nodes", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""The simulator's hidden truth. Only the assembly of a backend reads it. config.yaml explains each setting."""
+"""The simulator's hidden truth. Only the assembly of a backend reads it."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -19,61 +19,195 @@ Fault = Literal[
 class ImpairmentSettings(Section):
     """None leaves the profile's value."""
 
-    carrier_ppm: float | None = Field(default=None, ge=0, le=200)
-    clock_ppm: float | None = Field(default=None, ge=0, le=200)
-    fractional_delay_samples: float | None = Field(default=None, ge=0, le=1)
-    loop_multipath_db: Level = None
-    multipath_db: Level = None
-    converter_bits: Annotated[int, Field(ge=4, le=16)] | Literal["off"] | None = None
-    saturation_dbfs: Level = None
-    iq_image_db: Level = None
-    dc_dbfs: Level = None
-    lo_leakage_dbfs: Level = None
-    phase_jitter_db: Level = None
-    linewidth_hz: float | None = Field(default=None, ge=0, le=1e6)
-    random_phase: bool | None = None
-    gain_steps: bool | None = None
-    drift_percent: float | None = Field(default=None, ge=0, le=100)
-    loop_drift_percent: float | None = Field(default=None, ge=0, le=100)
-    gap_percent: float | None = Field(default=None, ge=0, le=100)
-    start_s: float | None = Field(default=None, ge=0, le=10)
-    control_s: float | None = Field(default=None, ge=0, le=10)
-    timestamps: bool | None = None
-    latency_s: float | None = Field(default=None, ge=0, le=1)
+    carrier_ppm: float | None = Field(
+        default=None,
+        ge=0,
+        le=200,
+        description="Each radio's carrier error, uniform within ± this. From the oscillators' quoted tolerances.",
+    )
+    clock_ppm: float | None = Field(default=None, ge=0, le=200, description="The same for its sample clock.")
+    fractional_delay_samples: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="The timing error, uniform within ± this, since the radios share no clock.",
+    )
+    loop_multipath_db: Level = Field(
+        default=None,
+        description="Three echoes on the self-interference channel. One tap leaves −16 dB on the public recording.",
+    )
+    multipath_db: Level = Field(default=None, description="The same on the other paths.")
+    converter_bits: Annotated[int, Field(ge=4, le=16)] | Literal["off"] | None = Field(
+        default=None, description="Rounding, half a step of noise, and clipping. The AD936x has 12 bits."
+    )
+    saturation_dbfs: Level = Field(
+        default=None,
+        description="A Rapp amplifier of smoothness 1. The profiles give −41 and −47 dBc on one antenna at the "
+        "default back-off, and the recording has −39 dBc.",
+    )
+    iq_image_db: Level = Field(default=None, description="The image of each mixer. The recording has −51 dB.")
+    dc_dbfs: Level = Field(
+        default=None, description="The receiver's DC. On the recording it lies 14 dB under the signal."
+    )
+    lo_leakage_dbfs: Level = Field(default=None, description="The transmitter's carrier leak. A guess.")
+    phase_jitter_db: Level = Field(
+        default=None,
+        description="The white phase noise of each synthesiser. The recording leaves under −47 dB unexplained.",
+    )
+    linewidth_hz: float | None = Field(
+        default=None, ge=0, le=1e6, description="Each oscillator's random walk. A guess."
+    )
+    random_phase: bool | None = Field(
+        default=None,
+        description="A new phase at each tuning, and between radios for each capture, as independent oscillators have.",
+    )
+    gain_steps: bool | None = Field(
+        default=None,
+        description="The AD936x's steps of 0.25 dB (transmit) and 1 dB (receive), each with its own phase and up "
+        "to 0.5 dB of error. The error is a guess.",
+    )
+    drift_percent: float | None = Field(
+        default=None,
+        ge=0,
+        le=100,
+        description="The paths' rms change whenever a node starts a block, or writes a frame of a stream.",
+    )
+    loop_drift_percent: float | None = Field(
+        default=None, ge=0, le=100, description="The same for the self-interference channel."
+    )
+    gap_percent: float | None = Field(
+        default=None,
+        ge=0,
+        le=100,
+        description="The share of captures, or of a stream's reads, that lose samples.",
+    )
+    start_s: float | None = Field(
+        default=None,
+        ge=0,
+        le=10,
+        description="The time to start a transmission or a capture. The USRP's is its driver's timed start, and "
+        "the Pluto's a guess.",
+    )
+    control_s: float | None = Field(
+        default=None, ge=0, le=10, description="The time to tune or mute. A guess."
+    )
+    timestamps: bool | None = Field(
+        default=None, description="Whether a stream's samples have times, as with the stock firmware."
+    )
+    latency_s: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="The time between a host and its radio in a stream, each way. A guess.",
+    )
 
 
 class HostSettings(Section):
-    rate_hz: float = Field(default=5e6, ge=1e4, le=1e10)
-    cycle_s: Annotated[float, Field(ge=0, le=10)] | Literal["auto"] = "auto"
+    rate_hz: float = Field(
+        default=5e6,
+        ge=1e4,
+        le=1e10,
+        description="The samples a second that a node works through in stream mode. The bench `b210_wide` needs it "
+        "raised, or it stops as too slow.",
+    )
+    cycle_s: Annotated[float, Field(ge=0, le=10)] | Literal["auto"] = Field(
+        default="auto",
+        description="The time to estimate, adapt a design, push and commit in stream mode. `auto` is 17.5 ms, and "
+        "0.125 ms for each sub-band times (antennas / 2)². The simplified methods add 10 %, and a limit on "
+        "interference or on the chains 40 %.",
+    )
 
 
 class RoomSettings(Section):
-    delay_spread_ns: Annotated[float, Field(ge=0, le=1000)] | Literal["off"] | None = None
-    rician_k_db: Annotated[float, Field(ge=-60, le=60)] | Literal["off"] | None = None
-    moving_db: Share = None
-    loop_moving_db: Share = None
-    doppler_hz: float | None = Field(default=None, ge=0, le=1000)
-    wifi_duty_percent: Annotated[float, Field(ge=0, le=100)] | Literal["off"] | None = None
-    wifi_dbm: float | None = Field(default=None, ge=-150, le=30)
-    wifi_frequency_hz: float | None = Field(default=None, ge=1e6, le=1e11)
+    delay_spread_ns: Annotated[float, Field(ge=0, le=1000)] | Literal["off"] | None = Field(
+        default=None,
+        description="The rms spread of an exponential delay profile, on every path; flat if empty. The IEEE "
+        "802.11n models have 15 for a home, 30 for a small office and 50 for an office.",
+    )
+    rician_k_db: Annotated[float, Field(ge=-60, le=60)] | Literal["off"] | None = Field(
+        default=None,
+        description="A line of sight on the paths between nodes: its power over that of the scattered part.",
+    )
+    moving_db: Share = Field(
+        default=None,
+        description="The share of each path's power that fades: about −28 for people at desks, and −15 for a walker.",
+    )
+    loop_moving_db: Share = Field(default=None, description="The same for the self-interference channel.")
+    doppler_hz: float | None = Field(
+        default=None, ge=0, le=1000, description="The highest Doppler shift of that share; 3 if empty."
+    )
+    wifi_duty_percent: Annotated[float, Field(ge=0, le=100)] | Literal["off"] | None = Field(
+        default=None, description="The share of the time in which an access point sends."
+    )
+    wifi_dbm: float | None = Field(
+        default=None,
+        ge=-150,
+        le=30,
+        description="Its level on each receive antenna, within the signal's band; −65 if empty.",
+    )
+    wifi_frequency_hz: float | None = Field(
+        default=None,
+        ge=1e6,
+        le=1e11,
+        description="The middle of its 20 MHz; 2.437 GHz, which is channel 6, if empty.",
+    )
 
 
 class SimSettings(Section):
-    profile: Literal["ideal", "pluto", "usrp"] = "ideal"
-    antennas: Antennas | Literal["auto"] = "auto"
-    noise_dbm: float = Field(default=-40, ge=-150, le=0)
-    kappa_s_db: float = Field(default=-40, ge=-150, le=0)
-    kappa_r_db: float = Field(default=-40, ge=-150, le=0)
-    beta_r_db: float = Field(default=-40, ge=-150, le=0)
-    beta_d_db: float = Field(default=-40, ge=-150, le=0)
-    gain_sr_db: float = Field(default=-30, ge=-200, le=50)
-    gain_rd_db: float = Field(default=-30, ge=-200, le=50)
-    gain_sd_db: float = Field(default=-30, ge=-200, le=50)
-    gain_rr_db: float = Field(default=0, ge=-200, le=50)
-    rician_k: float = Field(default=10, ge=0)
-    channels: Path | None = None
+    profile: Literal["ideal", "pluto", "usrp"] = Field(
+        default="ideal", description="The radios' imperfections. `ideal` is the paper's model."
+    )
+    antennas: Antennas | Literal["auto"] = Field(
+        default="auto",
+        description="For every node that states none of its own. `auto` is 4 for `ideal`, and else 2. A stock "
+        "Pluto has 1.",
+    )
+    noise_dbm: float = Field(
+        default=-40, ge=-150, le=0, description="The noise on each receive antenna, within the signal's band."
+    )
+    kappa_s_db: float = Field(
+        default=-40, ge=-150, le=0, description="The source's transmit distortion, as EVM²."
+    )
+    kappa_r_db: float = Field(default=-40, ge=-150, le=0, description="The relay's transmit distortion.")
+    beta_r_db: float = Field(default=-40, ge=-150, le=0, description="The relay's receive distortion.")
+    beta_d_db: float = Field(default=-40, ge=-150, le=0, description="The destinations' receive distortion.")
+    gain_sr_db: float = Field(
+        default=-30, ge=-200, le=50, description="The mean path gain from the source to the relay."
+    )
+    gain_rd_db: float = Field(default=-30, ge=-200, le=50, description="From the relay to a destination.")
+    gain_sd_db: float = Field(default=-30, ge=-200, le=50, description="From the source to a destination.")
+    gain_rr_db: float = Field(
+        default=0, ge=-200, le=50, description="From the relay to itself, which is minus its isolation."
+    )
+    rician_k: float = Field(
+        default=10, ge=0, description="The Rician factor of the self-interference channel."
+    )
+    channels: Path | None = Field(
+        default=None,
+        description="Your own channels in place of the random ones; they also set the array sizes, and trials take "
+        "the sets in turn. An .npz or .mat file, such as that of a trial with one sub-band, holds `H_sr`, `H_rr` "
+        "(square), `H_rd` and `H_sd` in √mW per √mW, each (rows, columns) or (trials, rows, columns). With "
+        "`frequencies_hz`, K rising offsets from the carrier, they are responses of shape (K, rows, columns) or "
+        "(trials, K, rows, columns). Those are interpolated linearly, and must cover ±0.258 times the sample rate. "
+        "A run folder gives its sounded channels with their echoes; where it knew no dBm, each link is scaled to "
+        "keep its SNR.",
+    )
     room: RoomSettings = RoomSettings()
-    impairments: ImpairmentSettings = ImpairmentSettings()
+    impairments: ImpairmentSettings = Field(
+        default=ImpairmentSettings(),
+        description="Empty leaves the profile's value, and `off` removes a level.",
+    )
     host: HostSettings = HostSettings()
-    fault: Fault = "none"
-    air_address: Address | None = None
+    fault: Fault = Field(
+        default="none",
+        description="A change of the lab after each trial's sounding, to try the diagnosis. `clipping`: every "
+        "receive gain jumps by 18 dB. `compression`: the amplifiers saturate at −8 dBFS. `drift`: the paths "
+        "between nodes move by 30 %. `lost_lock`: the linewidth grows to 100 kHz. `multipath`: echoes at −10 dB "
+        "appear between the nodes. `interferer`: noise from one direction, 5 dB above the receivers' own. "
+        "`bursts`: Wi-Fi at −20 dBm, 70 % of the time. `ageing`: −13 dB of the paths between nodes starts to move "
+        "at 20 Hz. `converter_noise`: the converters drop to 6 bits.",
+    )
+    air_address: Address | None = Field(
+        default=None,
+        description="The address of a running `testbed air`, for nodes in processes of their own.",
+    )

@@ -27,8 +27,9 @@ def labs() -> dict[str, Path]:
 
 
 def start_lab(lab: str, folder: Path) -> list[Path]:
-    """Write a lab's config.yaml into `folder`, and for real radios their set-up files. Overwrites nothing."""
+    """Write a lab's config.yaml with its schema, and for real radios their set-up files. Overwrites nothing."""
     from testbed.files.atomic import write_atomic
+    from testbed.settings import schema
 
     if lab not in labs():
         raise InputError(f"there is no lab {lab!r}; choose from {', '.join(labs())}")
@@ -45,5 +46,10 @@ def start_lab(lab: str, folder: Path) -> list[Path]:
             written.append(devices)
     except OSError as error:
         raise TestbedError(f"cannot write to {folder}: {error}; choose another folder with --out") from None
-    write_atomic(config, labs()[lab].read_bytes())
+    if not (folder / schema.FILE).exists():
+        write_atomic(folder / schema.FILE, schema.schema_text().encode())
+        written.append(folder / schema.FILE)
+    write_atomic(
+        config, schema.MODELINE.encode() + labs()[lab].read_bytes().removeprefix(schema.MODELINE.encode())
+    )
     return written

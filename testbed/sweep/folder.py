@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fdaf.words import counted
 from testbed.errors import TestbedError
 from testbed.files.atomic import write_atomic
 from testbed.records import spare
@@ -59,7 +60,11 @@ class SweepFolder:
             except TestbedError as second:
                 log.warning("the sweep's end could not be recorded: %s", second)
             again = f"testbed sweep --resume {shlex.quote(str(self.path))}"
-            log.info("%d finished trial(s) are kept; go on with `%s`", self.count, again)
+            log.info(
+                "%s kept; go on with `%s`",
+                counted(self.count, "finished trial is", "finished trials are"),
+                again,
+            )
             raise
         self._set_status("complete")
 

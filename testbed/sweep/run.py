@@ -8,6 +8,7 @@ from pathlib import Path
 
 from testbed.backend.consent import check_consent
 from testbed.errors import InputError
+from testbed.live.board import Board
 from testbed.records.folder import check_unused, make_folder
 from testbed.records.lock import locked
 from testbed.records.table import Row
@@ -16,7 +17,7 @@ from testbed.sweep import work
 from testbed.sweep.checks import check_plan
 from testbed.sweep.cluster import Pool, Where, open_pool
 from testbed.sweep.folder import SweepFolder
-from testbed.sweep.info import SweepInfo, read_sweep_info
+from testbed.sweep.info import SweepInfo, origin_of, read_sweep_info
 from testbed.sweep.plan import Plan, Request, refuse_changes
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,7 @@ Progress = Callable[[Plan, int], AbstractContextManager[Callable[[int, list[Row]
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Finished:
     """A complete sweep."""
 
     folder: Path
@@ -34,7 +35,9 @@ class Sweep:
     summary: list[Row]
 
 
-def start(plan: Plan, out: Path | None, where: Where, progress: Progress) -> Sweep:
+def start(
+    plan: Plan, out: Path | None, where: Where, progress: Progress, board: Board | None = None
+) -> Finished:
     """Check all that can be checked, and only then make the folder and work through the grid."""
     where = _place(plan, where)
     if out is not None:
@@ -42,10 +45,17 @@ def start(plan: Plan, out: Path | None, where: Where, progress: Progress) -> Swe
     info = check_plan(plan)
     with open_pool(where, plan.size * plan.trials) as pool, locked(path := make_folder(out, "sweep")):
         check_unused(path)
-        return _finish(SweepFolder(path, info), pool, progress)
+        return _finish(SweepFolder(path, info), pool, progress, board)
 
 
-def resume(path: Path, request: Request, where: Where, progress: Progress, allow_code: bool = False) -> Sweep:
+def resume(
+    path: Path,
+    request: Request,
+    where: Where,
+    progress: Progress,
+    allow_code: bool = False,
+    board: Board | None = None,
+) -> Finished:
     """Do the trials that are missing, with the settings, files and radios that the sweep began with."""
     info = read_sweep_info(path)
     plan = info.plan()
@@ -63,7 +73,7 @@ def resume(path: Path, request: Request, where: Where, progress: Progress, allow
             for change in differences(info.versions, today.versions):
                 log.warning("%s, so the last digits may differ from those of an unbroken sweep", change)
         with open_pool(where, left) as pool:
-            return _finish(folder, pool, progress)
+            return _finish(folder, pool, progress, board)
 
 
 def _place(plan: Plan, where: Where) -> Where:
@@ -74,14 +84,32 @@ def _place(plan: Plan, where: Where) -> Where:
     return Where(workers=0)
 
 
-def _finish(folder: SweepFolder, pool: Pool, progress: Progress) -> Sweep:
+def _finish(folder: SweepFolder, pool: Pool, progress: Progress, board: Board | None) -> Finished:
     plan, missing = folder.plan, folder.missing
-    batches = work.on_the_lab(plan, missing) if plan.shares_a_lab else pool.results(work.jobs(plan, missing))
+    if plan.shares_a_lab:
+        batches = work.on_the_lab(plan, missing, board)
+    else:
+        batches = pool.results(work.jobs(plan, missing, watched=board is not None))
+    if board:
+        board.describe(plan.settings["notes"], origin_of(folder.info))
+        board.expect(folder.count, plan.size * plan.trials)
     with folder.running():
         # Closing the batches releases the radios, and comes before the disk, which may be slow or full.
         with progress(plan, folder.count) as advance, closing(batches):
             for batch in batches:
                 for entry in batch:
-                    advance(*folder.add(entry))
+                    point, rows = folder.add(entry)
+                    advance(point, rows)
+                    if board:
+                        _show(board, plan, entry, rows)
         summary = folder.write_summary()
-    return Sweep(folder.path, folder.info, summary)
+    return Finished(folder.path, folder.info, summary)
+
+
+def _show(board: Board, plan: Plan, entry: work.Measured | work.Predicted, rows: list[Row]) -> None:
+    if isinstance(entry, work.Predicted):
+        board.add(rows, {}, entry.point)
+        return
+    board.add(rows, entry.arrays, entry.point.number)
+    if not plan.shares_a_lab:
+        board.heard_elsewhere(entry.nodes, entry.glimpses)

@@ -6,6 +6,7 @@ import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fdaf.words import counted
 from testbed.errors import InputError
 from testbed.files.atomic import write_atomic
 from testbed.records import spare
@@ -47,7 +48,9 @@ class StudyJournal:
         whole = [line for line in lines if self._take(line)]
         if len(whole) < len(lines):
             log.warning(
-                "%s: %d line(s) are damaged, and are computed again", self._path, len(lines) - len(whole)
+                "%s: %s damaged, and will be computed again",
+                self._path,
+                counted(len(lines) - len(whole), "line is", "lines are"),
             )
             write_atomic(self._path, b"".join(whole))
         self.set_status("running")

@@ -18,20 +18,19 @@ from testbed.controller.trial import run_trial
 from testbed.custom.code import Code, read_code
 from testbed.custom.designer import Designer
 from testbed.errors import TestbedError
+from testbed.live.board import Board
 from testbed.net.client import NodeLost
-from testbed.net.messages import Description
+from testbed.net.messages import Description, Glimpse
 from testbed.records.calibration import Calibration
 from testbed.records.captures import Event
+from testbed.records.columns import BUDGET
 from testbed.records.table import Row
 from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 from testbed.settings import Settings
 from testbed.sweep.plan import Plan, Point
 
 BATCH = 16  # predictions in one job, so that Dask's milliseconds for each job do not count
-BUDGET_PARTS = (
-    "noise_r", "noise_d", "direct_link", "estimation_error", "kappa_s", "kappa_r", "beta_r", "beta_d",
-    "equalizer_bias", "multipath", "ageing", "tx_floor",
-)  # fmt: skip
+BUDGET_PARTS = tuple(BUDGET)
 Job = Callable[[], list]
 
 
@@ -56,19 +55,22 @@ class Measured:
     tapes: dict[str, list[Event]] = field(default_factory=dict)
     logs: dict[str, str] = field(default_factory=dict)
     code_sha256: dict[str, str] = field(default_factory=dict)
+    glimpses: dict[str, Glimpse] = field(default_factory=dict)
 
 
-def on_the_lab(plan: Plan, missing: Sequence[Sequence[int]]) -> Generator[list]:
+def on_the_lab(plan: Plan, missing: Sequence[Sequence[int]], board: Board | None = None) -> Generator[list]:
     """Yield the trials that are left, one after the other. missing: their numbers, for each point."""
     for point, codes in _with_code(plan):
         if trials := missing[point.number]:
             calibration = load_calibration(point.settings)
             with Designer(point.settings.design, codes) as designer, open_bench(point.settings) as bench:
+                if board:
+                    board.attach(bench)
                 for number in trials:
                     yield [_measure(bench, designer, point, calibration, number)]
 
 
-def jobs(plan: Plan, missing: Sequence[Sequence[int]]) -> Iterator[Job]:
+def jobs(plan: Plan, missing: Sequence[Sequence[int]], *, watched: bool = False) -> Iterator[Job]:
     """Yield the simulated trials that are left, as jobs that can run anywhere and in any order."""
     for point, codes in _with_code(plan):
         settings = point.settings
@@ -80,7 +82,7 @@ def jobs(plan: Plan, missing: Sequence[Sequence[int]]) -> Iterator[Job]:
                 yield partial(_predict, point, codes, batch)
         else:
             calibration = load_calibration(settings)
-            yield from (partial(_simulate, point, codes, calibration, draw) for draw in left)
+            yield from (partial(_simulate, point, codes, calibration, draw, watched) for draw in left)
 
 
 def _with_code(plan: Plan) -> Iterator[tuple[Point, dict[str, Code]]]:
@@ -96,15 +98,23 @@ def _with_code(plan: Plan) -> Iterator[tuple[Point, dict[str, Code]]]:
 def _measure(
     bench: Bench, designer: Designer, point: Point, calibration: Calibration | None, number: int
 ) -> Measured:
-    trial, arrays = bench.despite_losses(partial(run_trial, bench, number, calibration, designer))
+    trial, arrays = bench.whole_trial(partial(run_trial, bench, number, calibration, designer))
     logs = bench.client.take_logs() | designer.take_logs()
     return Measured(
-        point, bench.layout.nodes, calibration, trial, arrays, bench.tapes(), logs, designer.digests()
+        point,
+        bench.layout.nodes,
+        calibration,
+        trial,
+        arrays,
+        bench.tapes(),
+        logs,
+        designer.digests(),
+        dict(bench.client.glimpses),
     )
 
 
 def _simulate(
-    point: Point, codes: dict[str, Code], calibration: Calibration | None, draw: Draw
+    point: Point, codes: dict[str, Code], calibration: Calibration | None, draw: Draw, watched: bool
 ) -> list[Measured]:
     settings = point.settings
     nodes = {name: settings.node(name) for name in settings.node_names}
@@ -112,6 +122,7 @@ def _simulate(
         Designer(settings.design, codes) as designer,
         open_bench(settings.model_copy(update={"nodes": nodes}), draw.air()) as bench,
     ):
+        bench.watched = watched
         try:
             return [_measure(bench, designer, point, calibration, draw.trial)]
         except NodeLost:

@@ -1,5 +1,6 @@
 """Loads a page in headless Chromium, and tells what it asked for and what went wrong."""
 
+import base64
 import json
 import os
 import select
@@ -18,7 +19,7 @@ FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--remote-debugging-pipe",
 ]
 STATE = """JSON.stringify({
@@ -35,20 +36,44 @@ class Browser:
     def __init__(self, process):
         self._process, self._buffer, self._count, self._events = process, b"", 0, []
 
-    def visit(self, path):
+    def open(self, url, size=None):
+        """Load a page, which the other methods then refer to. size: the window's width and height."""
         target = self._call("Target.createTarget", url="about:blank")["targetId"]
-        session = self._call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
+        self._session = self._call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
         for domain in ("Page", "Network", "Log", "Runtime"):
-            self._call(f"{domain}.enable", session)
+            self._call(f"{domain}.enable", self._session)
+        if size:
+            metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": False}
+            self._call("Emulation.setDeviceMetricsOverride", self._session, **metrics)
         self._events.clear()
-        self._call("Page.navigate", session, url=path.as_uri())
+        self._call("Page.navigate", self._session, url=url)
         while not self._seen("Page.loadEventFired"):
             self._events.append(self._receive())
-        page = json.loads(self._call("Runtime.evaluate", session, expression=STATE)["result"]["value"])
+
+    def evaluate(self, expression):
+        options = {"expression": expression, "returnByValue": True, "awaitPromise": True}
+        return self._call("Runtime.evaluate", self._session, **options)["result"].get("value")
+
+    def screenshot(self):
+        return base64.b64decode(self._call("Page.captureScreenshot", self._session)["data"])
+
+    def requests(self):
         urls = [event["request"]["url"] for event in self._seen("Network.requestWillBeSent")]
-        page["requests"] = [url for url in urls if url != path.as_uri() and not url.startswith("data:")]
-        page["errors"] = self._seen("Log.entryAdded", "Runtime.exceptionThrown", "Network.loadingFailed")
-        return page
+        return [url for url in urls if not url.startswith("data:")]
+
+    def errors(self):
+        printed = [
+            one for one in self._seen("Runtime.consoleAPICalled") if one["type"] in ("error", "warning")
+        ]
+        return printed + self._seen("Log.entryAdded", "Runtime.exceptionThrown", "Network.loadingFailed")
+
+    def visit(self, path):
+        self.open(path.as_uri())
+        page = json.loads(self.evaluate(STATE))
+        return page | {
+            "requests": [url for url in self.requests() if url != path.as_uri()],
+            "errors": self.errors(),
+        }
 
     def _seen(self, *methods):
         return [event["params"] for event in self._events if event.get("method") in methods]

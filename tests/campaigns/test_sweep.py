@@ -88,7 +88,7 @@ def test_a_wrong_last_point_is_found_before_the_first_trial(tmp_path):
 def test_a_point_that_cannot_be_measured_is_flagged_and_the_sweep_goes_on(tmp_path):
     done = sweep(tmp_path, "sim.gain_rr_db=45,0", trials=1)
     assert [(row["flagged"], row["mse_measured"] is None) for row in done.summary] == [(1, True), (0, False)]
-    assert "1 flagged result(s) left out" in plot.stamp(done.info, done.summary)
+    assert "1 flagged result left out" in plot.stamp(done.info, done.summary)
     assert "clips" in write_report(tmp_path / "points/0000").read_text()
 
 

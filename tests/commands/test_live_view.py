@@ -28,5 +28,5 @@ def test_track_draws_the_nodes_on_a_terminal_until_it_is_interrupted(tmp_path):
         word in screen.decode(errors="ignore") for word in ("source", "relay", "destination", "dBFS", "▁")
     )
     assert process.returncode == 130
-    assert "with 1 design(s)" in summary
+    assert "with 1 design on" in summary
     assert testbed.load_run(tmp_path / "run").status == "complete"

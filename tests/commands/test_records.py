@@ -176,7 +176,7 @@ def test_resuming_is_offered_only_where_trials_are_missing(tmp_path, caplog, kin
     caplog.set_level(logging.INFO, "testbed")
     with pytest.raises(TestbedError):
         fail_after_one_trial()
-    assert "1 finished trial(s) are kept" in caplog.text
+    assert "1 finished trial is kept" in caplog.text
     assert ("--resume" in caplog.text) == offered
 
 

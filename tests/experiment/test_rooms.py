@@ -194,7 +194,7 @@ def test_a_run_on_sub_bands_is_stored_reported_replayed_and_used_as_channels(tmp
 
     page = (tmp_path / "run/report.html").read_text()
     for words in (
-        "8 sub-band(s)",
+        "8 sub-bands",
         "frequency response",
         "delay profile",
         "MSE in each sub-band",

@@ -103,7 +103,7 @@ def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(b
     assert not failures(lab.settings(address))
     assert not lab.devices["source"].counts["rx_tunes"]
     found = failures(lab.settings(address, "nodes.source.antennas=1", "radio.frequency_hz=915e6"))
-    assert "2 antenna(s), not 1" in found["source", "node"]
+    assert "2 antennas, not 1" in found["source", "node"]
     assert "bands_hz" in found["source", "permission"]
     assert f"in use by process {node.pid}" in failures(lab.settings())["source", "radio"]
 

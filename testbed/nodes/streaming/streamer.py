@@ -54,6 +54,7 @@ class Streamer(ABC):
             raise InputError(str(error)) from None
         kernels()  # compiles them, which must not happen between two frames
         self.front_end, self.setup, self.order, self.timed = front_end, setup, order, kind == "timed"
+        self._tuning = front_end.tuned.tuning
         self.lead = (order.delay - 1) * self.cells.period
         self.plan = Plan(
             [Use("", Scheme.HALF_DUPLEX, sends=self.even(front_end.antennas, front_end.tuned.power_limit))]
@@ -168,6 +169,7 @@ class Streamer(ABC):
     def _work(self, chunk: Chunk) -> Writes:
         with self._turn:
             self.front_end.radio.note_chunk(chunk)
+            self.front_end.glimpses.offer(chunk.samples, self._tuning)
             count = chunk.time - self.now if chunk.samples is None else chunk.samples.shape[1]
             self.now = chunk.time + (0 if chunk.samples is None else count)
             _, samples, faults, reads = self._reads[-1] if self._reads[-1][-1] else self._reads.pop()

@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from fdaf.words import counted
 from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.device import (
@@ -60,7 +61,9 @@ class PlutoRadio(Device):
                 if self._antennas == 2
                 else "a Pluto has at most 2"
             )
-            raise RadioError(f"it has {link.channels} channel(s) but antennas is {self._antennas}; {remedy}")
+            raise RadioError(
+                f"it has {counted(link.channels, 'channel')} but antennas is {self._antennas}; {remedy}"
+            )
 
     def _release(self) -> None:
         self._close_stream()

@@ -5,6 +5,7 @@ import time
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from fdaf.words import counted
 from testbed.errors import RadioError, Recalibrated, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.device import Device, Tuning
@@ -64,7 +65,9 @@ class SoapyRadio(Device):
                 if self._tuner.is_pluto
                 else "lower antennas"
             )
-            raise RadioError(f"it has {self._channels} channel(s) but antennas is {self._antennas}; {remedy}")
+            raise RadioError(
+                f"it has {counted(self._channels, 'channel')} but antennas is {self._antennas}; {remedy}"
+            )
         self._clock.select_references()
 
     def _release(self) -> None:

@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fdaf.estimation.hardware import decibels
+from fdaf.words import counted
 from testbed.cli import display
 from testbed.records.trial import Result, Trial
 
@@ -35,7 +36,7 @@ class _View:
         return f"step {trial.number}: {display.result_line(result)}{note}"
 
     def picture(self, trial: Trial, line: str) -> Group:
-        footer = f"{self._designs} design(s) so far, marked ^. Ctrl-C mutes the nodes and ends."
+        footer = f"{counted(self._designs, 'design')} so far, marked ^. Ctrl-C mutes the nodes and ends."
         return Group(_nodes(trial), Text(), Text(line), self._bars(), Text(footer, "dim"))
 
     def _bars(self) -> Text:

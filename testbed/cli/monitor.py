@@ -1,0 +1,82 @@
+"""`testbed monitor`"""
+
+import math
+import time
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testbed.cli import common, serving
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.monitor.reading import Reading
+
+
+def command(
+    config: common.Config = None,
+    backend: common.Backend = None,
+    seed: common.Seed = None,
+    overrides: common.Overrides = None,
+    probe: Annotated[
+        bool, typer.Option("--probe", help="Transmit test frames, to show the links and the MSE too.")
+    ] = False,
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S", help="Stop this long after the first reading. Default: go on until Ctrl-C."
+        ),
+    ] = None,
+    serve: serving.Serve = False,
+    port: serving.Port = None,
+    as_json: common.Json = False,
+) -> None:
+    """Show each receiver's spectrum, level and bursts, up to five times a second.
+
+    It transmits only with --probe, and then under a run's limits. Nothing is saved. In a pipe it prints a line for
+    each reading. The JSON has the last reading, without its spectra, and the count of `readings`.
+    """
+    from testbed.cli.monitor_view import monitor_view
+    from testbed.monitor import open_monitor
+    from testbed.records.info import origin
+    from testbed.settings import load_settings
+
+    if seconds is not None and not seconds >= 0:
+        raise InputError(f"--seconds must be 0 or more, not {seconds:g}")
+    settings, end, count = load_settings(config, overrides, backend=backend, seed=seed), math.inf, 0
+    with (
+        serving.live_page(serve, port, "testbed monitor", "reading") as board,
+        open_monitor(settings, probe=probe) as monitor,
+    ):
+        kinds = {radio.kind for radio in monitor.bench.layout.radios.values()}
+        facts = {"simulated": "simulated" in kinds, "emulated": "emulated" in kinds}
+        if board:
+            board.attach(monitor.bench, glimpses=False)
+        with monitor_view(origin(**facts), probe=probe) as show:
+            while not count or time.monotonic() < end:
+                reading, count = monitor.read(), count + 1
+                if count == 1 and seconds is not None:
+                    end = time.monotonic() + seconds
+                show(reading)
+                if board:
+                    bursts = {name: str(share) for name, share in reading.bursts.items()}
+                    board.show(reading.heard, bursts, reading.figures(), reading.trends())
+    if as_json:
+        common.print_json(facts | {"readings": count} | _summary(reading))
+
+
+def _summary(reading: "Reading") -> dict[str, Any]:
+    receivers = {
+        name: {
+            "rx_gain_db": heard.tuning.rx_gain_db,
+            **{key: getattr(heard, key) for key in ("level_dbfs", "headroom_db", "clipped")},
+            "burst_share": reading.bursts[name].share if name in reading.bursts else None,
+        }
+        for name, heard in reading.heard.items()
+    }
+    keys = (
+        ("gains_db", "calibrated", "isolation_db", "cancellation_db", "method", "mse")
+        if reading.method
+        else ()
+    )
+    return {"receivers": receivers} | {key: getattr(reading, key) for key in (*keys, "trouble")}

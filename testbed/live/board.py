@@ -1,0 +1,174 @@
+"""What the live page shows. The experiment only leaves things here, and the server's thread does the rest."""
+
+import threading
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from testbed.controller.bench import Bench
+from testbed.live.history import Point, Thinned, in_db, recent
+from testbed.net import messages
+from testbed.net.client import Client
+from testbed.records.info import origin
+from testbed.records.symbols import first_symbols
+from testbed.records.table import Row
+from testbed.records.trial import Arrays
+
+SYMBOLS_SHOWN = 400
+MOST_CONSTELLATIONS = 4
+_ACTIVITIES = {
+    "setting levels": (messages.Prepare, messages.Tune, messages.MeasureLevel),
+    "aligning the carriers": (messages.FindCarrier,),
+    "measuring noise and distortion": (messages.MeasureNoise, messages.MeasureError),
+    "sounding the channels": (messages.Sound,),
+    "relaying": (messages.Stage, messages.Commit, messages.SendBlock, messages.ReceiveBlock),
+    "streaming": (messages.OpenStream, *messages.IN_STREAM),
+    "diagnosing": (messages.Inspect,),
+    "sending test frames": (messages.SendProbe,),
+    "listening": (messages.Look,),
+}
+
+
+class Board:
+    """title: the command. unit: what it counts, such as "trial"."""
+
+    def __init__(self, title: str, unit: str = "trial") -> None:
+        self._lock = threading.Lock()  # held only to copy references, never while anything is sent
+        self._facts: dict[str, Any] = {"title": title, "unit": unit, "notes": "", "origin": ""}
+        self._status, self._version = "running", 0
+        self._client: Client | None = None
+        self._nodes: Mapping[str, messages.Description] = {}
+        self._glimpses: Mapping[str, messages.Glimpse] = {}
+        self._bursts: Mapping[str, str] = {}
+        self._figures: Sequence[tuple[str, str]] = ()
+        self._began, self._at_start, self._done = time.monotonic(), 0, 0
+        self._total: int | None = None
+        self._results: dict[str, Thinned] = defaultdict(Thinned)
+        self._newest: dict[str, Row] = {}
+        self._counts: Counter[tuple[str, str]] = Counter()
+        self._symbols: dict[str, Arrays] = {}
+        self._trends: dict[tuple[str, str], deque[Point]] = defaultdict(recent)
+
+    @property
+    def ended(self) -> bool:
+        return self._status != "running"
+
+    def describe(self, notes: str, data_origin: str) -> None:
+        self._facts = self._facts | {"notes": notes, "origin": data_origin}
+
+    def attach(self, bench: Bench, *, glimpses: bool = True) -> None:
+        """Show this bench's nodes. glimpses: have them send spectra of the captures that they take anyway."""
+        kinds = {radio.kind for radio in bench.layout.radios.values()}
+        self.describe(bench.settings.notes, origin("simulated" in kinds, "emulated" in kinds))
+        bench.watched = glimpses
+        with self._lock:
+            self._client, self._nodes, self._glimpses = (
+                bench.client,
+                bench.layout.nodes,
+                bench.client.glimpses,
+            )
+
+    def heard_elsewhere(
+        self, nodes: Mapping[str, messages.Description], glimpses: Mapping[str, messages.Glimpse]
+    ) -> None:
+        """Show the nodes of a trial that a worker has simulated."""
+        with self._lock:
+            self._nodes, self._glimpses = nodes, glimpses
+
+    def expect(self, done: int, total: int | None) -> None:
+        """Start the clock from which the time left is estimated."""
+        with self._lock:
+            self._began, self._at_start, self._done, self._total = time.monotonic(), done, done, total
+
+    def add(self, rows: Sequence[Row], arrays: Mapping[str, Arrays], point: int | None = None) -> None:
+        """Take a finished trial. point: its place in a sweep."""
+        with self._lock:
+            for row in rows:
+                method = row["method"]
+                self._newest[method] = row | {"point": point}
+                self._counts[method, "flagged" if row.get("flag") else "unflagged"] += 1
+                self._counts[method, "inside"] += bool(row.get("in_interval"))
+                figures = {
+                    name: in_db(row.get(f"mse_{name}"))
+                    for name in ("measured", "predicted", "predicted_low", "predicted_high")
+                }
+                self._results[method].append({"x": row["trial"] if point is None else self._done} | figures)
+            self._symbols |= {method: own for method, own in arrays.items() if "y" in own}
+            self._done, self._version = self._done + 1, self._version + 1
+
+    def show(
+        self,
+        glimpses: Mapping[str, messages.Glimpse],
+        bursts: Mapping[str, str],
+        figures: Sequence[tuple[str, str]],
+        trends: Mapping[tuple[str, str], float],
+    ) -> None:
+        """Take a reading of the monitor. trends: values to draw over time, by chart and curve."""
+        with self._lock:
+            self._glimpses, self._bursts, self._figures = glimpses, bursts, figures
+            for key, value in trends.items():
+                self._trends[key].append(
+                    {"x": round(time.monotonic() - self._began, 2), "y": round(value, 2)}
+                )
+            self._version += 1
+
+    def end(self, status: str) -> None:
+        """Say how the command has ended, in words. The first word counts."""
+        if not self.ended:
+            self._status = status
+
+    def snapshot(self, known_version: int | None = None) -> dict[str, Any]:
+        """Return the page's content, as JSON. The curves are left out if the browser has them already."""
+        with self._lock:
+            client, nodes, glimpses = self._client, self._nodes, dict(self._glimpses)
+            state = self._facts | self._progress() | {"figures": self._figures, "version": self._version}
+            state["methods"] = [self._method(method, row) for method, row in self._newest.items()]
+            symbols = {}
+            if known_version != self._version:
+                state["results"] = {method: own.copy() for method, own in self._results.items()}
+                state["trends"] = [(*key, list(own)) for key, own in self._trends.items()]
+                symbols = dict(list(self._symbols.items())[:MOST_CONSTELLATIONS])
+        if "results" in state:
+            state["constellations"] = {method: _constellation(own) for method, own in symbols.items()}
+        asked = client.last_request if client and not self.ended else None
+        state["activity"] = next((words for words, kinds in _ACTIVITIES.items() if asked in kinds), "")
+        state["nodes"] = [
+            {
+                "name": name,
+                "radio": str(node.radio.get("model", "")),
+                "state": _state_of(name, client),
+                "heard": glimpses.get(name),
+                "bursts": self._bursts.get(name),
+            }
+            for name, node in nodes.items()
+        ]
+        return state
+
+    def _progress(self) -> dict[str, Any]:
+        new, left_s = self._done - self._at_start, None
+        if new and self._total and not self.ended:
+            left_s = (time.monotonic() - self._began) / new * (self._total - self._done)
+        return {"status": self._status, "done": self._done, "total": self._total, "left_s": left_s}
+
+    def _method(self, method: str, row: Row) -> dict[str, Any]:
+        shown = ("point", "trial", "mse_measured", "mse_predicted", "flag", "diagnosis", "reason")
+        counts = {name: self._counts[method, name] for name in ("flagged", "unflagged", "inside")}
+        return {"name": method} | {key: row.get(key) for key in shown} | counts
+
+
+def _state_of(name: str, client: Client | None) -> str:
+    """A node counts as transmitting until it has confirmed its mute."""
+    if client is None:
+        return "simulated by a worker"
+    loss = client.trouble()
+    if loss and loss.node == name:
+        return "lost; may be transmitting" if client.may_send(name) else "lost"
+    return "transmitting" if client.may_send(name) else "silent"
+
+
+def _constellation(arrays: Arrays) -> list[dict[str, list[float]]]:
+    estimates = np.round(first_symbols(arrays, SYMBOLS_SHOWN)[0].astype(complex), 3)
+    return [{"i": stream.real.tolist(), "q": stream.imag.tolist()} for stream in estimates]

@@ -1,0 +1,119 @@
+// The page's charts, drawn by Plotly.
+
+const COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255"];
+const CONFIG = { staticPlot: true, responsive: true };
+
+const colour = (number) => COLOURS[number % COLOURS.length];
+const column = (points, key) => points.map((point) => point[key]);
+
+// Plotly reads a few HTML tags in its labels.
+const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+function layout(title, x, y) {
+  const axis = ({ title, ...rest }) => ({ title: { text: plain(title), standoff: 6 }, zeroline: false, ...rest });
+  return {
+    title: { text: plain(title), font: { size: 14 }, x: 0, xref: "paper" },
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1c2127" },
+    margin: { l: 55, r: 10, t: 28, b: 40 },
+    showlegend: true,
+    xaxis: axis(x),
+    yaxis: axis(y),
+  };
+}
+
+// Fills a section with charts, and leaves those alone that have not changed.
+function draw(id, charts) {
+  const home = document.getElementById(id);
+  home.parentElement.hidden = charts.length === 0;
+  while (home.children.length < charts.length) home.append(document.createElement("div"));
+  charts.forEach((chart, number) => {
+    const place = home.children[number];
+    const content = JSON.stringify(chart);
+    if (place.drawn !== content) {
+      place.drawn = content;
+      const curves = chart.curves.map((curve) => ({ ...curve, name: plain(curve.name ?? "") }));
+      Plotly.react(place, curves, chart.layout, CONFIG);
+    }
+  });
+}
+
+const floors = new Map();
+
+export function drawSpectra(nodes) {
+  const charts = nodes.filter((node) => node.heard).map(({ name, heard }) => {
+    const { sample_rate_hz, frequency_hz } = heard.tuning;
+    const along = { x0: -sample_rate_hz / 2e6, dx: sample_rate_hz / 1e6 / heard.mean_dbfs.length, mode: "lines" };
+    // The scale only grows, so that the eye can follow a level.
+    const lowest = heard.mean_dbfs.toSorted((a, b) => a - b)[Math.floor(heard.mean_dbfs.length / 10)];
+    floors.set(name, Math.max(-140, Math.min(floors.get(name) ?? -60, 10 * Math.floor(lowest / 10 - 0.5))));
+    return {
+      curves: [
+        { ...along, name: "peak", y: heard.peak_dbfs, line: { color: COLOURS[4], width: 1 } },
+        { ...along, name: "mean", y: heard.mean_dbfs, line: { color: COLOURS[0], width: 1.5 } },
+      ],
+      layout: layout(
+        name,
+        { title: `Offset from ${(frequency_hz / 1e6).toFixed(1)} MHz [MHz]` },
+        { title: "Power in a bin [dBFS]", range: [floors.get(name), -10] },
+      ),
+    };
+  });
+  draw("spectra", charts);
+}
+
+export function drawTrends(trends) {
+  const charts = new Map();
+  for (const [title, name, points] of trends) {
+    if (!charts.has(title)) charts.set(title, { curves: [], layout: layout("", { title: "Time [s]" }, { title }) });
+    const { curves } = charts.get(title);
+    const line = { color: colour(curves.length) };
+    curves.push({ name, x: column(points, "x"), y: column(points, "y"), mode: "lines", line });
+  }
+  draw("trends", [...charts.values()]);
+}
+
+export function drawResults(results, unit) {
+  const course = [];
+  const agreement = [];
+  Object.entries(results).forEach(([method, points], number) => {
+    const x = column(points, "x");
+    const [measured, predicted] = [column(points, "measured"), column(points, "predicted")];
+    const dots = { mode: "markers", marker: { color: colour(number), size: points.length > 100 ? 3 : 6 } };
+    const line = { mode: points.length > 1 ? "lines" : "markers", line: { color: colour(number), width: 1 } };
+    course.push({ name: `${method}, predicted`, x, y: predicted, ...line, marker: { color: colour(number) } });
+    if (measured.some((value) => value !== null)) {
+      course.push({ name: `${method}, measured`, x, y: measured, ...dots });
+      agreement.push({ name: method, x: predicted, y: measured, ...dots });
+    }
+  });
+  const title = unit[0].toUpperCase() + unit.slice(1);
+  const whole = course[0]?.x.length < 8 ? { dtick: 1 } : {};
+  const charts = course.length ? [{ curves: course, layout: layout("", { title, ...whole }, { title: "MSE [dB]" }) }] : [];
+  if (agreement.length) {
+    const all = agreement.flatMap((curve) => [...curve.x, ...curve.y]).filter((value) => value !== null);
+    const ends = [Math.min(...all), Math.max(...all)];
+    const equal = { name: "equal", x: ends, y: ends, mode: "lines", line: { color: "#888888", width: 1 } };
+    charts.push({
+      curves: [equal, ...agreement],
+      layout: layout("", { title: "Predicted MSE [dB]" }, { title: "Measured MSE [dB]" }),
+    });
+  }
+  draw("results", charts);
+}
+
+export function drawConstellations(constellations) {
+  const charts = Object.entries(constellations).map(([method, streams]) => {
+    const reach = Math.max(1.5, Math.ceil(2 * Math.max(...streams.flatMap(({ i, q }) => [...i, ...q].map(Math.abs)))) / 2);
+    const range = [-reach, reach];
+    // Each symbol is a line of almost no length: one path is far cheaper to draw than hundreds of markers.
+    const curves = streams.map(({ i, q }, number) => ({
+      name: `stream ${number + 1}`,
+      x: i.flatMap((value) => [value - reach / 90, value + reach / 90, null]),
+      y: q.flatMap((value) => [value, value, null]),
+      mode: "lines",
+      line: { color: colour(number), width: 2.5, simplify: false },
+    }));
+    return { curves, layout: { ...layout(method, { title: "I", range }, { title: "Q", range }), showlegend: false } };
+  });
+  draw("constellations", charts);
+}

@@ -1,0 +1,130 @@
+// Asks the controller for its state, and shows it. All text goes in through textContent, so it stays text.
+
+import { drawConstellations, drawResults, drawSpectra, drawTrends } from "./charts.js";
+
+const POLL_MS = 200;
+const PATIENCE_MS = 3000;
+// The browser may share its processor with the experiment, so charts take at most this share of the time.
+const DRAWING_SHARE = { monitor: 0.3, other: 0.03 };
+
+const element = (id) => document.getElementById(id);
+const figure = (value, digits, unit = "") =>
+  value == null ? "–" : `${value.toFixed(digits).replace("-", "−")} ${unit}`.trim();
+const mse = (value) => (value == null ? "–" : value.toPrecision(4));
+
+function say(id, text) {
+  const place = element(id);
+  if (place.textContent !== text) place.textContent = text;
+  place.hidden = !text;
+}
+
+// A cell is text, or { alert: text }.
+function fill(id, headings, rows) {
+  const table = element(id);
+  table.hidden = rows.length === 0;
+  while (table.rows.length > rows.length + 1) table.deleteRow(-1);
+  [headings, ...rows].forEach((cells, number) => {
+    const row = table.rows[number] ?? table.insertRow();
+    cells.forEach((content, place) => {
+      const cell = row.cells[place] ?? row.appendChild(document.createElement(number ? "td" : "th"));
+      const text = content.alert ?? content;
+      if (cell.textContent !== text) cell.textContent = text;
+      cell.classList.toggle("alert", Boolean(content.alert));
+    });
+  });
+}
+
+function duration(seconds) {
+  if (seconds < 90) return `${Math.ceil(seconds)} s`;
+  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+function showHeader({ title, origin, notes, status, activity, unit, done, total, left_s }) {
+  document.title = title;
+  say("title", title);
+  say("notes", notes);
+  const pretend = origin && origin !== "real radios";
+  say("mark", pretend ? `${origin.toUpperCase()}. These are not measurements on hardware.` : "");
+  const count = total ? `${done} of ${total} ${unit}${total === 1 ? "" : "s"}` : done && `${unit}s: ${done}`;
+  const parts = [status, count, left_s != null && `about ${duration(left_s)} left`, activity];
+  say("status", parts.filter(Boolean).join(" · "));
+  element("status").classList.toggle("problem", status.startsWith("failed"));
+  Object.assign(element("progress"), { hidden: !total, max: total || 1, value: done });
+}
+
+function showTables({ nodes, methods, figures, unit }) {
+  const listens = nodes.some((node) => node.bursts);
+  fill(
+    "nodes",
+    ["Node", "Radio", "Transmitter", "Receive gain", "Level", "Headroom", ...(listens ? ["Bursts"] : [])],
+    nodes.map(({ name, radio, state, heard, bursts }) => [
+      name,
+      radio,
+      state.includes("transmitting") || state === "lost" ? { alert: state } : state,
+      figure(heard?.tuning.rx_gain_db, 0, "dB"),
+      figure(heard?.level_dbfs, 1, "dBFS"),
+      heard?.clipped ? { alert: "clips" } : figure(heard?.headroom_db, 1, "dB"),
+      ...(listens ? [bursts ?? "–"] : []),
+    ]),
+  );
+  fill(
+    "methods",
+    ["Method", `Last ${unit}`, "Measured MSE", "Predicted", "Inside the interval", "Flagged"],
+    methods.map((one) => [
+      one.name,
+      one.point == null ? `${one.trial}` : `${one.trial} at point ${one.point}`,
+      one.flag ? { alert: `${one.flag}: ${one.reason}` } : `${mse(one.mse_measured)} ${one.diagnosis ?? ""}`,
+      mse(one.mse_predicted),
+      one.inside || one.mse_measured != null ? `${one.inside} of ${one.unflagged}` : "–",
+      `${one.flagged}`,
+    ]),
+  );
+  fill("figures", ["Figure", "Now"], figures);
+}
+
+let known = "";
+let drawAt = 0;
+
+async function drawCharts(state) {
+  const began = performance.now();
+  drawSpectra(state.nodes);
+  if (state.results) {
+    drawTrends(state.trends);
+    drawResults(state.results, state.unit);
+    drawConstellations(state.constellations);
+  }
+  const share = DRAWING_SHARE[state.unit === "reading" ? "monitor" : "other"];
+  // The first charts also start Plotly, which says nothing of the later ones.
+  drawAt = began + Math.min((performance.now() - began) / share, 4000);
+}
+
+async function follow() {
+  let latest = {};
+  for (;;) {
+    if (!document.hidden) {
+      let state;
+      try {
+        const answer = await fetch(`state?known=${known}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+        state = await answer.json();
+      } catch {
+        document.body.classList.add("stale");
+        say("status", "The controller does not answer. This is the last that it showed, and says nothing of the radios now.");
+        element("status").classList.add("problem");
+        known = "";
+        await new Promise((resume) => setTimeout(resume, PATIENCE_MS));
+        continue;
+      }
+      document.body.classList.remove("stale");
+      known = state.version;
+      latest = { ...latest, ...state };
+      showHeader(state);
+      showTables(state);
+      const ended = state.status !== "running";
+      if (ended || performance.now() >= drawAt) drawCharts(latest);
+      if (ended) return;
+    }
+    await new Promise((resume) => setTimeout(resume, POLL_MS));
+  }
+}
+
+follow();

@@ -1,0 +1,50 @@
+"""What a receiver hears, for people to look at. No measurement rests on it."""
+
+import time
+
+import numpy as np
+
+from fdaf.dsp.faults import Clipped, Gap, check_capture
+from fdaf.dsp.spectrum import spectrum
+from testbed.net import messages
+
+EVERY_S = 0.25
+FEWEST_SAMPLES, MOST_SAMPLES = 2048, 8192
+FLOOR = 1e-20
+
+
+def glimpse_of(samples: np.ndarray, tuning: messages.Tuning) -> messages.Glimpse:
+    """Describe a capture (M, n) at full scale 1, or raise Gap."""
+    try:
+        check_capture(samples)
+        clipped = False
+    except Clipped:
+        clipped = True
+    mean, peak = (np.round(10 * np.log10(powers + FLOOR), 1).tolist() for powers in spectrum(samples))
+    level = 10 * np.log10(float(np.var(samples, axis=1).max()) + FLOOR)
+    largest = float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))
+    return messages.Glimpse(
+        tuning, mean, peak, float(level), float(-10 * np.log10(largest**2 + FLOOR)), clipped
+    )
+
+
+class Glimpses:
+    """Keeps a little of the samples that pass anyway, a few times a second, while a controller watches."""
+
+    def __init__(self) -> None:
+        self.wanted, self._due = False, 0.0
+        self._kept: tuple[np.ndarray, messages.Tuning] | None = None
+
+    def offer(self, samples: np.ndarray | None, tuning: messages.Tuning) -> None:
+        if not self.wanted or samples is None or samples.shape[1] < FEWEST_SAMPLES:
+            return
+        if (now := time.monotonic()) >= self._due:
+            self._due, self._kept = now + EVERY_S, (samples[:, :MOST_SAMPLES].copy(), tuning)
+
+    def take(self) -> messages.Glimpse | None:
+        """Return the newest, once."""
+        kept, self._kept = self._kept, None
+        try:
+            return glimpse_of(*kept) if kept else None
+        except Gap:
+            return None

@@ -1,0 +1,224 @@
+"""What each column of results.csv and summary.csv holds, and in which unit."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from testbed.settings.section import UNITS
+
+RECEIVED = "dBm or dBFS"
+"""The unit of a power at a receiver, which its `noise_…_unit` column names."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """label: for an axis. kind: of its values; `object` for a setting, which may be a number or text."""
+
+    label: str
+    unit: str
+    meaning: str
+    kind: type = float
+
+
+BUDGET = {
+    "noise_r": ("Noise at the relay", "more source power, or less loss from source to relay"),
+    "noise_d": ("Noise at the destination", "more relay power, or less loss from relay to destination"),
+    "direct_link": ("Direct link", "more isolation between source and destination"),
+    "estimation_error": ("Estimation error", "more sounding.pilot_symbols"),
+    "kappa_s": ("κ of the source", "a more linear source transmitter, or more waveform.backoff_db"),
+    "kappa_r": ("κ of the relay", "more isolation in the relay, or a more linear transmitter there"),
+    "beta_r": ("β of the relay", "more isolation in the relay, or a better receiver there"),
+    "beta_d": ("β of the destination", "a better receiver at the destination"),
+    "equalizer_bias": ("Equaliser bias", "fewer design.streams; it also falls with the other parts"),
+    "multipath": ("Multipath inside a sub-band", "raise waveform.subbands, or set it to auto"),
+    "ageing": ("Ageing of the sounding", "less movement in the room, or less time from sounding to scoring"),
+    "tx_floor": (
+        "Transmit floor of the relay",
+        "less nodes.relay.tx_gain_db, or more isolation in the relay",
+    ),
+}
+"""Each part of the predicted MSE: its name, and what lowers it."""
+
+PLACEHOLDERS = {
+    "SIDE": "predicted|measured",
+    "FIT": r"kappa_[sr]|beta_(?:r|d\d?)",
+    "RX": r"r|d\d?",
+    "LINK": r"[sr](?:r|d\d?)",
+    "N": r"\d",
+    "PART": "|".join(BUDGET),
+    "MEAN": "(?:mse|rate)_(?:predicted|measured)",
+}
+_INTERVAL = "end of the 95 % interval"
+RESULTS = {
+    "trial": Column("Trial", "", "Counted from 0. In tracking, the step.", int),
+    "method": Column("Method", "", "The design method.", str),
+    "mse_SIDE": Column(
+        "MSE", "", "The mean squared error, summed over the streams, for symbols of unit power."
+    ),
+    "mse_predicted_low": Column("MSE", "", f"The lower {_INTERVAL} of one measurement."),
+    "mse_predicted_high": Column("MSE", "", "Its upper end; `inf` if the loop might be unstable."),
+    "gap_db": Column("Measured over predicted MSE", "dB", "The measured MSE over the predicted one."),
+    "in_interval": Column(
+        "Inside the interval",
+        "",
+        "Whether an interval with a finite upper end holds the measurement. In a summary, the count.",
+        bool,
+    ),
+    "flag": Column("Flag", "", "Why nothing was measured.", str),
+    "diagnosis": Column(
+        "Diagnosis", "", "The likely cause of a flag, or of a measurement outside its interval.", str
+    ),
+    "reason": Column("Reason", "", "The cause of a flag, in words.", str),
+    "rate_SIDE": Column(
+        "Rate",
+        "bit/symbol",
+        "−log₂ det of each user's error covariance E, summed. A user's rate is clamped to 0 when det E > 1.",
+    ),
+    "tx_chain_dbfs_SIDE": Column(
+        "Strongest transmit chain",
+        "dBFS",
+        "The mean power of the relay's strongest transmit chain; empty for `no-relay`.",
+    ),
+    "rx_chain_dbfs_SIDE": Column(
+        "Strongest receive chain", "dBFS", "The same for its receive chains, before cancellation."
+    ),
+    "mse_userN_SIDE": Column("MSE of user {N}", "", "Each user's MSE, if there are several."),
+    "streams": Column("Streams", "", "d, over all users.", int),
+    "loop_gain": Column(
+        "Loop gain",
+        "",
+        "The share of the relay's distortion that comes back after one trip round its loop; below 1.",
+    ),
+    "retries": Column("Retries", "", "Captures that the controller asked for again.", int),
+    "design_id": Column("Design", "", "A hash of F, G and C.", str),
+    "FIT_db": Column(
+        "{FIT}",
+        "dB",
+        "The fitted distortion. A trial file's `kappa_s` can be larger, by the phase error that relaying adds.",
+    ),
+    "FIT_kind": Column(
+        "Kind of {FIT}",
+        "",
+        "`estimate`; `upper_bound`, where the value **is the bound**; or `assumed_split`, with single antennas.",
+        str,
+    ),
+    "FIT_low_db": Column("{FIT}", "dB", f"The lower {_INTERVAL} of the fit."),
+    "FIT_high_db": Column("{FIT}", "dB", "Its upper end."),
+    "noise_RX": Column("Noise at the {RX}", RECEIVED, "The noise on one antenna, within the signal's band."),
+    "noise_RX_unit": Column(
+        "Unit at the {RX}", "", "`dBm` if that receiver's full scale is known, and else `dBFS`.", str
+    ),
+    "evm_LINK_db": Column(
+        "EVM, {LINK}", "dB", "The error vector magnitude at the power sweep's highest power, noise included."
+    ),
+    "evm_LINK_percent": Column("EVM, {LINK}", "%", "The same."),
+    "ber_SIDE": Column("Bit error rate", "", "For a QAM payload. A summary pools the errors of its trials."),
+    "ber_kind": Column(
+        "Kind of bit error rate",
+        "",
+        "`estimate`; or `upper_bound` if there was no error, where both measured error rates **are bounds**.",
+        str,
+    ),
+    "ser_measured": Column("Symbol error rate", "", "For a QAM payload."),
+    "goodput_bps": Column(
+        "Goodput",
+        "bit/s",
+        "The bits of the symbols that were decided correctly, per second on the air. Pilots, the preamble, a "
+        "stream's guards and half duplex's second slot count as air time. The sounding and the pauses between "
+        "blocks do not.",
+    ),
+    "bits": Column("Bits", "", "The bits that were scored.", int),
+    "bit_errors": Column("Bit errors", "", "Those that were wrong.", int),
+    "solver_start": Column(
+        "Solver's start",
+        "",
+        "Where a built-in solver began: at the answer of `direct`, at a `closed_form`, or at the `previous` "
+        "design. `followed` if it only adapted its last design, in stream mode.",
+        str,
+    ),
+    "solver_steps": Column("Solver's steps", "", "Its steps from there.", int),
+    "scaled": Column("Scaled", "", "How far your own method's design was scaled down.", str),
+    "code_sha256": Column("Code", "", "The digest of your own method's code.", str),
+    "subbands": Column("Sub-bands", "", "K.", int),
+    "turn": Column("Turn", "", "The method's place in this trial's order, from 0.", int),
+    "age_s": Column(
+        "Age",
+        "s",
+        "From the middle of the sounding to the middle of the first scored frame, on the simulator's clock or else "
+        "the controller's.",
+    ),
+    "mse_tracked": Column(
+        "MSE", "", "The MSE of the same frames through an equaliser that follows the pilots."
+    ),
+    "captures": Column(
+        "Captures",
+        "",
+        "The captures that were screened for bursts for this result, with those that the trial's methods share.",
+        int,
+    ),
+    "captures_hit": Column("Captures hit", "", "Those that a burst hit.", int),
+    "burst_RX": Column("Bursts at the {RX}", RECEIVED, "The mean power of those bursts."),
+    "tx_floor_r_db": Column(
+        "Transmit floor",
+        "dB",
+        "The relay's transmit noise floor on one antenna, against its power limit; empty if none was found.",
+    ),
+    "relay_delay_s": Column("Relay delay", "s", "In stream mode, how long the relay held each symbol."),
+    "frames_lost": Column(
+        "Frames lost", "", "In stream mode, the frames that gaps have cost, summed over the receivers.", int
+    ),
+}
+SWEEPS = {
+    "point": Column(
+        "Point", "", "The place in the grid, from 0. A column for each varied setting follows it.", int
+    ),
+    "budget_PART": Column("{PART}", "", "The error budget, which sums to `mse_predicted`."),
+    "power_s": Column("Source power", "mW", "By the model alone: the source's transmit power."),
+    "power_r": Column("Relay power", "mW", "By the model alone: the relay's transmit power."),
+    "stop_reason": Column("Stop reason", "", "By the model alone: why the solver stopped.", str),
+    "trials": Column("Trials", "", "In a summary, the trials at this point.", int),
+    "flagged": Column("Flagged", "", "In a summary, those that were flagged. They are in no mean.", int),
+    "MEAN_margin": Column(
+        "Margin",
+        "",
+        "In a summary, half the width of that mean's 95 % interval by Student's t; empty under two trials.",
+    ),
+}
+_UNITS = {unit.lower(): unit for unit in ("Hz", "dB", "dBFS", "dBm", "s", "ns", "ppm")} | {"percent": "%"}
+_NODES = {"s": "source", "r": "relay", "d": "destination"}
+
+
+def _in_words(placeholder: str, text: str) -> str:
+    def node(letters: str) -> str:
+        return f"{_NODES[letters[0]]} {letters[1:]}".strip()
+
+    match placeholder:
+        case "FIT":
+            return f"{'κ' if text.startswith('kappa') else 'β'} of the {node(text.partition('_')[2])}"
+        case "RX":
+            return node(text)
+        case "LINK":
+            return f"{node(text[0])} to {'itself' if text == 'rr' else node(text[1:])}"
+        case "PART":
+            return BUDGET[text][0]
+    return text
+
+
+def column(name: str, rows: Sequence[Mapping[str, Any]] = ()) -> Column:
+    """Return what is known of a column; any other name is taken for a setting. rows: settle a receiver's unit."""
+    for template, found in (RESULTS | SWEEPS).items():
+        pattern = re.sub("[A-Z]+", lambda word: f"(?P<{word[0]}>{PLACEHOLDERS[word[0]]})", template)
+        if match := re.fullmatch(pattern, name):
+            parts, unit = match.groupdict(), found.unit
+            if "MEAN" in parts:
+                unit = column(parts["MEAN"]).unit
+            elif (
+                unit == RECEIVED
+                and len(units := {row.get(f"noise_{parts['RX']}_unit") for row in rows} - {None}) == 1
+            ):
+                unit = str(units.pop())
+            words = {key: _in_words(key, text) for key, text in parts.items()}
+            return replace(found, label=found.label.format(**words), unit=unit)
+    ending = name.rpartition("_")[2]
+    return Column(name, _UNITS[ending] if ending in UNITS else "", "A setting.", object)

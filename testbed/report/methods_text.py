@@ -1,0 +1,245 @@
+"""A paragraph for a paper's methods section. Every statement comes from the record."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fdaf.methods import FOLLOWED
+from fdaf.words import counted, listed
+from testbed.errors import InputError
+from testbed.records.frames import is_number
+from testbed.records.info import RunInfo, read_info
+from testbed.records.table import Row
+from testbed.records.trial import Trial
+from testbed.records.trials import read_trials
+from testbed.settings import Settings, settings_from
+from testbed.sweep.axes import as_text
+from testbed.sweep.info import SweepInfo
+
+_PAYLOADS = {"gaussian": "Gaussian", "qpsk": "QPSK", "16qam": "16-QAM", "64qam": "64-QAM"}
+_NAMES = {"numpy": "NumPy", "scipy": "SciPy", "python": "Python"}
+_MOST_LISTED = 4
+
+
+@dataclass
+class _Record:
+    """What one run, or all points of a sweep, have recorded."""
+
+    infos: list[RunInfo] = field(default_factory=list)
+    settings: list[Settings] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    methods: Counter[str] = field(default_factory=Counter)
+    flags: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    followed: dict[str, None] = field(default_factory=dict)
+    scaled: Counter[str] = field(default_factory=Counter)
+    subbands: set[int] = field(default_factory=set)
+    delays_ms: set[float] = field(default_factory=set)
+
+    def read(self, folder: Path) -> None:
+        info = read_info(folder)
+        self.infos.append(info)
+        self.settings.append(settings_from(info.settings))
+        for trial in read_trials(folder):
+            self._add(trial)
+
+    def _add(self, trial: Trial) -> None:
+        self.counts.update(
+            trials=1, restarted=trial.restarts > 0, moving=bool(trial.ageing and trial.ageing.links)
+        )
+        if trial.hardware:
+            self.subbands.add(trial.subbands.count if trial.subbands else 1)
+        screenings = [result.screening for result in trial.results if result.screening]
+        self.counts.update(
+            retried=any(result.retries for result in trial.results),
+            screened=bool(screenings),
+            hit=any(own.hit for screening in screenings for own in screening.receivers.values()),
+        )
+        for result in trial.results:
+            self.methods[result.method] += 1
+            self.counts["frames_lost"] += result.frames_lost or 0
+            if result.flag:
+                self.flags[result.method][result.flag.value] += 1
+            if result.scaled:
+                self.scaled[result.method] += 1
+            if result.started_from == FOLLOWED:
+                self.followed[result.method] = None
+            if result.relay_delay_s:
+                self.delays_ms.add(round(1e3 * result.relay_delay_s, 1))
+
+
+def _values(values: Iterable[Any], joint: str = "or") -> str:
+    """Return "4", "2 or 4", or "2 to 64"."""
+    values = list(values)
+    distinct = (
+        sorted(set(values)) if all(map(is_number, values)) else list(dict.fromkeys(map(as_text, values)))
+    )
+    if len(distinct) > _MOST_LISTED and not isinstance(distinct[0], str):
+        return f"{as_text(distinct[0])} to {as_text(distinct[-1])}"
+    return listed(map(as_text, distinct), joint)
+
+
+def _count_of(values: Collection[int], noun: str) -> str:
+    return f"{_values(values)} {noun}{'' if set(values) == {1} else 's'}"
+
+
+def _radios(record: _Record) -> str:
+    nodes: dict[str, list[str]] = defaultdict(list)
+    for name, radio in record.infos[0].radios.items():
+        antennas = _count_of(
+            [info.radios[name]["antennas"] for info in record.infos if name in info.radios], "antenna"
+        )
+        model = radio.get("model") or radio["driver"]
+        if radio["kind"] == "simulated":
+            model = f"simulated, profile {_values(one.sim.profile for one in record.settings)}"
+        elif radio["kind"] == "emulated":
+            model = f"emulated {model}"
+        nodes[f"{model}, {antennas}"].append(name)
+    first = record.infos[0]
+    pretend = (
+        " No hardware was used."
+        if all(r["kind"] in ("simulated", "emulated") for r in first.radios.values())
+        else ""
+    )
+    groups = listed(f"the {listed(names)} ({what})" for what, names in nodes.items())
+    return f"The testbed consisted of {groups}.{pretend}"
+
+
+def _waveform(record: _Record) -> str:
+    every = record.settings
+    subbands = f" on {_count_of(record.subbands, 'sub-band')}" if record.subbands else ""
+    return (
+        f"The carrier was {_values(one.radio.frequency_hz / 1e9 for one in every)} GHz, and the sample rate "
+        f"{_values(one.radio.sample_rate_hz / 1e6 for one in every)} MS/s. DFT-spread frames of "
+        f"{_values(one.waveform.frame_symbols for one in every)} symbols carried "
+        f"{_count_of([info.streams for info in record.infos], 'stream')} of "
+        f"{_values(_PAYLOADS[one.waveform.payload] for one in every)} symbols{subbands}, at a power limit "
+        f"{_values(one.waveform.backoff_db for one in every)} dB below full scale."
+    )
+
+
+def _procedure(record: _Record) -> str:
+    every, modes = record.settings, {one.measurement.mode for one in record.settings}
+    delay = f", with a delay of {_values(record.delays_ms)} ms" if record.delays_ms else ""
+    ways = {"blocks": "block by block", "stream": f"continuously{delay}"}
+    sweep = "an earlier calibration's power sweep" if record.infos[0].calibration else "a power sweep"
+    return (
+        f"The relay forwarded {listed((ways[mode] for mode in sorted(modes)), 'or')}. The channels were sounded in two "
+        f"phases of {_values(one.sounding.pilot_symbols for one in every)} pilots, and the distortion coefficients "
+        "were "
+        f"fitted to the EVM of {sweep}."
+    )
+
+
+def _extent(record: _Record, status: str, unit: str, grid: str) -> str:
+    every, trials = record.settings, record.counts["trials"]
+    sentences = [
+        f"With seed {_values(one.seed for one in every)}, {counted(trials, unit)}{grid} measured "
+        f"{listed(record.methods)}, each over {_count_of([one.measurement.frames for one in every], 'frame')}."
+    ]
+    if "rate" in {one.design.objective for one in every}:
+        sentences.append(f"The designs' objective was {_values(one.design.objective for one in every)}.")
+    if record.followed:
+        sentences.append(
+            f"For {listed(record.followed)}, the whole method made a first design, which "
+            f"{_count_of([one.design.follow_rounds for one in every], 'round')} on the reduced form adapted to each "
+            "sounding."
+        )
+    sentences += [
+        f"{counted(count, 'design')} of {method} had to be scaled down to the limits."
+        for method, count in record.scaled.items()
+    ]
+    if moving := record.counts["moving"]:
+        sentences.append(f"The channels moved in {counted(moving, unit)}, which the designs allowed for.")
+    return " ".join(sentences + _unfinished(status))
+
+
+def _unfinished(status: str) -> list[str]:
+    return {"complete": [], "running": ["The experiment had not ended."]}.get(
+        status, ["The experiment was stopped early."]
+    )
+
+
+def _flagged(flags: Mapping[str, Counter[str]], totals: Mapping[str, int]) -> str:
+    if not flags:
+        return "No result was flagged."
+    parts = (
+        f"{own.total()} of {totals[method]} for {method}"
+        + (f" ({', '.join(filter(None, own))})" if any(own) else "")
+        for method, own in flags.items()
+    )
+    return f"Flagged results, which are in no mean: {listed(parts)}."
+
+
+def _repeats(record: _Record, unit: str) -> str:
+    counts = record.counts
+    causes = {
+        "hit": "Captures that another system's bursts had hit were taken again in {}.",
+        "retried": "Faulty captures were taken again in {}.",
+        "restarted": "The loss of a node or a radio caused the restart of {}.",
+    }
+    sentences = [words.format(counted(counts[key], unit)) for key, words in causes.items() if counts[key]]
+    sentences = sentences or ["The record shows no capture that was taken again."]
+    if counts["frames_lost"]:
+        sentences.append(
+            f"Gaps in the streams cost {counted(counts['frames_lost'], 'frame')}, which were not scored."
+        )
+    return " ".join(sentences)
+
+
+def _versions(versions: Mapping[str, str], nodes: Iterable[Mapping[str, Any]] = ()) -> str:
+    ours = versions.get("fdaf-testbed")
+    libraries = [
+        f"{_NAMES.get(name, name)} {number}" for name, number in versions.items() if name != "fdaf-testbed"
+    ]
+    others = {node["version"] for node in nodes if node.get("version")} - {ours}
+    elsewhere = f"; some nodes ran {_values(others)}" if others else ""
+    return f"The software was fdaf-testbed {ours}, with {listed(libraries)}{elsewhere}."
+
+
+def _paragraph(record: _Record, status: str, unit: str, grid: str = "") -> str:
+    first = record.infos[0]
+    sentences = [_radios(record), _waveform(record)]
+    if record.counts["trials"]:
+        sentences += [_procedure(record), _extent(record, status, unit, grid)]
+        sentences += [_flagged(record.flags, record.methods), _repeats(record, unit)]
+    else:
+        sentences.append(f"No {unit} was finished.")
+    return " ".join([*sentences, _versions(first.versions, first.nodes.values())])
+
+
+def of_run(folder: Path) -> str:
+    """Return the paragraph of a run."""
+    record = _Record()
+    record.read(folder)
+    return _paragraph(record, record.infos[0].status, "step" if record.infos[0].kind == "track" else "trial")
+
+
+def of_sweep(folder: Path, info: SweepInfo, summary: Sequence[Row]) -> str:
+    """Return the paragraph of a sweep."""
+    points = {row["point"]: row["trials"] for row in summary}
+    axes = (f"{' = '.join(axis.keys)} ({_values(axis.values, 'and')})" for axis in info.vary)
+    grid = f" at {counted(len(points), 'point')} of a grid over {listed(axes)}" if info.vary else ""
+    record = _Record()
+    for point in () if info.model_only else points:
+        try:
+            record.read(folder / "points" / f"{point:04d}")
+        except InputError:  # the page lists what is lost
+            continue
+    if record.infos:
+        return _paragraph(record, info.status, "trial", grid)
+    if not points:
+        return f"No trial was finished. {_versions(info.versions)}"
+    flags: dict[str, Counter[str]] = defaultdict(Counter)
+    totals: Counter[str] = Counter()
+    for row in summary:
+        totals[row["method"]] += row["trials"]
+        if row["flagged"]:
+            flags[row["method"]][""] += row["flagged"]
+    opening = (
+        "These are predictions of the model on simulated channels, and no sample passed through a radio. "
+        f"With seed {info.settings['seed']}, {counted(sum(points.values()), 'draw')}{grid} gave the designs of "
+        f"{listed(totals)}."
+    )
+    return " ".join([opening, *_unfinished(info.status), _flagged(flags, totals), _versions(info.versions)])

@@ -1,0 +1,90 @@
+"""Several runs and sweeps as one table, in which every setting is a column too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from testbed.errors import InputError
+from testbed.records.table import Row
+from testbed.report.page import flattened
+from testbed.settings import settings_from
+from testbed.sweep.axes import as_text
+from testbed.sweep.loaded import axes_of, load_either
+
+VARIED = "(varied)"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """settings: by dotted key, without those that `axes` vary."""
+
+    path: Path
+    label: str
+    origin: str
+    rows: list[Row]
+    settings: dict[str, Any]
+    axes: list[tuple[str, ...]]
+
+    def value(self, row: Row, name: str) -> Any:
+        """Return a row's cell, its setting, or for `folder` the label."""
+        if name in row:
+            return row[name]
+        return self.label if name == "folder" else self.settings.get(name)
+
+    @property
+    def varied(self) -> list[str]:
+        return [key for keys in self.axes for key in keys]
+
+
+def load_folders(paths: Sequence[Path], labels: Sequence[str] = ()) -> list[Folder]:
+    """Return the folders, or raise InputError. labels: by default their names."""
+    if labels and len(labels) != len(paths):
+        raise InputError(f"--label: give one for each folder, which is {len(paths)}, not {len(labels)}")
+    names = [path.resolve().name for path in paths]
+    labels = labels or (names if len(set(names)) == len(names) else [str(path) for path in paths])
+    if len({path.resolve() for path in paths}) < len(paths) or len(set(labels)) < len(labels):
+        raise InputError("a folder or a --label is given twice")
+    folders = []
+    for path, label in zip(paths, labels, strict=True):
+        data = load_either(path)
+        if not data.results:
+            raise InputError(f"{path} has no finished trial, so there is nothing to plot")
+        axes = list(axes_of(data))
+        # An earlier release had fewer settings, and ran at what are now their defaults.
+        settings = dict(flattened(settings_from(data.info["settings"]).model_dump(mode="json")))
+        fixed = {key: value for key, value in settings.items() if not any(key in keys for keys in axes)}
+        folders.append(Folder(path, label, data.origin, data.results, fixed, axes))
+    return folders
+
+
+def check_name(folders: Sequence[Folder], option: str, name: str) -> None:
+    """Raise InputError unless a folder has this column or setting."""
+    known = list(
+        dict.fromkeys(key for folder in folders for key in ("folder", *folder.rows[0], *folder.settings))
+    )
+    if name not in known:
+        nearest = [key for key in known if key.endswith(f".{name}") or key.startswith(f"{name}_")][:3]
+        nearest = nearest or get_close_matches(name, known, n=3)
+        hint = f"did you mean {' or '.join(nearest)}?" if nearest else "results.csv has the columns' names"
+        raise InputError(f"{option}: there is no column or setting {name!r}; {hint}")
+
+
+def differing_settings(folders: Sequence[Folder]) -> dict[str, list[str]]:
+    """Return each setting that is not the same in all folders, with its value in each."""
+    keys = dict.fromkeys(key for folder in folders for key in (*folder.settings, *folder.varied))
+    unnamed = dict(
+        flattened(settings_from({"nodes": {"relay": {}}}).model_dump(mode="json")["nodes"]["relay"])
+    )
+
+    def text(folder: Folder, key: str) -> str:
+        if key in folder.varied:
+            return VARIED
+        value = folder.settings.get(
+            key, unnamed.get(key.split(".", 2)[-1]) if key.startswith("nodes.") else None
+        )
+        return "" if value is None else as_text(value)
+
+    table = {key: [text(folder, key) for folder in folders] for key in keys}
+    return {key: values for key, values in table.items() if len(set(values)) > 1}

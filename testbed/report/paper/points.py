@@ -1,0 +1,235 @@
+"""Chooses a plot's rows, groups them into series, and averages those that share an x."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any
+
+from fdaf.dsp.bits import rate_or_bound
+from fdaf.words import counted
+from testbed.errors import InputError
+from testbed.files.units import parse_quantity
+from testbed.records.columns import column
+from testbed.records.frames import is_number
+from testbed.records.table import Row
+from testbed.report.paper.folders import Folder, check_name
+from testbed.settings.section import UNITS
+from testbed.sweep.axes import as_text
+from testbed.sweep.summary import Mean
+
+MOST_SERIES = 12
+_ABOUT_FLAGS = {"flag", "diagnosis", "reason"}
+_COUNTERS = {"trial", "point", "subbands", "streams", "turn"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """Empty fields are chosen from the folders. each: a point for every row, in place of means."""
+
+    x: str = ""
+    y: Sequence[str] = ()
+    by: Sequence[str] = ()
+    where: Sequence[str] = ()
+    each: bool = False
+    db: bool = False
+
+
+@dataclass(frozen=True)
+class Point:
+    """low, high: the 95 % interval of a mean. count: the rows behind it. bound: y is an upper bound."""
+
+    x: Any
+    y: Any
+    low: float | None = None
+    high: float | None = None
+    count: int = 1
+    bound: bool = False
+
+
+@dataclass(frozen=True)
+class Series:
+    """One method in one folder, with its points for each y column."""
+
+    label: str
+    origin: str
+    points: dict[str, list[Point]]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """joined: whether x was set, and not found, so that lines may join the points. units: by column."""
+
+    request: Request
+    series: list[Series]
+    joined: bool
+    flagged: int
+    units: dict[str, str]
+
+
+def _completed(folders: Sequence[Folder], request: Request) -> Request:
+    for option, names in (
+        ("--x", [request.x] if request.x else []),
+        ("--y", request.y),
+        ("--by", request.by),
+    ):
+        for name in names:
+            check_name(folders, option, name)
+    axes = [keys[0] for keys in folders[0].axes if keys != ("design.methods",)]
+    sides = [
+        name for name in ("mse_measured", "mse_predicted") if any(name in one.rows[0] for one in folders)
+    ]
+    return replace(
+        request, x=request.x or next(iter(axes), "trial"), y=list(dict.fromkeys(request.y)) or sides
+    )
+
+
+def _matches(name: str, value: Any, typed: str) -> bool:
+    if not is_number(value):
+        return typed == ("" if value is None else as_text(value))
+    unit = UNITS.get(name.rpartition("_")[2])
+    try:
+        return math.isclose(value, parse_quantity(typed, unit) if unit else float(typed))
+    except ValueError:
+        return False
+
+
+def _chosen(folders: Sequence[Folder], where: Sequence[str]) -> list[tuple[Folder, Row]]:
+    rows = [(folder, row) for folder in folders for row in folder.rows]
+    for condition in where:
+        name, equals, typed = (part.strip() for part in condition.partition("="))
+        if not equals:
+            raise InputError(f"--where {condition}: write COLUMN=VALUE, as in --where method=pdd,unaware")
+        check_name(folders, "--where", name)
+        wanted = [typed, *map(str.strip, typed.split(","))]
+        kept = [
+            (one, row)
+            for one, row in rows
+            if any(_matches(name, one.value(row, name), text) for text in wanted)
+        ]
+        if not kept:
+            found = list(dict.fromkeys(as_text(one.value(row, name)) for one, row in rows))
+            raise InputError(f"--where {condition}: no result has that; there are {', '.join(found[:10])}")
+        rows = kept
+    return rows
+
+
+def _splitters(folders: Sequence[Folder], rows: Sequence[tuple[Folder, Row]], request: Request) -> list[str]:
+    """Return the names that tell the series apart. Nothing that differs is ever averaged over, but the trials."""
+    axes = [
+        keys for one in folders for keys in one.axes if request.x not in keys and keys != ("design.methods",)
+    ]
+    scattered = request.x == "point" or column(request.x).kind is float
+    names = ["method", *(keys[0] for keys in axes if not scattered), *request.by]
+    # Folders that each lie at an x of their own make one curve, as a sweep's points do.
+    places = {(one.label, repr(one.value(row, request.x))) for one, row in rows}
+    along_x = request.x not in folders[0].rows[0] and len(places) == len({x for _, x in places})
+    if not along_x or len({one.origin for one in folders}) > 1:
+        names.insert(0, "folder")
+    names = [name for name in dict.fromkeys(names) if name != request.x]
+    return [
+        name
+        for name in names
+        if name == "method" or len({repr(one.value(row, name)) for one, row in rows}) > 1
+    ]
+
+
+def _part(name: str, value: Any) -> str:
+    text = "none" if value in (None, "") else as_text(value)
+    if name in ("folder", "method"):
+        return text
+    unit = column(name).unit
+    short = name.rpartition(".")[2]
+    return f"{short.rpartition('_')[0]} = {text} {unit}" if unit and "." in name else f"{short} = {text}"
+
+
+def _is_bound(row: Row, name: str) -> bool:
+    kind = "ber_kind" if name in ("ber_measured", "ser_measured") else name.removesuffix("_db") + "_kind"
+    return row.get(kind) == "upper_bound"
+
+
+def _mean(x: Any, name: str, rows: Sequence[tuple[Folder, Row]]) -> Point:
+    if name == "ber_measured":  # a mean of bounds and estimates would be neither
+        errors, bits = (sum(row[key] for _, row in rows) for key in ("bit_errors", "bits"))
+        return Point(x, rate_or_bound(errors, bits), count=len(rows), bound=not errors)
+    values, mean = [float(one.value(row, name)) for one, row in rows], Mean()
+    if any(_is_bound(row, name) for _, row in rows):
+        return Point(x, fmean(values), count=len(rows), bound=True)
+    for value in values:
+        mean.add(value)
+    assert mean.value is not None
+    low, high = (None, None) if mean.margin is None else (mean.value - mean.margin, mean.value + mean.margin)
+    return Point(x, mean.value, low, high, count=len(rows))
+
+
+def _usable(value: Any) -> bool:
+    return value not in (None, "") and not (isinstance(value, float) and not math.isfinite(value))
+
+
+def _points(rows: Sequence[tuple[Folder, Row]], request: Request, name: str, averaged: bool) -> list[Point]:
+    rows = [
+        (one, row)
+        for one, row in rows
+        if _usable(one.value(row, request.x)) and _usable(one.value(row, name))
+    ]
+    if not averaged or not all(isinstance(one.value(row, name), int | float) for one, row in rows):
+        points = [
+            Point(one.value(row, request.x), one.value(row, name), bound=_is_bound(row, name))
+            for one, row in rows
+        ]
+    else:
+        groups: dict[str, list[tuple[Folder, Row]]] = defaultdict(list)
+        for one, row in rows:
+            groups[as_text(one.value(row, request.x))].append((one, row))
+        points = [_mean(group[0][0].value(group[0][1], request.x), name, group) for group in groups.values()]
+    if all(is_number(point.x) for point in points):
+        points.sort(key=lambda point: point.x)
+    return [_in_db(point, name) for point in points] if request.db else points
+
+
+def _in_db(point: Point, name: str) -> Point:
+    if not is_number(point.y) or point.y <= 0 or column(name).unit.startswith("dB"):
+        raise InputError(
+            f"--db needs ratios above 0, and {name} has {as_text(point.y)} {column(name).unit}".strip()
+        )
+    y, low, high = (
+        None if value is None else 10 * math.log10(value) if value > 0 else -math.inf
+        for value in (point.y, point.low, point.high)
+    )
+    return replace(point, y=y, low=low, high=high)
+
+
+def select(folders: Sequence[Folder], request: Request) -> Selection:
+    """Return what is to be drawn, or raise InputError."""
+    request, rows = _completed(folders, request), _chosen(folders, request.where)
+    with_flags = _ABOUT_FLAGS.intersection([request.x, *request.y, *request.by])
+    kept = [(one, row) for one, row in rows if with_flags or not row.get("flag")]
+    splitters, groups = _splitters(folders, kept, request), defaultdict(list)
+    for one, row in kept:
+        groups[", ".join(_part(name, one.value(row, name)) for name in splitters), one.origin].append(
+            (one, row)
+        )
+    kind = column(request.x).kind
+    is_set = kind is object or request.x in _COUNTERS
+    averaged = not request.each and (is_set or kind is not float)
+    series = [
+        Series(label, origin, {name: _points(own, request, name, averaged) for name in request.y})
+        for (label, origin), own in groups.items()
+    ]
+    series = [one for one in series if any(one.points.values())]
+    if not series:
+        raise InputError(f"no unflagged result has both {request.x} and {' or '.join(request.y)}")
+    if len(series) > MOST_SERIES:
+        raise InputError(
+            f"{counted(len(series), 'curve')}, one for each {' and '.join(splitters)}, cannot be told apart; "
+            f"keep {MOST_SERIES} at most with --where"
+        )
+    every = [row for _, row in kept]
+    units = {name: column(name, every).unit for name in (request.x, *request.y)}
+    repeated = any(
+        max(Counter(as_text(p.x) for p in own).values(), default=0) > 1
+        for one in series
+        for own in one.points.values()
+    )
+    return Selection(request, series, is_set and not repeated, len(rows) - len(kept), units)
