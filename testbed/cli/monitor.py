@@ -35,6 +35,9 @@ def command(
 
     It transmits only with --probe, and then under a run's limits. Nothing is saved. In a pipe it prints a line for
     each reading. The JSON has the last reading, without its spectra, and the count of `readings`.
+
+    The MSE is predicted for the first of design.methods, on the channels as they are. A built-in method runs whole for
+    every 25th reading, and adapts its last design in between, as in stream mode.
     """
     from testbed.cli.monitor_view import monitor_view
     from testbed.monitor import open_monitor

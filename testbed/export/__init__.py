@@ -1,6 +1,5 @@
 """A run or a sweep in one file for other programs."""
 
-import io
 from pathlib import Path
 
 from testbed.errors import InputError
@@ -19,7 +18,7 @@ def export(folder: Path, out: Path, *, arrays: bool = False) -> int:
     if arrays and kind != ".mat":
         raise InputError("--arrays needs a .mat file, since the matrices' sizes differ from result to result")
     if kind == ".nc":
-        require("netCDF", "data", "xarray", "h5netcdf")
+        require("netCDF", "data", "xarray")
     check_destination(out, "--out", [])
     data = load_either(folder)
     if not data.results:
@@ -29,6 +28,5 @@ def export(folder: Path, out: Path, *, arrays: bool = False) -> int:
 
 
 def _netcdf(data: Run | Sweep) -> bytes:
-    content = io.BytesIO()
-    data.to_xarray().to_netcdf(content, engine="h5netcdf")
-    return content.getvalue()
+    """Version 3, which every netCDF library reads, and SciPy too."""
+    return bytes(data.to_xarray().to_netcdf(engine="scipy"))

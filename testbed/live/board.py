@@ -19,6 +19,7 @@ from testbed.records.trial import Arrays
 
 SYMBOLS_SHOWN = 400
 MOST_CONSTELLATIONS = 4
+PAUSE_S = 1.0  # a node that pauses for less between its frames still counts as transmitting
 _ACTIVITIES = {
     "setting levels": (messages.Prepare, messages.Tune, messages.MeasureLevel),
     "aligning the carriers": (messages.FindCarrier,),
@@ -139,7 +140,7 @@ class Board:
             {
                 "name": name,
                 "radio": str(node.radio.get("model", "")),
-                "state": _state_of(name, client),
+                "state": _state_of(name, client, 0.0 if self.ended else PAUSE_S),
                 "heard": glimpses.get(name),
                 "bursts": self._bursts.get(name),
             }
@@ -159,14 +160,14 @@ class Board:
         return {"name": method} | {key: row.get(key) for key in shown} | counts
 
 
-def _state_of(name: str, client: Client | None) -> str:
+def _state_of(name: str, client: Client | None, pause_s: float) -> str:
     """A node counts as transmitting until it has confirmed its mute."""
     if client is None:
         return "simulated by a worker"
-    loss = client.trouble()
+    loss, on = client.trouble(), client.silent_s(name) <= pause_s
     if loss and loss.node == name:
-        return "lost; may be transmitting" if client.may_send(name) else "lost"
-    return "transmitting" if client.may_send(name) else "silent"
+        return "lost; may be transmitting" if on else "lost"
+    return "transmitting" if on else "silent"
 
 
 def _constellation(arrays: Arrays) -> list[dict[str, list[float]]]:

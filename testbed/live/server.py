@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import logging
+import os
 import socket
 import threading
 import time
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-from tornado import httpserver, netutil, web
+from tornado import httpserver, web
 
 from testbed.errors import InputError
 from testbed.live.board import Board
@@ -76,8 +77,8 @@ class _Unknown(_Guarded):
 
 
 class _Server:
-    def __init__(self, board: Board, sockets: list[socket.socket]) -> None:
-        self.board, self._sockets = board, sockets
+    def __init__(self, board: Board, listening: socket.socket) -> None:
+        self.board, self._socket = board, listening
         self.asked_s, self.told_the_end = -float("inf"), threading.Event()
         self._loop, self._stop = asyncio.new_event_loop(), asyncio.Event()
         self._thread = threading.Thread(target=self._run, name="live page", daemon=True)
@@ -103,7 +104,8 @@ class _Server:
             [*routes, ("/state", _State, {"server": self})], default_handler_class=_Unknown, log_function=id
         )
         server = httpserver.HTTPServer(app, max_body_size=1024, idle_connection_timeout=30)
-        server.add_sockets(self._sockets)
+        self._socket.setblocking(False)
+        server.add_socket(self._socket)
         await self._stop.wait()
         server.stop()
         await server.close_all_connections()
@@ -118,14 +120,14 @@ class _Server:
         self._thread.join(FAREWELL_S)
 
 
-def _listen(port: int | None) -> list[socket.socket]:
+def _listen(port: int | None) -> socket.socket:
     try:
-        return netutil.bind_sockets(USUAL_PORT if port is None else port, "127.0.0.1")
+        return socket.create_server(("127.0.0.1", USUAL_PORT if port is None else port))
     except OSError as error:
         if port is None and error.errno == errno.EADDRINUSE:
             return _listen(0)
         raise InputError(
-            f"--port: cannot listen on {port}: {error.strerror}. Choose another, or 0 for any"
+            f"--port: cannot listen on {port}: {os.strerror(error.errno or 0)}. Choose another, or 0 for any"
         ) from None
 
 
@@ -133,10 +135,10 @@ def _listen(port: int | None) -> list[socket.socket]:
 def serve(board: Board, port: int | None = None) -> Iterator[str]:
     """Yield the page's address. port: 0 takes any; None takes the usual one if that is free."""
     logging.getLogger("tornado.general").setLevel(logging.ERROR)
-    sockets = _listen(port)
-    server = _Server(board, sockets)
+    listening = _listen(port)
+    server = _Server(board, listening)
     server.start()
     try:
-        yield f"http://127.0.0.1:{sockets[0].getsockname()[1]}/"
+        yield f"http://127.0.0.1:{listening.getsockname()[1]}/"
     finally:
         server.stop()

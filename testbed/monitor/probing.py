@@ -8,7 +8,7 @@ import fdaf
 from fdaf.estimation.hardware import decibels
 from fdaf.estimation.problem import LOOP, Ends
 from testbed.controller.bench import Bench
-from testbed.controller.problem import problem_of
+from testbed.controller.problem import Posed, problem_of
 from testbed.controller.sounding import sound
 from testbed.controller.survey import Survey, survey
 from testbed.custom.designer import Designer
@@ -20,7 +20,7 @@ from testbed.records.trial import Flag, Flagged
 from testbed.settings.root import SENDERS
 
 DRIFT_DB = 6.0  # of a receiver's level, after which its gain is set again
-WHOLE_EVERY = 25  # readings; a design that starts from the last one stays at that one's optimum
+WHOLE_EVERY = 25  # readings; then the sub-bands are chosen again, and the whole method runs
 
 
 class Probing:
@@ -33,6 +33,7 @@ class Probing:
         self._found: Survey | None = None
         self._fitted_links: set[Ends] | None = None
         """Those that were heard when the monitor made its own fit."""
+        self._posed: Posed | None = None
         self._last: fdaf.Design | None = None
         self._count = 0
 
@@ -72,7 +73,7 @@ class Probing:
 
     def _survey(self) -> None:
         """As in a run, the transmit gains come up in steps, and a receiver that cannot take them ends it all."""
-        self._found = None
+        self._found = self._posed = self._last = None
         self._bench.prepare(self._count)
         self._found = found = survey(self._bench, self._calibration)
         if self._calibration is None:
@@ -82,6 +83,8 @@ class Probing:
     def _sounded(self) -> Survey:
         assert self._found
         self._count += 1
+        if self._count % WHOLE_EVERY == 0:
+            self._posed = self._last = None
         found = self._found.with_channels(sound(self._bench), self._bench.settings)
         if self._fitted_links is not None and not self._fitted_links >= found.channels.links.keys():
             self._calibration = self._found = None  # a link has appeared, and the next reading fits it too
@@ -112,11 +115,15 @@ class Probing:
         )
 
     def _design(self, found: Survey) -> fdaf.Design:
-        problem, last = problem_of(found, self._bench.settings).estimated.problem, self._last
-        fits = last is not None and last.G.shape[:-2] == problem.H_sr.shape[:-2] and self._count % WHOLE_EVERY
-        self._last = self._designer.design(problem, self._method, start=last if fits else None, trace=False)
-        self._designer.take_logs()
-        return self._last
+        """As in stream mode, a built-in method adapts its last design, which is far quicker than making one."""
+        self._posed = problem_of(found, self._bench.settings, self._posed)
+        problem, designer = self._posed.estimated.problem, self._designer
+        if self._last is None:
+            self._last = designer.first_design(problem, self._method)
+        design = designer.next_design(problem, self._method, self._last)
+        self._last = self._last and design
+        designer.take_logs()
+        return design
 
 
 def _gain_db(found: Survey, sender: str, receiver: str) -> float | None:

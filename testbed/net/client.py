@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import secrets
 import time
 from collections import defaultdict
@@ -62,6 +63,7 @@ class Client:
         self._network, self._token, self._id = network, secrets.token_hex(8), 0
         self._boots: dict[str, str] = {}
         self._sending: set[str] = set()
+        self._last_sent: dict[str, float] = {}
         self._recording = False
         self.tapes: dict[str, list[Event]] = defaultdict(list)
         """What recording nodes have sent along."""
@@ -99,9 +101,9 @@ class Client:
         self._heart.listen(self._id)
         return nodes
 
-    def may_send(self, name: str) -> bool:
-        """Tell whether a node has been told to transmit, and has not confirmed a mute since. For any thread."""
-        return name in self._sending
+    def silent_s(self, name: str) -> float:
+        """Return for how long a node has been muted; 0 until it has confirmed that. For any thread."""
+        return 0.0 if name in self._sending else time.monotonic() - self._last_sent.get(name, -math.inf)
 
     def trouble(self) -> Loss | None:
         """Return what has gone wrong with the leases, if anything. For any thread."""
@@ -150,6 +152,7 @@ class Client:
                 replies |= dict.fromkeys(waiting, NodeLost.of(loss))
             if len(replies) == len(requests):
                 break
+        self._last_sent |= dict.fromkeys(self._sending, time.monotonic())
         self._sending -= {
             name
             for name, reply in replies.items()

@@ -79,13 +79,15 @@ def as_dataset(
     grid = dict(axes or {})
     grid["trial",] = sorted({row["trial"] for row in rows})
     grid["method",] = list(dict.fromkeys(row["method"] for row in rows))
-    dimensions, places = [keys[0] for keys in grid], []
+    # In xarray, sel(method=...) is an option of its own, and would select nothing without a word.
+    dimensions, places = [*(keys[0] for keys in list(grid)[:-1]), "design"], []
     coordinates: dict[str, Any] = {}
-    for keys, values in grid.items():
+    for dimension, (keys, values) in zip(dimensions, grid.items(), strict=True):
         labels = array_of(keys[0], values)
-        if kind_of(keys[0], values) is int and None not in values:
-            labels = np.array(values, np.int64)
-        coordinates |= {key: (keys[0], labels, _described(key, rows)) for key in keys}
+        if kind_of(keys[0], values) is int and None not in values and max(values, default=0) < 2**31:
+            labels = np.array(values, np.int32)
+        coordinates |= {key: (dimension, labels, _described(key, rows)) for key in keys}
+        coordinates[dimension] = coordinates[keys[0]]
         index = {repr(value): place for place, value in enumerate(values)}
         places.append(np.array([index[repr(row[keys[0]])] for row in rows], int))
     variables = {}

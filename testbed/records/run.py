@@ -52,7 +52,9 @@ class Run:
         return frames.as_table(self.results, table.columns(len(self.info["radios"]) - 2), facts_of(self))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return the results over the dimensions `trial` and `method`. It needs the extra `data`.
+        """Return the results over the dimensions `trial` and `design`. It needs the extra `data`.
+
+        `design` holds the methods' names, as in `dataset.sel(design="pdd")`, since `method` is an option of `sel`.
 
         Each variable has its `units`. Numbers are doubles, with NaN for an empty cell, and true is 1. The attributes
         are those of `to_pandas`, with `settings` and `versions` as JSON.

@@ -14,7 +14,7 @@ function layout(title, x, y) {
   return {
     title: { text: plain(title), font: { size: 14 }, x: 0, xref: "paper" },
     font: { family: "system-ui, sans-serif", size: 12, color: "#1c2127" },
-    margin: { l: 55, r: 10, t: 28, b: 40 },
+    margin: { l: 66, r: 10, t: 28, b: 40 },
     showlegend: true,
     xaxis: axis(x),
     yaxis: axis(y),

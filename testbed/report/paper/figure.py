@@ -249,9 +249,7 @@ def _figure(selection: Selection, look: Look) -> Figure:
     across = max(1, min(len(entries), int(width / (0.5 + _LETTER_IN * longest))))
     legend_lines = math.ceil(sum(1 + label.count("\n") for label, _ in entries) / across)
     key = f"Markers measured, {'lines' if joined else 'dashes'} predicted" if _paired(request.y) else ""
-    notes = [
-        line for text in (key, note_of(selection)) for line in textwrap.wrap(text, int(width / _LETTER_IN))
-    ]
+    notes = textwrap.wrap(". ".join(filter(None, (note_of(selection), key))), int(width / _LETTER_IN))
     height = HEIGHT_IN + _LINE_IN * (legend_lines + len(notes))
     figure = Figure(figsize=(width, height))
     foot = _LINE_IN * len(notes) / height
@@ -277,9 +275,10 @@ def _figure(selection: Selection, look: Look) -> Figure:
         }
         labels, lines = zip(*entries, strict=True)
         figure.legend(lines, labels, loc="outside upper center", ncols=across, frameon=False, **spacing)
-    figure.text(
-        1 - 0.03 / width, 0.03 / height, _literal("\n".join(notes)), ha="right", va="bottom", style="italic"
-    )
+    for number, line in enumerate(reversed(notes)):
+        figure.text(
+            1 - 0.03 / width, (0.04 + number * _LINE_IN) / height, _literal(line), ha="right", style="italic"
+        )
     return figure
 
 

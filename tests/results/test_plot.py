@@ -1,0 +1,167 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from testbed import InputError, load_run
+from testbed.report.paper import figure
+from testbed.report.paper.figure import Look
+from testbed.report.paper.files import write_plot
+from testbed.report.paper.folders import Folder, differing_settings, load_folders
+from testbed.report.paper.points import MOST_SERIES, Request, select
+from tests.campaigns.sweeps import read_csv
+from tests.support import ROOT, cli_json
+
+
+def selection(folders, *names, **request):
+    return select(load_folders([folders / name for name in names]), Request(**request))
+
+
+def test_a_sweeps_plot_has_its_summarys_points_and_fits_a_column(folders, tmp_path):
+    done = cli_json("plot", folders / "sweep", "--out=noise.pdf", r"--x-label=$\sigma^2$ (dBm)", cwd=tmp_path)
+    assert done["files"] == [f"noise.{ending}" for ending in ("pdf", "svg", "png", "csv")]
+    points = {(float(row["x"]), row["y_column"]): row for row in read_csv(tmp_path / "noise.csv")}
+    for row in read_csv(folders / "sweep/summary.csv"):
+        for name in ("mse_measured", "mse_predicted"):
+            point = points.pop((float(row["sim.noise_dbm"]), name))
+            drawn = float(point["y"]), float(point["high"]) - float(point["y"])
+            assert drawn == pytest.approx((float(row[name]), float(row[f"{name}_margin"])))
+            assert (point["origin"], point["results"], point["kind"]) == ("simulated radios", "2", "mean")
+    assert not points
+    pdf, svg = (tmp_path / "noise.pdf").read_bytes(), (tmp_path / "noise.svg").read_text()
+    assert re.search(rb"/MediaBox \[ 0 0 252 ", pdf)  # 3.5 inches
+    assert (pdf.count(b"/FontFile2"), b"/Type3" in pdf) == (pdf.count(b"/Type /FontDescriptor"), False)
+    assert b"/FontFile2" in pdf
+    assert ("<text" in svg, "Simulated radios" in svg) == (False, True)
+    assert imread(tmp_path / "noise.png").shape[1] == 3.5 * 600
+
+
+def test_several_folders_are_compared_with_the_settings_that_differ(folders, tmp_path):
+    done = cli_json("plot", folders / "run", folders / "noisy", "--label=A", "--label=$B", cwd=tmp_path)
+    assert [curve["label"] for curve in done["curves"]] == ["A, direct", "$B, direct"]
+    assert done["differing_settings"].keys() == {
+        "design.methods",
+        "measurement.max_settle_steps",
+        "sim.noise_dbm",
+        "sim.kappa_r_db",
+    }
+    assert {"setting": "sim.noise_dbm", "in A": "-60", "in $B": "-45"} in read_csv(
+        tmp_path / "plot-settings.csv"
+    )
+    assert done["flagged"] == 3
+
+
+def test_a_setting_that_a_release_lacked_is_no_difference(folders):
+    loaded = load_folders([ROOT / "tests/fixtures/format-1/run", folders / "sweep"])
+    differing = differing_settings(loaded)
+    assert ("measurement.mode" in differing, differing["sim.noise_dbm"][1]) == (False, "(varied)")
+
+
+def test_runs_at_different_values_of_a_setting_make_one_curve(folders):
+    (series,) = selection(folders, "noisy", "run", x="sim.noise_dbm", y=["mse_measured"], db=True).series
+    mean = np.mean([row["mse_measured"] for row in load_run(folders / "noisy").results])
+    assert [point.x for point in series.points["mse_measured"]] == [-60, -45]
+    assert series.points["mse_measured"][1].y == pytest.approx(10 * np.log10(mean))
+
+
+def test_further_axes_split_the_curves_and_where_chooses_among_them(folders):
+    assert len(selection(folders, "model").series) == 4
+    chosen = selection(
+        folders, "model", x="sim.beta_r_db", where=["waveform.subbands=auto", "sim.kappa_r_db=-50 dB,-30"]
+    )
+    assert [(one.label, len(one.points["mse_predicted"])) for one in chosen.series] == [
+        ("direct", 2),
+        ("unaware", 2),
+    ]
+    assert figure.note_of(chosen) == "Predicted by the model alone"
+
+
+def test_one_measured_column_against_another_is_a_point_for_each_result(folders):
+    chosen, rows = (
+        selection(folders, "run", x="mse_predicted", y=["mse_measured"]),
+        load_run(folders / "run").results,
+    )
+    drawn = [(point.x, point.y) for point in chosen.series[0].points["mse_measured"]]
+    assert drawn == sorted((row["mse_predicted"], row["mse_measured"]) for row in rows if not row["flag"])
+    assert (chosen.joined, figure.note_of(chosen)) == (False, "Simulated radios; 3 flagged results left out")
+
+
+def test_bit_errors_are_pooled_and_a_bound_stays_marked(folders):
+    points = selection(folders, "sweep", y=["ber_measured"]).series[0].points["ber_measured"]
+    summary = read_csv(folders / "sweep/summary.csv")
+    assert [point.y for point in points] == pytest.approx([float(row["ber_measured"]) for row in summary])
+    assert [point.bound for point in points] == [True, False]
+
+
+def test_the_interval_of_a_mean_covers_the_truth():
+    rng = np.random.default_rng(0)
+    rows = [
+        {"method": "m", "point": point, "gap_db": rng.normal()} for point in range(2000) for _ in range(4)
+    ]
+    chosen = select([Folder(ROOT, "a", "real radios", rows, {}, [])], Request("point", ["gap_db"]))
+    assert np.mean([one.low < 0 < one.high for one in chosen.series[0].points["gap_db"]]) == pytest.approx(
+        0.95, abs=0.015
+    )
+    assert figure.note_of(chosen) == ""
+
+
+def test_real_and_simulated_data_never_share_a_curve(folders):
+    noisy, run = load_folders([folders / "noisy", folders / "run"])
+    chosen = select([replace(noisy, origin="real radios"), run], Request("sim.noise_dbm"))
+    labels = [label for label, _ in figure._legend(chosen, joined=True)]
+    assert labels == ["noisy, direct (real)", "run, direct (simulated)"]
+
+
+@pytest.mark.parametrize(
+    "y", [["mse_predicted"], ["mse_measured", "mse_predicted"], ["mse_measured", "mse_tracked"]]
+)
+def test_the_curves_differ_without_their_colours(y, folders):
+    one = selection(folders, "sweep", y=y)
+    many = replace(one, series=one.series * MOST_SERIES)
+    looks = [
+        (line.get_marker(), line._unscaled_dash_pattern, line.get_markerfacecolor() == "none")
+        for _, line in figure._legend(many, joined=True)
+    ]
+    assert len(set(map(repr, looks))) == len(looks) >= MOST_SERIES
+
+
+@pytest.mark.parametrize(("x", "y"), [("method", "in_interval"), ("trial", "flag"), ("folder", "kappa_s_db")])
+def test_text_and_truth_values_can_be_drawn_too(x, y, folders, monkeypatch):
+    monkeypatch.setattr(figure, "DPI", 50)
+    images = figure.draw(selection(folders, "run", "noisy", x=x, y=[y]), Look(wide=True))
+    assert b"/MediaBox [ 0 0 515.52 " in images["pdf"]
+
+
+@pytest.mark.parametrize(
+    ("request_", "look", "words"),
+    [
+        ({"x": "noise_dbm"}, {}, "did you mean sim.noise_dbm"),
+        ({"y": ["mse"]}, {}, "did you mean mse_predicted"),
+        ({"where": ["method=pdd"]}, {}, "there are direct, unaware"),
+        ({"where": ["method"]}, {}, "COLUMN=VALUE"),
+        ({"y": ["relay_delay_s"]}, {}, "no unflagged result has both"),
+        ({"y": ["gap_db"], "db": True}, {}, "--db needs ratios"),
+        ({}, {"log_x": True}, "needs numbers above 0"),
+        ({}, {"y_label": r"$\nosuch$"}, "cannot be set"),
+    ],
+)
+def test_a_wrong_plot_is_named_and_writes_nothing(request_, look, words, folders, tmp_path):
+    loaded = load_folders([folders / "run"])
+    with pytest.raises(InputError, match=re.escape(words)):
+        write_plot(tmp_path / "plot", loaded, select(loaded, Request(**request_)), Look(**look))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_only_its_own_csv_is_overwritten(folders, tmp_path, monkeypatch):
+    monkeypatch.setattr(figure, "DPI", 50)
+    loaded = load_folders([folders / "run"])
+    (tmp_path / "results.csv").write_text("trial,method\n")
+    with pytest.raises(InputError, match="not overwritten"):
+        write_plot(tmp_path / "results", loaded, select(loaded, Request()), Look())
+    first, second = (
+        [path.read_bytes() for path in write_plot(tmp_path / "a", loaded, select(loaded, Request()), Look())]
+        for _ in range(2)
+    )
+    assert (first == second, (tmp_path / "results.csv").read_text()) == (True, "trial,method\n")
