@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The tests start the command hundreds of times, and each start would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint install check-install system-packages
+.PHONY: demo test test-long lint manual reference install check-install system-packages
 
 demo: install
 	$(BIN)/testbed run --backend sim
@@ -25,13 +25,19 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-check-install: .venv/dev-installed
+check-install: .venv/dev-installed system-packages
 	sh scripts/check-install $(CURDIR)/$(BIN)/python
+
+manual: .venv/dev-installed
+	$(BIN)/mkdocs serve
+
+reference: .venv/dev-installed
+	$(BIN)/python -m scripts.reference
 
 install: .venv/installed
 
 system-packages:
-	sh scripts/system-packages
+	test "$(SYSTEM_PACKAGES)" = no || sh scripts/system-packages
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

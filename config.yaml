@@ -96,7 +96,7 @@ nodes:                      # source, relay, destination, destination2, ... each
   #   rx_gain_db: auto
   #   tx_full_scale_dbm: 7  # output at full scale and 0 dB gain; without it, or off, powers are in dBFS
   #   rx_full_scale_dbm: 0  # input that reaches full scale at 0 dB gain; likewise
-  #   pluto: {}             # the drivers' own settings: see docs/lab-guide.md
+  #   pluto: {}             # the drivers' own settings: see docs/reference/settings.md
   #   soapy: {}
 
 sim:                        # the simulator's hidden truth; no node or controller sees it
@@ -125,7 +125,7 @@ sim:                        # the simulator's hidden truth; no node or controlle
     wifi_duty_percent:      # the share of the time in which an access point sends
     wifi_dbm:               # its level on each receive antenna, within the signal's band; -65 if empty
     wifi_frequency_hz:      # the middle of its 20 MHz; 2.437 GHz, channel 6, if empty
-  impairments:              # empty leaves the profile's value; off removes a level. See docs/simulator.md
+  impairments:              # empty leaves the profile's value; off removes a level. See docs/reference/settings.md
     carrier_ppm:
     clock_ppm:
     fractional_delay_samples:

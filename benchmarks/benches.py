@@ -1,4 +1,4 @@
-"""The benches that ship with the testbed, as settings. docs/simulator.md describes them."""
+"""The benches that ship with the testbed, as settings. docs/reference/benches.md describes them."""
 
 import numpy as np
 import yaml

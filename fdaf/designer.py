@@ -30,9 +30,12 @@ def design(
     method: one of METHODS. objective: "mse" or "rate".
     cold: start `pdd` from a closed form, or from `start`, without `direct`. `pdd-paper` always does.
     start: an earlier design for arrays of the same sizes, to follow channels that have changed a little.
-    trace: record the course of `pdd` or `pdd-paper` in `Design.trace`.
+        It is fastest with `direct`.
+    trace: record the course of `pdd` or `pdd-paper` in `Design.trace`. Leave it off when timing.
 
-    Raises ProblemError, before any work, if the method cannot design for these sizes.
+    Raises ProblemError, before any work, if the method cannot design for these sizes. BLAS is held to one thread,
+    for the whole process, until it returns. `pdd-paper` takes about a minute on four antennas and a quarter of an hour
+    on eight, and twice that for the rate.
     """
     return _solved(problem, method, start, Task(objective, cold, trace=trace))
 

@@ -6,7 +6,10 @@ class ProblemError(ValueError):
 
 
 class UnstableDesign(ArithmeticError):
-    """The distortion loop grows without bound, so the design has no steady state and no MSE."""
+    """The distortion loop grows without bound, so the design has no steady state and no MSE.
+
+    loop_gain: 1 or more.
+    """
 
     def __init__(self, loop_gain: float) -> None:
         super().__init__(loop_gain)

@@ -20,17 +20,19 @@ _ABSENT: Any = None
 class Problem:
     """Everything that a design depends on, in linear units that may differ from node to node.
 
+    It checks its fields, and keeps read-only copies. To change one, use `dataclasses.replace`.
     With K > 1 sub-bands every matrix has a leading axis of length K, from the lowest frequency to the highest.
 
     H_sr (Mr, Ns), H_rr (Mr, Nr), H_rd (Md, Nr), H_sd (Md, Ns): the estimated channels.
     Crx_*, Ctx_*: a channel's error is Crx^½ W Ctx^½ for white W. Zero and the identity if absent.
     kappa_*, beta_*: transmit and receive distortion as power ratios (EVM squared).
-    noise_*: noise power on each antenna. power_*: the limit on a node's total transmit power.
+    noise_*: noise power on each antenna, above 0.
+    power_*: the limit on a node's total transmit power.
     streams: d, over all users.
     user_antennas, user_streams: how the rows of H_rd and H_sd, and the streams, are shared among several
         users; the streams evenly if not given. beta_d and noise_d may then hold a value for each user.
     tx_chain_limit, rx_chain_limit: the peak power of each relay chain, which the mean power times
-        tx_papr or rx_papr must not exceed.
+        tx_papr or rx_papr must not exceed. Those two are 1 if not given.
     tx_floor_r: the noise that each of the relay's transmit chains sends at any power. None if absent.
     """
 

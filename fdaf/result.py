@@ -43,6 +43,8 @@ class Design:
 
     With several sub-bands each matrix has their leading axis.
 
+    method, half_duplex, no_relay: what made it. Without a relay, G is zero. C is block diagonal over the users.
+    stop_reason, trace: see `StopReason` and `Trace`. There is a trace only if one was asked for.
     evaluation: of exactly these three matrices, under the true model.
     iterations: Newton steps over all starts; for the PDD methods, the inner steps of the winning run.
     seconds: the solver alone, without imports.

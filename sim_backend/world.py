@@ -49,7 +49,7 @@ class Impairments:
     """Of a stream, between the converters and the host's program, each way."""
 
 
-# docs/simulator.md gives the source of each value.
+# The descriptions in testbed/settings/simulator.py give the source of each value.
 PROFILES = {
     "ideal": Impairments(),
     "pluto": Impairments(

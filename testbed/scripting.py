@@ -19,6 +19,10 @@ from testbed.settings.load import default_file, read_tree
 class Lab:
     """The leased nodes and a run folder. The transmitters are on only during a call.
 
+    It makes the calls that `testbed run` makes, and in a still room gives the same numbers for the same order. In a
+    room that moves, sound before each measurement: the prediction is for the age that `direct` needs. A trial without
+    a measurement leaves no record, and the folder cannot be resumed.
+
     folder: the run folder, which `load_run` opens at any time.
     """
 
@@ -37,13 +41,19 @@ class Lab:
         self._release = weakref.finalize(self, self._stack.close)
 
     def sound(self) -> fdaf.Problem:
-        """Begin a trial: set the levels, fit the distortion and sound the channels. Return the estimated problem."""
+        """Begin a trial: set the levels, fit the distortion and sound the channels. Return the estimated problem.
+
+        On the simulator each trial has new channels. It waits for a node that was lost, and raises TestbedError if the
+        lab cannot be sounded.
+        """
         return self._open().sound()
 
     def measure(self, design: fdaf.Design | str) -> dict[str, Any]:
         """Measure a design, or that of the method with this name. Return its row of results.csv.
 
-        A measurement that fails does not raise: its row has a `flag` and a `reason`.
+        A measurement that fails does not raise: its row has a `flag` and a `reason`. A lost node raises
+        TestbedError. A design is checked and predicted for the latest sounding, even if it was made for an earlier one.
+        A name that is used again within a trial gets -2, -3 and so on.
         """
         return self._open().measure(design)
 

@@ -12,15 +12,21 @@ LOWEST_GAIN = -200.0
 """A node raises this to the lowest gain that its radio has."""
 
 DIRECT_LINK = "direct_link"
-"""The feature of a node that follows `Stage.sender`."""
+"""The feature of a node that follows `Stage.sender`. `no-relay` needs it at the destinations."""
 SUBBANDS = "subbands"
-"""The feature of a node that follows `Prepare.multipath`, and takes a matrix for each sub-band in `Stage`."""
+"""The feature of a node that follows `Prepare.multipath`, and takes a matrix for each sub-band in `Stage`.
+
+If a node lacks it, a fixed K above 1 is refused, and `auto` takes 1 with a warning. Echoes then count as distortion.
+"""
 LIVELY_ROOMS = "lively_rooms"
-"""The feature of a node that follows `Prepare.lively` and `Prepare.screen`, and counts bursts."""
+"""The feature of a node that follows `Prepare.lively` and `Prepare.screen`, and counts bursts.
+
+If a node lacks it, the run warns, and takes the room as still and silent.
+"""
 STREAMING = "streaming"
 """The feature of a node that follows `OpenStream` and the requests after it. Its radio must stream too."""
 SPECTRA = "spectra"
-"""The feature of a node that follows `Look` and `Prepare.watch`."""
+"""The feature of a node that follows `Look` and `Prepare.watch`. The monitor needs it."""
 
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -78,7 +84,11 @@ class Lease(Struct):
 
 
 class Renew(Request[Done]):
-    """The heartbeat. It is answered while the lease runs, however busy the node is."""
+    """The heartbeat. It is answered while the lease runs, however busy the node is. Any request renews the lease.
+
+    If a fault of the radio has ended the lease, the answer is the refusal `radio_lost`, with a `Lease` as its body.
+    In place of a heartbeat a controller may send the op `lapse` with a `Lease`, which mutes and gets no answer.
+    """
 
 
 class Release(Request[Done]):
@@ -359,7 +369,7 @@ class Stage(Request[Done]):
 
 
 class Commit(Request[Done]):
-    """Put the staged design into use."""
+    """Mute, and put the staged design into use."""
 
     design_id: DesignId
 

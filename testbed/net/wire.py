@@ -43,10 +43,43 @@ BUSY = Refusal("busy", "another controller holds its lease; wait for that run, o
 RADIO_LOST = "radio_lost"  # the kind of a refusal that passes when the node has its radio again
 LAPSE = "lapse"  # in place of a heartbeat: end the lease now
 NO_LEASE = Refusal("no_lease", "its lease has lapsed")
+REFUSALS = {
+    (
+        "no_frame",
+        "gap",
+        "clipped",
+        "burst",
+    ): "A capture cannot be used. The controller asks again, and then flags it.",
+    ("runaway",): "The relay's output passed its limit, and it has muted. The result is flagged.",
+    (
+        "no_lease",
+    ): "The lease has lapsed, or the radio was lost or had to recalibrate. The trial is done again.",
+    (RADIO_LOST,): "The radio does not answer, or is being opened again. The controller waits for it.",
+    (
+        "busy",
+    ): "Another controller holds the lease. This one waits for the length of a lease, and then fails.",
+    ("malformed",): "The message cannot be read, or is past a limit. The run fails.",
+    ("refused",): "The request is out of order, has a wrong shape, or is past the node's limits. "
+    "A refused design is flagged; otherwise the run fails.",
+    ("radio", "internal"): "The radio or the node's code has failed, and it has muted. The run fails.",
+}
+"""What each kind means. The node lives on after all of them."""
 
 
 class Header(Struct, omit_defaults=True):
-    """A request names its `controller` and `op`; a reply repeats the `id`, and names the node's `boot`."""
+    """The first frame of every message.
+
+    version: 1. Any other is refused.
+    id: rises with each request, and is repeated by its reply. It is 0 for heartbeats, and in the refusal of a header
+        that cannot be read.
+    controller, op: in a request, a random token for this controller's lifetime, and the request's name.
+    boot: in a reply, a random token for this node's lifetime, which exposes a restart.
+    body: the fields of the request or the reply. Unknown ones are ignored.
+    refusal: in place of a reply's body, a `kind` and a `message`.
+    tape: with `record`, what the radio has answered meanwhile, as a list of `Event`.
+    log: up to 6,000 characters that the radio's library has printed since the last reply.
+    glimpse: with `watch`, now and then a `Glimpse`.
+    """
 
     version: int
     id: Annotated[int, Meta(ge=0, le=2**63 - 1)]

@@ -137,7 +137,11 @@ class Subbands:
 
 @dataclass(frozen=True, eq=False)
 class LinkResponse:
-    """A link as it was sounded. terms: as in `fdaf.estimation.response.Response`."""
+    """A link as it was sounded.
+
+    terms: (P, rows, columns). The response at an offset f from the carrier is Σ √(2p + 1) Lₚ(u) terms[p], with the
+        Legendre polynomials Lₚ and u = 128 f / (33 × the sample rate).
+    """
 
     sender: str
     receiver: str
@@ -259,8 +263,12 @@ class Result:
 
 @dataclass(frozen=True)
 class Trial:
-    """`hardware` is None if the trial failed before the fit, and `cancellation` if the loop was not heard.
+    """One trial's record.
 
+    radios: each one's gains, level and carrier offset.
+    hardware: the fit with its covariance, and the EVM sweep. None if the trial failed before the fit.
+    cancellation: the canceller and what it removed. None if the loop was not heard.
+    results: one for each method. subbands: their number, and the reason for it.
     responses: none if the nodes took every link as flat, as those of the first release do.
     follow_terms: with how many the canceller followed the loop; None if the nodes took the room as still and silent, as
     those of the first release do. ageing: None in a still room.

@@ -1,0 +1,4 @@
+from scripts.reference import contents
+
+for path, text in contents().items():
+    path.write_text(text)
