@@ -80,6 +80,7 @@ class Design:
         """Return the full-duplex design with these matrices, and with the best C if none is given.
 
         One that is unstable or over a limit is scaled down, and `scaled` says so. method: the name for its results.
+
         Raises ProblemError for a wrong shape, a value that is not finite, or a design that sends nothing.
         """
         check_problem(problem)

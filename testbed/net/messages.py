@@ -464,7 +464,10 @@ class PlanSounding(Request[Order]):
 
 
 class Estimates(Struct):
-    """links: by sender, once `ready`. fault, reason: why there are none, as a refusal would say it."""
+    """links: by sender, once `ready`. fault, reason: why there are none, as a refusal would say it.
+
+    The source has no links, and reports a sounding frame that has not left whole.
+    """
 
     ready: bool
     progress: Progress

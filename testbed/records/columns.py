@@ -90,7 +90,12 @@ RESULTS = {
         "",
         "The share of the relay's distortion that comes back after one trip round its loop; below 1.",
     ),
-    "retries": Column("Retries", "", "Captures that the controller asked for again.", int),
+    "retries": Column(
+        "Retries",
+        "",
+        "Captures that the controller asked for again, and streams that were opened again.",
+        int,
+    ),
     "design_id": Column("Design", "", "A hash of F, G and C.", str),
     "FIT_db": Column(
         "{FIT}",

@@ -35,10 +35,13 @@ class Browser:
 
     def __init__(self, process):
         self._process, self._buffer, self._count, self._events = process, b"", 0, []
+        self._target = None
 
     def open(self, url, size=None):
         """Load a page, which the other methods then refer to. size: the window's width and height."""
-        target = self._call("Target.createTarget", url="about:blank")["targetId"]
+        if self._target:
+            self._call("Target.closeTarget", targetId=self._target)
+        self._target = target = self._call("Target.createTarget", url="about:blank")["targetId"]
         self._session = self._call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
         for domain in ("Page", "Network", "Log", "Runtime"):
             self._call(f"{domain}.enable", self._session)
