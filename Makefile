@@ -50,6 +50,6 @@ $(BIN)/pip:
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --no-compile --editable '.[pluto,live,data,fast,manual,dev]'
 	@# pip would compile on one core, and the libraries' own tests too.
-	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib
+	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/(.*/tests|plotly)/' .venv/lib
 	$(BIN)/python -c 'import fdaf.dsp.streaming.compiled'  # once, and not in each of the tests' workers
 	touch .venv/installed $@

@@ -20,3 +20,10 @@ def setting_keys(incomplete: str) -> list[str]:
     keys = list(known_keys())
     groups = {key.rpartition(".")[0] for key in keys}
     return [f"{key}=" for key in keys if key.startswith(incomplete) and key not in groups]
+
+
+def column_names(incomplete: str) -> list[str]:
+    """Complete the name of a column of results.csv."""
+    from testbed.records.table import columns
+
+    return choices(columns(users=1))(incomplete)

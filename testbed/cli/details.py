@@ -101,7 +101,7 @@ DETAILS: dict[str, dict[str, dict[str, str]]] = {
             "`curve`, `origin`": "The legend's entry, and whether its data are simulated.",
             "`x_column`, `x`, `y_column`, `y`, `unit`": "The point, with the unit of y.",
             "`low`, `high`, `results`": "The 95 % interval of a mean, and how many results it rests on.",
-            "`kind`": "`value`, `mean`, or `upper_bound` if any of those results is only a bound.",
+            "`kind`": "`value`, `mean`, or `upper_bound` or `assumed_split` if any of those results is one.",
         }
     },
     "design": {

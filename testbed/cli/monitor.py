@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from testbed.cli import common, serving
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.monitor.reading import Reading
@@ -34,7 +34,8 @@ def command(
     """Show each receiver's spectrum, level and bursts, up to five times a second.
 
     It transmits only with --probe, and then under a run's limits. Nothing is saved. In a pipe it prints a line for
-    each reading. The JSON has the last reading, without its spectra, and the count of `readings`.
+    each reading. The JSON has the last reading, without its spectra, and the count of `readings`. The exit
+    status is 1 if that reading has failed.
 
     The MSE is predicted for the first of design.methods, on the channels as they are. A built-in method runs whole for
     every 25th reading, and adapts its last design in between, as in stream mode.
@@ -66,6 +67,8 @@ def command(
                     board.show(reading.heard, bursts, reading.figures(), reading.trends())
     if as_json:
         common.print_json(facts | {"readings": count} | _summary(reading))
+    if reading.trouble:
+        raise TestbedError(f"the last reading has failed: {reading.trouble}")
 
 
 def _summary(reading: "Reading") -> dict[str, Any]:

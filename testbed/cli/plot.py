@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli import common
+from testbed.cli.completion import column_names
 
 
 def command(
@@ -16,12 +17,16 @@ def command(
             "--x",
             metavar="NAME",
             help="A column, a setting, or `folder`. Default: a sweep's first axis, or `trial`.",
+            autocompletion=column_names,
         ),
     ] = None,
     y: Annotated[
         list[str] | None,
         typer.Option(
-            "--y", metavar="NAME", help="May be repeated. Default: `mse_measured` and `mse_predicted`."
+            "--y",
+            metavar="NAME",
+            help="May be repeated. Default: `mse_measured` and `mse_predicted`.",
+            autocompletion=column_names,
         ),
     ] = None,
     by: Annotated[
@@ -60,7 +65,8 @@ def command(
     It writes PDF, SVG and PNG, and the points as CSV.
 
     There is a curve for each folder, method and further axis of a sweep. Results that share an x become a mean with its
-    95 % interval by Student's t; bit errors are pooled. Folders that each have their own value of the setting on x make
+    95 % interval by Student's t; bit errors are pooled. The steps of tracking depend on each other, and get no
+    interval. Folders that each have their own value of the setting on x make
     one curve. Flagged results are left out and counted, unless the plot is of `flag`, `diagnosis` or `reason`.
 
     With several folders it also lists the settings that differ, and saves them as NAME-settings.csv.

@@ -1,19 +1,17 @@
 """A paragraph for a paper's methods section. Every statement comes from the record."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fdaf.methods import FOLLOWED
 from fdaf.words import counted, listed
 from testbed.errors import InputError
 from testbed.records.frames import is_number
-from testbed.records.info import RunInfo, read_info
 from testbed.records.table import Row
-from testbed.records.trial import Trial
-from testbed.records.trials import read_trials
+from testbed.report.methods_record import Record
+from testbed.report.page import flattened
 from testbed.settings import Settings, settings_from
 from testbed.sweep.axes import as_text
 from testbed.sweep.info import SweepInfo
@@ -21,52 +19,14 @@ from testbed.sweep.info import SweepInfo
 _PAYLOADS = {"gaussian": "Gaussian", "qpsk": "QPSK", "16qam": "16-QAM", "64qam": "64-QAM"}
 _NAMES = {"numpy": "NumPy", "scipy": "SciPy", "python": "Python"}
 _MOST_LISTED = 4
-
-
-@dataclass
-class _Record:
-    """What one run, or all points of a sweep, have recorded."""
-
-    infos: list[RunInfo] = field(default_factory=list)
-    settings: list[Settings] = field(default_factory=list)
-    counts: Counter[str] = field(default_factory=Counter)
-    methods: Counter[str] = field(default_factory=Counter)
-    flags: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
-    followed: dict[str, None] = field(default_factory=dict)
-    scaled: Counter[str] = field(default_factory=Counter)
-    subbands: set[int] = field(default_factory=set)
-    delays_ms: set[float] = field(default_factory=set)
-
-    def read(self, folder: Path) -> None:
-        info = read_info(folder)
-        self.infos.append(info)
-        self.settings.append(settings_from(info.settings))
-        for trial in read_trials(folder):
-            self._add(trial)
-
-    def _add(self, trial: Trial) -> None:
-        self.counts.update(
-            trials=1, restarted=trial.restarts > 0, moving=bool(trial.ageing and trial.ageing.links)
-        )
-        if trial.hardware:
-            self.subbands.add(trial.subbands.count if trial.subbands else 1)
-        screenings = [result.screening for result in trial.results if result.screening]
-        self.counts.update(
-            retried=any(result.retries for result in trial.results),
-            screened=bool(screenings),
-            hit=any(own.hit for screening in screenings for own in screening.receivers.values()),
-        )
-        for result in trial.results:
-            self.methods[result.method] += 1
-            self.counts["frames_lost"] += result.frames_lost or 0
-            if result.flag:
-                self.flags[result.method][result.flag.value] += 1
-            if result.scaled:
-                self.scaled[result.method] += 1
-            if result.started_from == FOLLOWED:
-                self.followed[result.method] = None
-            if result.relay_delay_s:
-                self.delays_ms.add(round(1e3 * result.relay_delay_s, 1))
+_NO_MATTER = (
+    r"backend|trials|seed|notes|network\.|design\.methods|calibration\.file"
+    r"|sim\.air_address|measurement\.(save|diag)"
+)
+_STATED = (
+    _NO_MATTER + r"|radio\.(frequency|sample)|waveform\.|sounding\.pilot|design\.(streams|follow)"
+    r"|measurement\.(mode|frames|relay)|sim\.(profile|antennas)"
+)
 
 
 def _values(values: Iterable[Any], joint: str = "or") -> str:
@@ -84,29 +44,38 @@ def _count_of(values: Collection[int], noun: str) -> str:
     return f"{_values(values)} {noun}{'' if set(values) == {1} else 's'}"
 
 
-def _radios(record: _Record) -> str:
+def _radios(record: Record) -> str:
     nodes: dict[str, list[str]] = defaultdict(list)
-    for name, radio in record.infos[0].radios.items():
-        antennas = _count_of(
-            [info.radios[name]["antennas"] for info in record.infos if name in info.radios], "antenna"
-        )
+    radios = {name: radio for info in record.infos for name, radio in info.radios.items()}
+    for name, radio in radios.items():
+        antennas = [info.radios[name]["antennas"] for info in record.infos if name in info.radios]
         model = radio.get("model") or radio["driver"]
         if radio["kind"] == "simulated":
             model = f"simulated, profile {_values(one.sim.profile for one in record.settings)}"
         elif radio["kind"] == "emulated":
-            model = f"emulated {model}"
-        nodes[f"{model}, {antennas}"].append(name)
-    first = record.infos[0]
-    pretend = (
-        " No hardware was used."
-        if all(r["kind"] in ("simulated", "emulated") for r in first.radios.values())
-        else ""
-    )
+            model = f"emulated {model.removeprefix('Emulated ')}"
+        nodes[f"{model}, {_count_of(antennas, 'antenna')}"].append(name)
+    pretend = all(radio["kind"] in ("simulated", "emulated") for radio in radios.values())
     groups = listed(f"the {listed(names)} ({what})" for what, names in nodes.items())
-    return f"The testbed consisted of {groups}.{pretend}"
+    return f"The testbed consisted of {groups}.{' No hardware was used.' if pretend else ''}"
 
 
-def _waveform(record: _Record) -> str:
+def _other_settings(every: Sequence[Settings], stated: str) -> list[str]:
+    """Return a sentence on all that is set otherwise than by default. stated: matches the keys that need no mention."""
+    defaults, changed = dict(flattened(Settings().model_dump(mode="json"))), defaultdict(list)
+    for settings in every:
+        for key, value in flattened(settings.model_dump(mode="json")):
+            if key in defaults and not re.match(stated, key):
+                changed[key].append(value)
+    parts = [
+        f"{key} = {_values(values)}"
+        for key, values in changed.items()
+        if set(map(repr, values)) != {repr(defaults[key])}
+    ]
+    return [f"Further settings differed from their defaults: {listed(parts)}."] if parts else []
+
+
+def _waveform(record: Record) -> str:
     every = record.settings
     subbands = f" on {_count_of(record.subbands, 'sub-band')}" if record.subbands else ""
     return (
@@ -119,7 +88,7 @@ def _waveform(record: _Record) -> str:
     )
 
 
-def _procedure(record: _Record) -> str:
+def _procedure(record: Record) -> str:
     every, modes = record.settings, {one.measurement.mode for one in record.settings}
     delay = f", with a delay of {_values(record.delays_ms)} ms" if record.delays_ms else ""
     ways = {"blocks": "block by block", "stream": f"continuously{delay}"}
@@ -127,19 +96,18 @@ def _procedure(record: _Record) -> str:
     return (
         f"The relay forwarded {listed((ways[mode] for mode in sorted(modes)), 'or')}. The channels were sounded in two "
         f"phases of {_values(one.sounding.pilot_symbols for one in every)} pilots, and the distortion coefficients "
-        "were "
-        f"fitted to the EVM of {sweep}."
+        f"were fitted to the EVM of {sweep}."
     )
 
 
-def _extent(record: _Record, status: str, unit: str, grid: str) -> str:
-    every, trials = record.settings, record.counts["trials"]
+def _extent(record: Record, status: str, unit: str, grid: str) -> str:
+    every, frames = record.settings, _count_of([one.measurement.frames for one in record.settings], "frame")
     sentences = [
-        f"With seed {_values(one.seed for one in every)}, {counted(trials, unit)}{grid} measured "
-        f"{listed(record.methods)}, each over {_count_of([one.measurement.frames for one in every], 'frame')}."
+        f"With seed {_values(one.seed for one in every)}, {listed(record.methods)} ran for "
+        f"{counted(record.counts['trials'], unit)}{grid}. An MSE was measured over {frames}."
     ]
-    if "rate" in {one.design.objective for one in every}:
-        sentences.append(f"The designs' objective was {_values(one.design.objective for one in every)}.")
+    if unit == "step":
+        sentences.append(f"Tracking used {counted(record.counts['designs'], 'design')}.")
     if record.followed:
         sentences.append(
             f"For {listed(record.followed)}, the whole method made a first design, which "
@@ -151,14 +119,16 @@ def _extent(record: _Record, status: str, unit: str, grid: str) -> str:
         for method, count in record.scaled.items()
     ]
     if moving := record.counts["moving"]:
-        sentences.append(f"The channels moved in {counted(moving, unit)}, which the designs allowed for.")
+        sentences.append(f"The channels moved in {counted(moving, unit)}, which the predictions allowed for.")
     return " ".join(sentences + _unfinished(status))
 
 
 def _unfinished(status: str) -> list[str]:
-    return {"complete": [], "running": ["The experiment had not ended."]}.get(
-        status, ["The experiment was stopped early."]
-    )
+    return {
+        "complete": [],
+        "running": ["The experiment had not ended."],
+        "failed": ["The experiment ended with an error."],
+    }.get(status, ["The experiment was stopped early."])
 
 
 def _flagged(flags: Mapping[str, Counter[str]], totals: Mapping[str, int]) -> str:
@@ -172,7 +142,7 @@ def _flagged(flags: Mapping[str, Counter[str]], totals: Mapping[str, int]) -> st
     return f"Flagged results, which are in no mean: {listed(parts)}."
 
 
-def _repeats(record: _Record, unit: str) -> str:
+def _repeats(record: Record, unit: str) -> str:
     counts = record.counts
     causes = {
         "hit": "Captures that another system's bursts had hit were taken again in {}.",
@@ -198,7 +168,7 @@ def _versions(versions: Mapping[str, str], nodes: Iterable[Mapping[str, Any]] = 
     return f"The software was fdaf-testbed {ours}, with {listed(libraries)}{elsewhere}."
 
 
-def _paragraph(record: _Record, status: str, unit: str, grid: str = "") -> str:
+def _paragraph(record: Record, status: str, unit: str, grid: str = "") -> str:
     first = record.infos[0]
     sentences = [_radios(record), _waveform(record)]
     if record.counts["trials"]:
@@ -206,12 +176,15 @@ def _paragraph(record: _Record, status: str, unit: str, grid: str = "") -> str:
         sentences += [_flagged(record.flags, record.methods), _repeats(record, unit)]
     else:
         sentences.append(f"No {unit} was finished.")
+    # A served air, and the emulators, have settings of their own.
+    own_air = first.simulated and not record.settings[0].sim.air_address
+    sentences += _other_settings(record.settings, _STATED + ("" if own_air else r"|sim\."))
     return " ".join([*sentences, _versions(first.versions, first.nodes.values())])
 
 
 def of_run(folder: Path) -> str:
     """Return the paragraph of a run."""
-    record = _Record()
+    record = Record()
     record.read(folder)
     return _paragraph(record, record.infos[0].status, "step" if record.infos[0].kind == "track" else "trial")
 
@@ -220,8 +193,8 @@ def of_sweep(folder: Path, info: SweepInfo, summary: Sequence[Row]) -> str:
     """Return the paragraph of a sweep."""
     points = {row["point"]: row["trials"] for row in summary}
     axes = (f"{' = '.join(axis.keys)} ({_values(axis.values, 'and')})" for axis in info.vary)
-    grid = f" at {counted(len(points), 'point')} of a grid over {listed(axes)}" if info.vary else ""
-    record = _Record()
+    grid = f" in all, at {counted(len(points), 'point')} of a grid over {listed(axes)}" if info.vary else ""
+    record = Record()
     for point in () if info.model_only else points:
         try:
             record.read(folder / "points" / f"{point:04d}")
@@ -239,7 +212,9 @@ def of_sweep(folder: Path, info: SweepInfo, summary: Sequence[Row]) -> str:
             flags[row["method"]][""] += row["flagged"]
     opening = (
         "These are predictions of the model on simulated channels, and no sample passed through a radio. "
-        f"With seed {info.settings['seed']}, {counted(sum(points.values()), 'draw')}{grid} gave the designs of "
-        f"{listed(totals)}."
+        f"With seed {info.settings['seed']}, {listed(totals)} ran for {counted(sum(points.values()), 'draw')}{grid}."
     )
-    return " ".join([opening, *_unfinished(info.status), _flagged(flags, totals), _versions(info.versions)])
+    others = _other_settings([settings_from(info.settings)], _NO_MATTER)
+    return " ".join(
+        [opening, *_unfinished(info.status), _flagged(flags, totals), *others, _versions(info.versions)]
+    )

@@ -11,6 +11,9 @@ from testbed.records.info import read_info, versions
 from testbed.records.trial import Bursts, Screening
 from testbed.records.trials import read_trial, trial_path
 from testbed.report import methods_text, write_report
+from testbed.runs import run
+from testbed.settings import settings_from
+from tests.net.rig import TINY
 from tests.support import ROOT
 
 
@@ -29,7 +32,8 @@ def test_a_runs_report_ends_with_what_its_record_says(folders, tmp_path):
         "the source, relay and destination (simulated, profile ideal, 2 antennas). No hardware was used.",
         "2.44 GHz, and the sample rate 2.5 MS/s",
         "1024 symbols carried 1 stream of QPSK symbols on 1 sub-band",
-        "3 trials measured direct and unaware, each over 1 frame",
+        "direct and unaware ran for 3 trials. An MSE was measured over 1 frame",
+        "sim.noise_dbm = -60 and sim.kappa_r_db = -20.",
         "3 of 3 for unaware (unsettled)",
         "no capture that was taken again",
         f"NumPy {versions()['numpy']}",
@@ -37,11 +41,14 @@ def test_a_runs_report_ends_with_what_its_record_says(folders, tmp_path):
 
 
 def test_a_sweep_names_its_grid_and_predictions_say_what_they_are(folders, tmp_path):
-    assert "4 trials at 2 points of a grid over sim.noise_dbm (-70 and -40)" in ending_of(
+    assert "4 trials in all, at 2 points of a grid over sim.noise_dbm (-70 and -40)" in ending_of(
         folders / "sweep", tmp_path
     )
     assert not lacking(
-        ending_of(folders / "model", tmp_path), "no sample passed through a radio", "18 draws at 6 points"
+        ending_of(folders / "model", tmp_path),
+        "no sample passed through a radio",
+        "18 draws in all, at 6 points",
+        "sim.antennas = 2",
     )
 
 
@@ -50,7 +57,10 @@ def test_what_was_taken_again_and_the_kinds_of_radios_are_stated(folders, tmp_pa
     trial, info = read_trial(folder, 1), read_info(folder)
     result = replace(trial.results[0], retries=2, screening=Screening({"relay": Bursts(9, 3, 1.0)}))
     write_json(trial_path(folder, 1), replace(trial, results=(result,), restarts=1))
-    radios = {name: radio | {"kind": "emulated", "model": "PlutoSDR"} for name, radio in info.radios.items()}
+    radios = {
+        name: radio | {"kind": "emulated", "model": "Emulated PlutoSDR"}
+        for name, radio in info.radios.items()
+    }
     radios["relay"] |= {"kind": "real", "model": "B210"}
     spare.write_twice(folder / "run.json", replace(info, status="aborted", radios=radios))
     text = methods_text.of_run(folder)
@@ -62,6 +72,18 @@ def test_what_was_taken_again_and_the_kinds_of_radios_are_stated(folders, tmp_pa
         "Faulty captures were taken again in 1 trial",
         "the restart of 1 trial",
         "stopped early",
+    )
+
+
+def test_tracking_states_its_designs_and_a_room_that_moves(tmp_path):
+    changes = TINY | {"tracking.threshold_db": "off", "sim.room.moving_db": -20, "sounding.repeats": 2}
+    run.track(settings_from({}, changes), tmp_path, 1, lambda _: None)
+    assert not lacking(
+        methods_text.of_run(tmp_path),
+        "1 step. ",
+        "used 1 design.",
+        "moved in 1 step,",
+        "tracking.threshold_db = off",
     )
 
 

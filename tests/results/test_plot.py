@@ -92,7 +92,7 @@ def test_bit_errors_are_pooled_and_a_bound_stays_marked(folders):
     points = selection(folders, "sweep", y=["ber_measured"]).series[0].points["ber_measured"]
     summary = read_csv(folders / "sweep/summary.csv")
     assert [point.y for point in points] == pytest.approx([float(row["ber_measured"]) for row in summary])
-    assert [point.bound for point in points] == [True, False]
+    assert [point.caveat for point in points] == ["upper_bound", ""]
 
 
 def test_the_interval_of_a_mean_covers_the_truth():
@@ -105,6 +105,41 @@ def test_the_interval_of_a_mean_covers_the_truth():
         0.95, abs=0.015
     )
     assert figure.note_of(chosen) == ""
+
+
+def made(label, *rows, **facts):
+    return Folder(ROOT, label, "real radios", [{"method": "m"} | row for row in rows], {}, [], **facts)
+
+
+def test_no_interval_is_drawn_for_values_that_are_assumed_or_depend_on_each_other():
+    values = [{"beta_r_db": -40.0}, {"beta_r_db": -41.0}]
+    folders = [
+        made("free", *values),
+        made("tracked", *values, tracking=True),
+        made("calibrated", values[0], values[0]),
+        made("single", *(row | {"beta_r_kind": "assumed_split"} for row in values)),
+    ]
+    chosen = select(folders, Request("folder", ["beta_r_db"]))
+    assert [point.low is None for point in chosen.series[0].points["beta_r_db"]] == [False, True, True, True]
+    assert "assumed split" in figure.note_of(chosen)
+
+
+def test_dbm_and_dbfs_never_share_an_axis():
+    folders = [made(unit, {"noise_r": -50.0, "noise_r_unit": unit}) for unit in ("dBm", "dBFS")]
+    with pytest.raises(InputError, match="cannot share an axis"):
+        select(folders, Request("folder", ["noise_r"]))
+    assert (
+        select(folders, Request("folder", ["noise_r"], where=["noise_r_unit=dBFS"])).units["noise_r"]
+        == "dBFS"
+    )
+
+
+def test_a_folder_that_is_left_out_or_unfinished_is_named(caplog):
+    select(
+        [made("a", {"gap_db": 1.0}, status="aborted"), made("b", {"gap_db": None})],
+        Request("folder", ["gap_db"]),
+    )
+    assert ("a is not complete" in caplog.text, "b is left out" in caplog.text) == (True, True)
 
 
 def test_real_and_simulated_data_never_share_a_curve(folders):
@@ -142,7 +177,7 @@ def test_text_and_truth_values_can_be_drawn_too(x, y, folders, monkeypatch):
         ({"where": ["method=pdd"]}, {}, "there are direct, unaware"),
         ({"where": ["method"]}, {}, "COLUMN=VALUE"),
         ({"y": ["relay_delay_s"]}, {}, "no unflagged result has both"),
-        ({"y": ["gap_db"], "db": True}, {}, "--db needs ratios"),
+        ({"y": ["gap_db"], "db": True}, {}, "in dB already"),
         ({}, {"log_x": True}, "needs numbers above 0"),
         ({}, {"y_label": r"$\nosuch$"}, "cannot be set"),
     ],

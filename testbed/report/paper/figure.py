@@ -20,7 +20,8 @@ from testbed.errors import InputError
 from testbed.records.columns import column
 from testbed.records.frames import is_number
 from testbed.report.chart import UNDATED, plain_log_ticks
-from testbed.report.paper.points import Point, Selection, Series
+from testbed.report.paper.means import ASSUMED, BOUND, Point
+from testbed.report.paper.points import Selection, Series
 from testbed.sweep.axes import as_text
 
 COLUMN_IN, PAGE_IN = 3.5, 7.16  # the widths of IEEE's journals
@@ -78,10 +79,12 @@ def _axis_label(selection: Selection, names: Sequence[str], db: bool) -> str:
         side = name.rpartition("_")[2]
         if len(names) == 1 and side in ("measured", "predicted", "tracked"):
             label += f", {side}"
+        if name == "trial" and selection.tracking:
+            label = "Step"
         if column(name).kind is object and unit:
             label = name.rpartition("_")[0]
         labels.append(f"{label} ({unit})" if unit else label)
-    return _literal("; ".join(dict.fromkeys(labels)))
+    return _literal(textwrap.fill("; ".join(dict.fromkeys(labels)), 36))
 
 
 def _column_names(names: Sequence[str]) -> dict[str, str]:
@@ -96,8 +99,9 @@ def note_of(selection: Selection) -> str:
     parts = [] if list(origins) == ["real radios"] else ["; ".join(origins)]
     if selection.flagged:
         parts.append(f"{counted(selection.flagged, 'flagged result')} left out")
-    if any(point.bound for one in selection.series for own in one.points.values() for point in own):
-        parts.append("arrows mark upper bounds")
+    points = [point for one in selection.series for own in one.points.values() for point in own]
+    caveats = {BOUND: "arrows mark upper bounds", ASSUMED: "? marks an assumed split of κ + β"}
+    parts += [words for caveat, words in caveats.items() if any(point.caveat == caveat for point in points)]
     note = "; ".join(parts)
     return note[:1].upper() + note[1:]
 
@@ -180,7 +184,9 @@ def _draw(
     if style["marker"] in ("", "_"):
         return
     for across, point in zip(x, points, strict=True):
-        if point.bound:
+        if point.caveat == ASSUMED:
+            axes.annotate("?", (across, point.y), (3, 1), textcoords="offset points", color=style["color"])
+        elif point.caveat == BOUND:
             arrow = {
                 "arrowstyle": "<-",
                 "color": style["color"],
@@ -249,7 +255,8 @@ def _figure(selection: Selection, look: Look) -> Figure:
     across = max(1, min(len(entries), int(width / (0.5 + _LETTER_IN * longest))))
     legend_lines = math.ceil(sum(1 + label.count("\n") for label, _ in entries) / across)
     key = f"Markers measured, {'lines' if joined else 'dashes'} predicted" if _paired(request.y) else ""
-    notes = textwrap.wrap(". ".join(filter(None, (note_of(selection), key))), int(width / _LETTER_IN))
+    bars = "Bars: 95 % interval of the mean" if any(point.high is not None for point in every) else ""
+    notes = textwrap.wrap(". ".join(filter(None, (note_of(selection), key, bars))), int(width / _LETTER_IN))
     height = HEIGHT_IN + _LINE_IN * (legend_lines + len(notes))
     figure = Figure(figsize=(width, height))
     foot = _LINE_IN * len(notes) / height
@@ -261,7 +268,7 @@ def _figure(selection: Selection, look: Look) -> Figure:
             _draw(axes, series.points[name], scales, shift, _style(number, place, selection, joined))
     for scale, letter in zip(scales, "xy", strict=True):
         scale.apply(axes, letter)
-    if any(point.bound for point in every):
+    if any(point.caveat for point in every):
         axes.margins(y=0.12)
     axes.set_xlabel(_axis_label(selection, [request.x], False) if look.x_label is None else look.x_label)
     axes.set_ylabel(_axis_label(selection, request.y, request.db) if look.y_label is None else look.y_label)

@@ -28,7 +28,7 @@ def _points_csv(selection: Selection) -> bytes:
             "low": point.low,
             "high": point.high,
             "results": point.count,
-            "kind": "upper_bound" if point.bound else "mean" if point.count > 1 else "value",
+            "kind": point.caveat or ("mean" if point.count > 1 else "value"),
         }
         for series in selection.series
         for name, points in series.points.items()

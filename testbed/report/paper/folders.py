@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
+from testbed.records.columns import column
+from testbed.records.info import MODEL_ALONE
 from testbed.records.table import Row
 from testbed.report.page import flattened
 from testbed.settings import settings_from
@@ -26,6 +28,8 @@ class Folder:
     rows: list[Row]
     settings: dict[str, Any]
     axes: list[tuple[str, ...]]
+    status: str = "complete"
+    tracking: bool = False
 
     def value(self, row: Row, name: str) -> Any:
         """Return a row's cell, its setting, or for `folder` the label."""
@@ -55,7 +59,18 @@ def load_folders(paths: Sequence[Path], labels: Sequence[str] = ()) -> list[Fold
         # An earlier release had fewer settings, and ran at what are now their defaults.
         settings = dict(flattened(settings_from(data.info["settings"]).model_dump(mode="json")))
         fixed = {key: value for key, value in settings.items() if not any(key in keys for keys in axes)}
-        folders.append(Folder(path, label, data.origin, data.results, fixed, axes))
+        folders.append(
+            Folder(
+                path,
+                label,
+                data.origin,
+                data.results,
+                fixed,
+                axes,
+                data.status,
+                data.info.get("kind") == "track",
+            )
+        )
     return folders
 
 
@@ -65,6 +80,8 @@ def check_name(folders: Sequence[Folder], option: str, name: str) -> None:
         dict.fromkeys(key for folder in folders for key in ("folder", *folder.rows[0], *folder.settings))
     )
     if name not in known:
+        if column(name).kind is not object and all(folder.origin == MODEL_ALONE for folder in folders):
+            raise InputError(f"{option}: there is no {name}, since these figures were {MODEL_ALONE}")
         nearest = [key for key in known if key.endswith(f".{name}") or key.startswith(f"{name}_")][:3]
         nearest = nearest or get_close_matches(name, known, n=3)
         hint = f"did you mean {' or '.join(nearest)}?" if nearest else "results.csv has the columns' names"

@@ -1,24 +1,26 @@
-"""Chooses a plot's rows, groups them into series, and averages those that share an x."""
+"""Chooses a plot's rows, and groups them into series."""
 
+import contextlib
+import logging
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from statistics import fmean
 from typing import Any
 
-from fdaf.dsp.bits import rate_or_bound
 from fdaf.words import counted
 from testbed.errors import InputError
 from testbed.files.units import parse_quantity
-from testbed.records.columns import column
+from testbed.files.yaml_file import parse_value
+from testbed.records.columns import RECEIVED, column
 from testbed.records.frames import is_number
 from testbed.records.table import Row
 from testbed.report.paper.folders import Folder, check_name
+from testbed.report.paper.means import Point, Rows, in_db, points_of, usable
 from testbed.settings.section import UNITS
 from testbed.sweep.axes import as_text
-from testbed.sweep.summary import Mean
 
+log = logging.getLogger(__name__)
 MOST_SERIES = 12
 _ABOUT_FLAGS = {"flag", "diagnosis", "reason"}
 _COUNTERS = {"trial", "point", "subbands", "streams", "turn"}
@@ -34,18 +36,6 @@ class Request:
     where: Sequence[str] = ()
     each: bool = False
     db: bool = False
-
-
-@dataclass(frozen=True)
-class Point:
-    """low, high: the 95 % interval of a mean. count: the rows behind it. bound: y is an upper bound."""
-
-    x: Any
-    y: Any
-    low: float | None = None
-    high: float | None = None
-    count: int = 1
-    bound: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +56,7 @@ class Selection:
     joined: bool
     flagged: int
     units: dict[str, str]
+    tracking: bool
 
 
 def _completed(folders: Sequence[Folder], request: Request) -> Request:
@@ -76,7 +67,7 @@ def _completed(folders: Sequence[Folder], request: Request) -> Request:
     ):
         for name in names:
             check_name(folders, option, name)
-    axes = [keys[0] for keys in folders[0].axes if keys != ("design.methods",)]
+    axes = [keys[0] for one in folders for keys in one.axes if keys != ("design.methods",)]
     sides = [
         name for name in ("mse_measured", "mse_predicted") if any(name in one.rows[0] for one in folders)
     ]
@@ -86,6 +77,9 @@ def _completed(folders: Sequence[Folder], request: Request) -> Request:
 
 
 def _matches(name: str, value: Any, typed: str) -> bool:
+    if isinstance(value, list):
+        with contextlib.suppress(InputError):
+            return parse_value(typed) == value
     if not is_number(value):
         return typed == ("" if value is None else as_text(value))
     unit = UNITS.get(name.rpartition("_")[2])
@@ -115,7 +109,7 @@ def _chosen(folders: Sequence[Folder], where: Sequence[str]) -> list[tuple[Folde
     return rows
 
 
-def _splitters(folders: Sequence[Folder], rows: Sequence[tuple[Folder, Row]], request: Request) -> list[str]:
+def _splitters(folders: Sequence[Folder], rows: Rows, request: Request) -> list[str]:
     """Return the names that tell the series apart. Nothing that differs is ever averaged over, but the trials."""
     axes = [
         keys for one in folders for keys in one.axes if request.x not in keys and keys != ("design.methods",)
@@ -144,60 +138,28 @@ def _part(name: str, value: Any) -> str:
     return f"{short.rpartition('_')[0]} = {text} {unit}" if unit and "." in name else f"{short} = {text}"
 
 
-def _is_bound(row: Row, name: str) -> bool:
-    kind = "ber_kind" if name in ("ber_measured", "ser_measured") else name.removesuffix("_db") + "_kind"
-    return row.get(kind) == "upper_bound"
-
-
-def _mean(x: Any, name: str, rows: Sequence[tuple[Folder, Row]]) -> Point:
-    if name == "ber_measured":  # a mean of bounds and estimates would be neither
-        errors, bits = (sum(row[key] for _, row in rows) for key in ("bit_errors", "bits"))
-        return Point(x, rate_or_bound(errors, bits), count=len(rows), bound=not errors)
-    values, mean = [float(one.value(row, name)) for one, row in rows], Mean()
-    if any(_is_bound(row, name) for _, row in rows):
-        return Point(x, fmean(values), count=len(rows), bound=True)
-    for value in values:
-        mean.add(value)
-    assert mean.value is not None
-    low, high = (None, None) if mean.margin is None else (mean.value - mean.margin, mean.value + mean.margin)
-    return Point(x, mean.value, low, high, count=len(rows))
-
-
-def _usable(value: Any) -> bool:
-    return value not in (None, "") and not (isinstance(value, float) and not math.isfinite(value))
-
-
-def _points(rows: Sequence[tuple[Folder, Row]], request: Request, name: str, averaged: bool) -> list[Point]:
-    rows = [
-        (one, row)
-        for one, row in rows
-        if _usable(one.value(row, request.x)) and _usable(one.value(row, name))
-    ]
-    if not averaged or not all(isinstance(one.value(row, name), int | float) for one, row in rows):
-        points = [
-            Point(one.value(row, request.x), one.value(row, name), bound=_is_bound(row, name))
-            for one, row in rows
-        ]
-    else:
-        groups: dict[str, list[tuple[Folder, Row]]] = defaultdict(list)
-        for one, row in rows:
-            groups[as_text(one.value(row, request.x))].append((one, row))
-        points = [_mean(group[0][0].value(group[0][1], request.x), name, group) for group in groups.values()]
-    if all(is_number(point.x) for point in points):
-        points.sort(key=lambda point: point.x)
-    return [_in_db(point, name) for point in points] if request.db else points
-
-
-def _in_db(point: Point, name: str) -> Point:
-    if not is_number(point.y) or point.y <= 0 or column(name).unit.startswith("dB"):
+def _units(rows: Rows, request: Request) -> dict[str, str]:
+    units = {name: column(name, [row for _, row in rows]).unit for name in (request.x, *request.y)}
+    if mixed := [name for name, unit in units.items() if unit == RECEIVED]:
         raise InputError(
-            f"--db needs ratios above 0, and {name} has {as_text(point.y)} {column(name).unit}".strip()
+            f"{mixed[0]} is in dBm for some results and in dBFS for others, which cannot share an axis. "
+            "Plot them apart, or choose one unit with --where noise_r_unit=dBm"
         )
-    y, low, high = (
-        None if value is None else 10 * math.log10(value) if value > 0 else -math.inf
-        for value in (point.y, point.low, point.high)
-    )
-    return replace(point, y=y, low=low, high=high)
+    return units
+
+
+def _warn_of_gaps(rows: Rows, request: Request) -> None:
+    folders = {one.label: one for one, _ in rows}
+    drawn = {
+        one.label
+        for one, row in rows
+        if usable(one.value(row, request.x)) and any(usable(one.value(row, name)) for name in request.y)
+    }
+    for label, folder in folders.items():
+        if label not in drawn:
+            log.warning("%s is left out, since it lacks %s or %s", label, request.x, " and ".join(request.y))
+        elif folder.status != "complete":
+            log.warning("%s is not complete, but %s", label, folder.status)
 
 
 def select(folders: Sequence[Folder], request: Request) -> Selection:
@@ -213,8 +175,13 @@ def select(folders: Sequence[Folder], request: Request) -> Selection:
     kind = column(request.x).kind
     is_set = kind is object or request.x in _COUNTERS
     averaged = not request.each and (is_set or kind is not float)
+
+    def points(own: Rows, name: str) -> list[Point]:
+        found = points_of(own, request.x, name, averaged=averaged)
+        return [in_db(point, name) for point in found] if request.db else found
+
     series = [
-        Series(label, origin, {name: _points(own, request, name, averaged) for name in request.y})
+        Series(label, origin, {name: points(own, name) for name in request.y})
         for (label, origin), own in groups.items()
     ]
     series = [one for one in series if any(one.points.values())]
@@ -223,13 +190,20 @@ def select(folders: Sequence[Folder], request: Request) -> Selection:
     if len(series) > MOST_SERIES:
         raise InputError(
             f"{counted(len(series), 'curve')}, one for each {' and '.join(splitters)}, cannot be told apart; "
-            f"keep {MOST_SERIES} at most with --where"
+            f"keep {MOST_SERIES} at most with --where, or put one of those on --x"
         )
-    every = [row for _, row in kept]
-    units = {name: column(name, every).unit for name in (request.x, *request.y)}
+    units = _units(kept, request)
+    _warn_of_gaps(rows, request)
     repeated = any(
         max(Counter(as_text(p.x) for p in own).values(), default=0) > 1
         for one in series
         for own in one.points.values()
     )
-    return Selection(request, series, is_set and not repeated, len(rows) - len(kept), units)
+    return Selection(
+        request,
+        series,
+        is_set and not repeated,
+        len(rows) - len(kept),
+        units,
+        all(one.tracking for one in folders),
+    )
