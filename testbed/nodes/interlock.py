@@ -3,6 +3,8 @@
 import contextlib
 import logging
 import threading
+import time
+from collections.abc import Callable
 from typing import Any, cast
 
 from testbed.errors import RadioError
@@ -10,7 +12,7 @@ from testbed.nodes.reopening import Reopening
 from testbed.radios.base import Chunk, Radio, Samples, Stream, StreamingRadio
 
 log = logging.getLogger(__name__)
-GLANCE_S = 0.02
+GLANCE_S, DELAYED_S = 0.02, 0.2
 
 
 class Interlock:
@@ -28,6 +30,8 @@ class Interlock:
         self.armed = False
         self.stuck = False
         """Whether the last attempt to mute failed."""
+        self.when_delayed: Callable[[], object] = bool
+        """Is called while a stalled call keeps `trip` from a radio that may be on, to mute that in another way."""
 
     def trip(self) -> None:
         """Disarm and mute. Never raises."""
@@ -39,10 +43,13 @@ class Interlock:
             self.mute()
 
     def _wait_for_turn(self) -> bool:
+        began = time.monotonic()
         while self._watched and not self._watched.overdue:
             if self._turn.acquire(timeout=GLANCE_S):
                 self._turn.release()
                 return True
+            if self._watched.may_be_on and time.monotonic() > began + DELAYED_S:
+                self.when_delayed()
         return not self._watched
 
     def trouble(self) -> str:

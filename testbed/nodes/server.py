@@ -5,6 +5,7 @@ import secrets
 import threading
 import time
 from collections import deque
+from functools import partial
 
 import zmq
 
@@ -40,6 +41,8 @@ class NodeServer:
         self._node, self._interlock, self._socket = node, interlock, socket
         self._lease = Lease(node.front_end.name, interlock, longest_lease_s)
         self._watchdog, self._checked = watchdog, time.monotonic()
+        if watchdog:
+            interlock.when_delayed = partial(watchdog.feed, may_be_on=True, stuck=True)
         self._boot = secrets.token_hex(8)
         self._reading = threading.Lock()  # guards the socket and the queue
         self._waiting: deque[tuple[bytes, wire.Message]] = deque()  # the first is being carried out

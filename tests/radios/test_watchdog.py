@@ -1,6 +1,8 @@
 """The watchdog beside a Pluto's node, and the node's own way back to its radio."""
 
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from unittest.mock import Mock
 
@@ -9,7 +11,9 @@ import pytest
 
 from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.nodes import reopening
+from testbed.nodes.interlock import Interlock
 from testbed.nodes.reopening import Reopening
+from testbed.nodes.server import NodeServer
 from testbed.nodes.watched import Watchdog
 from tests.net.rig import until
 
@@ -54,6 +58,21 @@ def radios(*later):
     """Return a radio's keeper, and the first radio. later: what each further opening returns or raises."""
     first = Mock()
     return Reopening("relay", Mock(side_effect=[first, *later])), first
+
+
+def test_it_mutes_when_a_stalled_call_keeps_the_node_from_doing_so(pluto):
+    (device, uri), (keeper, radio), stalled = pluto, radios(), threading.Event()
+    radio.capture.side_effect = lambda _: (stalled.set(), until(lambda: not device.emissions()))
+    with closing(Watchdog("relay", uri, 60)) as watchdog, closing(Interlock("relay", keeper)) as interlock:
+        NodeServer(Mock(), interlock, Mock(), 60, watchdog)
+        interlock.armed = True
+        interlock.transmit(np.zeros((1, 8)))
+        with ThreadPoolExecutor(1) as pool:
+            call = pool.submit(interlock.capture, 8)
+            assert stalled.wait(30)
+            interlock.trip()
+            call.result()
+        assert not device.emissions()
 
 
 def test_a_radio_that_has_worked_is_opened_again_until_it_is_back():
