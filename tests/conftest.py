@@ -4,6 +4,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import pytest
 from hypothesis import settings
 
 from sim_backend.emulators.isolation import isolate
@@ -18,3 +19,10 @@ gc.set_threshold(YOUNG_OBJECTS)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (cases := item.get_closest_marker("long_cases")) and item.callspec.id in cases.args:
+            item.add_marker(pytest.mark.long)

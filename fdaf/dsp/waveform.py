@@ -201,14 +201,7 @@ def _window(period: float) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _zoom(length: int, edge: int, period: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the Fourier transform at the harmonics −edge…edge of a fractional period, by Bluestein's chirps.
+    """Return the Fourier transform at the harmonics −edge…edge of a fractional period."""
+    from scipy.signal import ZoomFFT  # slow to import, and needless for radios that share a clock
 
-    SciPy's ZoomFFT does the same, but a node would take a second to import it, with the transmitters on.
-    """
-    count, size = 2 * edge + 1, fft.next_fast_len(length + 2 * edge)
-    chirp = np.exp(-1j * np.pi / period * np.arange(max(length, count)) ** 2)
-    before = np.exp(2j * np.pi * edge / period * np.arange(length)) * chirp[:length]
-    kernel = fft.fft(np.concatenate([chirp[length - 1 : 0 : -1], chirp[:count]]).conj(), size)
-    return lambda x: (
-        fft.ifft(kernel * fft.fft(x * before, size))[..., length - 1 :][..., :count] * chirp[:count]
-    )
+    return ZoomFFT(length, [-edge / period, (edge + 1) / period], 2 * edge + 1, fs=1)

@@ -113,6 +113,7 @@ def test_real_wifi_packets(tmp_path):
     assert result["cfo_hz"] == pytest.approx(-35e3, abs=3e3)
 
 
+@pytest.mark.long
 def test_real_narrowband_bursts_through_a_known_link():
     recording = open_recording(str(reference("data", "nbiot", "V16-beacon-NB-IoT-uplink.sigmf-meta")))
     sent = recording[:, 100_000:250_000]

@@ -37,6 +37,7 @@ def echoed(rng, lag, level):
 
 
 @pytest.mark.parametrize(("lag", "level"), [(30, 0.03), (-25, 0.3)])
+@pytest.mark.long_cases("-25-0.3")
 def test_the_taps_grow_to_span_an_echo(rng, lag, level):
     found = analyze(*echoed(rng, lag, level))
     assert (residual_db(found, "nonlinear"), warnings(found)) == (near(-40), "")
@@ -157,6 +158,7 @@ def test_a_channel_without_the_signal_is_named(rng):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=1)
 @given(seed=st.integers(3, 99))
+@pytest.mark.long_cases("echoes")
 def test_a_random_link_is_within_a_decibel_of_a_fit_that_knows_it(kind, seed):
     found, loss_db, said = judged(link := random_link(seed, kind))
     assert not misplaced(link, found)

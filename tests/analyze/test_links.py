@@ -94,6 +94,7 @@ def test_scored_samples_are_not_fitted(rng):
 
 
 @pytest.mark.parametrize("drift", [-1e-4, 3e-6])
+@pytest.mark.long_cases("3e-06")
 def test_clock_drift_is_followed(rng, monkeypatch, drift):
     sent = waveform(rng, 60_000)
     received = heard(rng, delayed(sent, 60_000, 25.2, drift), 35, 0.01)

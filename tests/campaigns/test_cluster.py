@@ -83,6 +83,7 @@ def test_a_local_cluster_stays_on_loopback_and_ends_with_the_sweep(tmp_path, sig
         assert json.loads((out / "sweep.json").read_text())["status"] == "aborted"
 
 
+@pytest.mark.long
 def test_a_separate_scheduler_that_loses_a_worker_and_then_itself(predicted, measured, tmp_path):
     loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     file = tmp_path / "scheduler.json"

@@ -158,6 +158,7 @@ def test_resume_refuses_what_has_changed(tmp_path):
     assert resume(out, changes={"trials": 2}, vary=["sim.noise_dbm=-50:-60:-10"]).info.status == "complete"
 
 
+@pytest.mark.long
 def test_the_model_alone_and_the_nodes_show_the_same_gain_from_sub_bands(tmp_path):
     room = {
         "sim.room.delay_spread_ns": 200,

@@ -53,6 +53,7 @@ def test_the_default_run_and_its_folder(tmp_path):
     assert designed["mse"] == pytest.approx(float(rows[0]["mse_predicted"]), rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_seed_decides_the_results(tmp_path):
     one, other = ({"PYTHONHASHSEED": seed} for seed in ("97", "98"))  # the order of a set must not matter
     for name, seed, env in (("a", 5, one), ("b", 5, other), ("c", 6, None)):

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import zoom_fft
 
 from fdaf.dsp.faults import Clipped, Gap, check_capture
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import kurtosis, orthogonal_pilots, pilot_precoder, random_symbols
-from fdaf.dsp.waveform import Frame, _zoom
+from fdaf.dsp.waveform import Frame
 
 seeds = st.integers(0, 2**32)
 
@@ -72,10 +71,3 @@ def test_bad_captures_are_named():
         broken[:, 500:540] = value
         with pytest.raises(Gap):
             check_capture(broken)
-
-
-@given(st.integers(8, 600), st.integers(1, 200), st.floats(0.9, 1.1))
-def test_the_transform_over_a_fractional_period_is_scipys(length, edge, stretch):
-    x, period = np.random.default_rng(length).standard_normal((2, length, 2)) @ [1, 1j], length * stretch
-    expected = zoom_fft(x, [-edge / period, (edge + 1) / period], 2 * edge + 1, fs=1)
-    np.testing.assert_allclose(_zoom(length, edge, period)(x), expected, atol=1e-7)

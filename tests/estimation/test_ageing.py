@@ -58,6 +58,7 @@ def test_the_power_is_unbiased_and_fading_is_told_from_wandering_off():
     assert (persistence_of(faded), persistence_of(walks)) == pytest.approx((0.5, 1), abs=0.1)
 
 
+@pytest.mark.long
 def test_the_interval_holds_for_channels_that_fade():
     rng, inside, hops = np.random.default_rng(2), [], ("sr", "rd")
     for _ in range(150):

@@ -18,6 +18,7 @@ ALONE = (*SMALL, "design.methods=no-relay")
 @pytest.mark.parametrize(
     "changes", [(), ("sim.profile=pluto",), ("sim.antennas=4", "design.users=2", "sim.kappa_s_db=-15")]
 )
+@pytest.mark.long_cases("changes2")
 def test_it_agrees_with_its_prediction(changes):
     for trial in trials(2, *ALONE, *changes):
         (row,) = rows(trial, len(trial.radios) - 2)

@@ -45,6 +45,7 @@ def on_bench(name, changes):
         pytest.param("pluto_open", marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long_cases("pluto_2x2")
 def test_a_realistic_bench_agrees_and_its_echoes_are_not_distortion(name):
     echoing, plain = on_bench(name, {}), on_bench(name, {"sim.room.delay_spread_ns": 0})
     assert (echoing.subbands.count > 1, plain.subbands.count) == (True, 1)
@@ -153,6 +154,7 @@ def test_a_fault_after_sounding_is_still_diagnosed_in_a_room_with_echoes():
         assert result.diagnosis.cause == fault
 
 
+@pytest.mark.long
 def test_tracking_follows_a_room_with_echoes():
     with open_bench(settings(*ROOM, "sim.impairments.drift_percent=1.5")) as bench:
         tracker = Tracker(bench, None, Designer(bench.settings.design))
@@ -162,6 +164,7 @@ def test_tracking_follows_a_room_with_echoes():
     assert np.median([gap_db(step.results[0]) for step in steps]) < 1
 
 
+@pytest.mark.long
 def test_measured_wifi_channels_close_the_loop(tmp_path):
     with np.load(reference("data", "wifi_channels", "channels.npz")) as file:
         np.savez(tmp_path / "wifi.npz", **wifi_links(file["H_3x2"], 1))

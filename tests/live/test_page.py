@@ -83,6 +83,7 @@ def test_the_page_answers_only_to_its_own_names_and_only_to_get():
 
 
 @pytest.mark.parametrize("mode", ["blocks", "stream"])
+@pytest.mark.long_cases("blocks")
 def test_browsers_that_stall_hold_nothing_up_and_the_results_stay_the_same(mode, tmp_path):
     chosen, board = settings_from({}, TINY | {"trials": 2, "measurement.mode": mode}), Board("testbed run")
     run.start(chosen, tmp_path / "plain", lambda _: None)

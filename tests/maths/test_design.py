@@ -28,7 +28,7 @@ def test_the_example_runs(capsys):
 
 
 def test_the_manuals_snippets_run(capsys):
-    page = (ROOT / "docs" / "python-api.md").read_text(encoding="utf-8").partition("\n## Runs")[0]
+    page = (ROOT / "docs" / "mathematics.md").read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
     assert len(capsys.readouterr().out.splitlines()) == 3
 

@@ -15,6 +15,12 @@ from tests.maths.problems import assert_feasible, paper, seeds, uneven
 @pytest.mark.parametrize("objective", ["mse", "rate"])
 @pytest.mark.parametrize("saturation", [False, True], ids=["unsaturated", "saturated"])
 @pytest.mark.parametrize("users", [None, (2, 1)], ids=["one-user", "two-users"])
+@pytest.mark.long_cases(
+    "one-user-unsaturated-rate",
+    "one-user-saturated-rate",
+    "two-users-unsaturated-mse",
+    "two-users-saturated-rate",
+)
 def test_matches_a_general_optimiser_on_the_full_problem(objective, saturation, users):
     problem = paper(2, antennas=3, kappa_db=-30)
     # Two antennas at the source and the relay keep SLSQP quick.
@@ -33,6 +39,7 @@ def test_matches_a_general_optimiser_on_the_full_problem(objective, saturation, 
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from(["direct", "pdd"]), st.booleans())
+@pytest.mark.long
 def test_each_objective_wins_by_its_own_measure(seed, method, saturation):
     problem = uneven(seed)
     if saturation:

@@ -83,8 +83,8 @@ def test_every_request_survives_the_round_trip():
 
 
 def test_the_manual_names_every_request():
-    manual = (ROOT / "docs" / "network.md").read_text()
-    assert [name for name in wire.REQUESTS if f"| `{name}` |" not in manual] == []
+    manual = (ROOT / "docs/reference/wire.md").read_text()
+    assert [name for name in wire.REQUESTS if f"### {name}\n" not in manual] == []
 
 
 @given(st.text(min_size=1, max_size=64), arrays, st.none() | arrays, st.booleans())

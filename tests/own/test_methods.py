@@ -296,6 +296,7 @@ def test_a_sweep_runs_them_on_dask_workers(home, how):
 
 
 @pytest.mark.parametrize("antennas", [1, 2])
+@pytest.mark.long_cases("1")
 def test_a_function_and_an_octave_script_take_sub_bands(home, antennas):
     if not shutil.which("octave-cli"):
         unavailable("Octave is not installed")

@@ -52,6 +52,7 @@ def assert_agrees(folder, drivers, antennas):
         ),
     ],
 )
+@pytest.mark.long_cases("python-pluto-2-ideal-faults1")
 def test_measured_mse_is_within_half_a_decibel_despite_faults(
     binding, make_lab, backend, antennas, profile, faults
 ):

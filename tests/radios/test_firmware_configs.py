@@ -11,6 +11,7 @@ import pytest
 
 from testbed.errors import InputError
 from testbed.settings import Settings, load_settings
+from testbed.settings.schema import MODELINE
 from testbed.settings.templates import bundled, labs, start_lab
 from tests.radios.rig import NODES
 from tests.support import ROOT, cli, cli_json
@@ -140,16 +141,20 @@ def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas, tmp_
 
 
 def test_init_writes_a_lab_and_overwrites_nothing(tmp_path):
-    assert cli_json("init", "mixed", cwd=tmp_path)["written"] == ["config.yaml", "firmware_configs"]
+    assert cli_json("init", "mixed", cwd=tmp_path)["written"] == [
+        "config.yaml",
+        "firmware_configs",
+        "config.schema.json",
+    ]
     assert load_settings(tmp_path / "config.yaml").node("relay").driver == "soapy"
     assert (tmp_path / "firmware_configs/pluto/set-role.sh").exists()
     again = cli("init", cwd=tmp_path)
     assert (again.returncode, "exists already" in again.stderr) == (2, True)
-    assert (tmp_path / "config.yaml").read_bytes() == labs()["mixed"].read_bytes()
+    assert (tmp_path / "config.yaml").read_bytes() == MODELINE.encode() + labs()["mixed"].read_bytes()
 
 
 def test_the_simulated_lab_is_the_defaults_alone(tmp_path):
-    (config,) = start_lab("sim", tmp_path / "new" / "folder")
+    config, _schema = start_lab("sim", tmp_path / "new" / "folder")
     assert load_settings(config) == Settings()
 
 

@@ -66,6 +66,7 @@ def test_a_lab_mixes_the_real_modules_with_the_pluto_driver(make_lab, source):
 
 
 @BY_PYTHON
+@pytest.mark.long
 def test_three_nodes_that_start_at_once_do_not_collide(make_lab):
     lab = make_lab("backend=soapy", real=["uhd"])
     for controller in lab.bench.usb.values():
@@ -91,6 +92,7 @@ def complaint(lab, *arguments, **env):
 
 
 @BY_CTYPES
+@pytest.mark.long
 def test_a_radio_that_cannot_be_opened_is_given_its_real_cause(make_lab, tmp_path, monkeypatch):
     lab = make_lab(*RELAY_ALONE, real=["uhd"])
     with claimed_by_another_program(lab):
@@ -119,6 +121,7 @@ def test_a_claim_that_another_program_soon_gives_up_is_waited_out(make_lab):
 
 
 @ONE_BINDING
+@pytest.mark.long
 def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
     lab = make_lab(*RELAY_ALONE, "nodes.relay.soapy.lo_offset_hz=9e6", real=["uhd"])
     words = "oscillator leaks, and at 2449.000 MHz it lies outside the relay's bands_hz"

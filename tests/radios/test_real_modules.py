@@ -32,6 +32,7 @@ def emitted(rig, start_s, end_s):
         ("plutosdr", 1, 2.5e6, None),
     ],
 )
+@pytest.mark.long_cases("python-uhd-2-1000000.0-underflow", "ctypes-uhd-2-1000000.0-late_burst")
 def test_no_old_sample_leaves_after_transmit_or_mute_has_returned(make_rig, model, antennas, rate_hz, fault):
     rig = make_rig(model, antennas)
     rig.medium.history_s = math.inf

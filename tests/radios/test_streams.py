@@ -85,6 +85,7 @@ def band_limited(seed, antennas):
 @pytest.mark.parametrize(
     "model", ["pluto-2r2t", "b210", pytest.param("uhd", marks=[BY_PYTHON, pytest.mark.long])]
 )
+@pytest.mark.long_cases("python-b210")
 def test_a_stream_keeps_its_delay_reports_its_gaps_and_ends_with_a_mute(make_rig, model):
     rig = make_rig(model)
     loop = Loop(rig)

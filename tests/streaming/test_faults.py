@@ -56,6 +56,7 @@ def late(write, stream, block, time):
 
 
 @pytest.mark.parametrize("profile", ["usrp", "pluto"])
+@pytest.mark.long_cases("usrp")
 def test_a_gap_loses_only_its_own_frames_and_none_of_those_is_scored(profile):
     faults = [("_take", "relay", overflow), ("_take", "destination", overflow), ("write", "source", late)]
     faults += [("write", "relay", late), ("_take", "relay", unreported_overflow)]

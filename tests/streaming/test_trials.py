@@ -31,6 +31,7 @@ def design(problem):
 
 
 @pytest.mark.parametrize(("profile", "delay"), [("usrp", 3), ("pluto", 8)])
+@pytest.mark.long_cases("pluto-8")
 def test_streams_measure_what_blocks_do_in_a_room_with_echoes(profile, delay):
     room = (f"sim.profile={profile}", "sim.room.delay_spread_ns=50", "waveform.subbands=auto")
     (streamed,), (in_blocks,) = (
@@ -60,6 +61,7 @@ def test_every_scheme_streams_and_two_users_count_their_bits():
     )
 
 
+@pytest.mark.long
 def test_the_plain_step_gives_what_the_compiled_one_does():
     changes = (*QUICK, "sim.profile=pluto", "waveform.subbands=16", "waveform.frame_symbols=2048")
     (compiled,) = results(1, *changes)
