@@ -25,8 +25,8 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-check-install: .venv/dev-installed system-packages
-	sh scripts/check-install $(CURDIR)/$(BIN)/python
+check-install: system-packages
+	sh scripts/check-install $(PYTHON)
 
 manual: .venv/dev-installed
 	$(BIN)/mkdocs serve
@@ -50,6 +50,6 @@ $(BIN)/pip:
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --no-compile --editable '.[pluto,live,data,fast,manual,dev]'
 	@# pip would compile on one core, and the libraries' own tests too.
-	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/(.*/tests|plotly)/' .venv/lib
+	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/(.*/tests|plotly|pip|numba/cuda|mypyc|mypy/test|pygments/lexers|distributed/dashboard)/' .venv/lib
 	$(BIN)/python -c 'import fdaf.dsp.streaming.compiled'  # once, and not in each of the tests' workers
 	touch .venv/installed $@

@@ -42,6 +42,7 @@ def near(expected, within=0.6):
         (0.06, 41.4, -0.12, 1),
     ],
 )
+@pytest.mark.long_cases("0.5--12000.8-0.31-1")
 def test_delay_offset_and_noise_floor(rng, band, delay, offset, scale):
     sent = waveform(rng, 20_000, band)
     found = analyze(sent / scale, scale * heard(rng, delayed(sent, 20_000, delay), 30, offset, dc=2j))
@@ -157,6 +158,7 @@ def test_a_signal_under_the_noise(rng, narrow_search):
     ("frame", "count", "delay", "drift"),
     [(32, 8000, 5.5, 0), (128, 30_000, 100.25, 5e-5), (5000, 30_000, 4990.6, -2e-5), (9000, 11_000, 6000, 0)],
 )
+@pytest.mark.long_cases("128-30000-100.25-5e-05")
 def test_a_repeated_frame(rng, frame, count, delay, drift):
     sent = waveform(rng, frame, 0.7)
     found = analyze(sent, heard(rng, delayed(sent, count, delay, drift, cyclic=True), 30, -0.003, dc=0.2))

@@ -54,7 +54,8 @@ def alive(process):
     return False
 
 
-@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.long), 2])
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.long
 def test_the_results_do_not_depend_on_the_workers(predicted, tmp_path, workers):
     result = cli_json(*MODEL, "--workers", workers, "--out", "out", cwd=tmp_path)
     assert tables(tmp_path / "out") == predicted

@@ -23,6 +23,7 @@ def measured(tmp_path_factory):
     return sweep(tmp_path_factory.mktemp("measured"), NOISE)
 
 
+@pytest.mark.long
 def test_a_point_is_the_run_with_its_settings(measured, tmp_path):
     alone = run.start(settings_from({}, SMALL | {"sim.noise_dbm": -60}), tmp_path, lambda trial: None)
     point = load_run(measured.folder / "points/0001")
@@ -43,6 +44,7 @@ def test_a_point_is_the_run_with_its_settings(measured, tmp_path):
         {"design.saturation": {"tx_limit_dbfs": -20, "rx_limit_dbfs": -28}, "nodes.relay.rx_gain_db": 5},
     ],
 )
+@pytest.mark.long_cases("changes1", "changes2")
 def test_the_model_alone_predicts_what_the_nodes_measure(tmp_path, changes):
     changes = changes | {"trials": 1, "design.streams": 1, "measurement.frames": 8, "sim.noise_dbm": -45}
     (model,) = sweep(tmp_path / "model", model_only=True, **changes).summary

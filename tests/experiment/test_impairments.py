@@ -26,6 +26,12 @@ def mse_db(*changes):
         ("iq_image_db=-32", "canceller.conjugate=false"),
     ],
 )
+@pytest.mark.long_cases(
+    "carrier_ppm=25-sync.carrier=false",
+    "clock_ppm=100-sync.clock=false",
+    "fractional_delay_samples=0.5-sync.timing=false",
+    "random_phase=true-sync.phase=false",
+)
 def test_a_correction_is_needed(impairment, off):
     setting = (f"sim.impairments.{impairment}", *(STRONG_LOOP if off.startswith("canceller") else ()))
     corrected = mse_db(*setting)
@@ -70,6 +76,7 @@ def test_a_link_that_gaps_hide_is_not_taken_for_absent():
 @pytest.mark.parametrize(
     ("profile", "antennas"), [("pluto", 1), pytest.param("pluto", 2, marks=pytest.mark.long), ("usrp", 2)]
 )
+@pytest.mark.long_cases("usrp-2")
 def test_a_profile_agrees_with_the_prediction(profile, antennas):
     found = trials(3, *GOOD_LINK, "design.methods=pdd", f"sim.profile={profile}", f"sim.antennas={antennas}")
     gaps = np.abs([10 * np.log10(trial.results[0].ratio) for trial in found])

@@ -97,6 +97,7 @@ def test_echoes_that_a_short_canceller_leaves_are_channel_error():
         pytest.param(3, 2.5e6, 30, 64, id="a short canceller fits only at the antennas"),
     ],
 )
+@pytest.mark.long_cases("the direct link pulls the timing", "an echo takes the lock")
 def test_deep_nulls_on_the_direct_link_and_the_loop_hold_across_the_band(trial, rate_hz, spread_ns, subbands):
     room = {
         "radio.sample_rate_hz": rate_hz,
@@ -140,6 +141,7 @@ def test_sub_bands_in_the_wrong_order_leave_the_interval(monkeypatch):
         ["design.users=2", "design.objective=rate", "design.saturation.tx_limit_dbfs=-12"],
     ],
 )
+@pytest.mark.long_cases("changes1")
 def test_every_kind_of_method_agrees_with_its_prediction(changes):
     (trial,) = trials(1, *ROOM, "waveform.subbands=32", *changes)
     for result in trial.results:
@@ -148,6 +150,7 @@ def test_every_kind_of_method_agrees_with_its_prediction(changes):
         assert np.mean(result.measured.mse_per_subband) == pytest.approx(result.measured.mse)
 
 
+@pytest.mark.long
 def test_a_fault_after_sounding_is_still_diagnosed_in_a_room_with_echoes():
     for fault in ("drift", "multipath"):
         (result,) = results(1, *ROOM, f"sim.fault={fault}")

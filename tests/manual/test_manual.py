@@ -51,7 +51,9 @@ def test_the_pages_name_only_commands_flags_and_settings_that_exist():
         flags = {flag for param in commands[name].params for flag in param.opts}
         assert {word for word in words if word.startswith("--")} - {"--"} <= flags, (name, words)
     groups = "|".join(key for key in keys if "." not in key)
-    named = set(re.findall(rf"(?<![\w./])(?:{groups})\.(?!json|md|py|m\b|custom\.)[a-z_.]*[a-z]", text))
+    named = set(
+        re.findall(rf"(?<![\w./])(?:{groups})\.(?!json|md|py|m\b|evaluation|custom\.)[a-z_.]*[a-z]", text)
+    )
     assert named - keys == set()
 
 

@@ -54,6 +54,7 @@ def test_opening_a_run_runs_none_of_its_code_and_resuming_needs_consent(home):
     assert (home / "folder/results.csv").read_bytes() == whole
 
 
+@pytest.mark.long
 def test_a_sweep_is_resumed_only_with_consent_and_the_same_code(home):
     whole = made(home, "sweep", "--model-only", "--workers=0")
     journal = home / "folder/journal.jsonl"

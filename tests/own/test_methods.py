@@ -60,6 +60,7 @@ def all_gone(pids):
     return not any(map(alive, pids.read_text().split()))
 
 
+@pytest.mark.long
 def test_a_function_and_an_octave_script_run_beside_pdd(home):
     if not shutil.which("octave-cli"):
         unavailable("Octave is not installed")

@@ -37,6 +37,7 @@ def on_air(home, monkeypatch):
     return lambda: air.on_air("source") or air.on_air("relay")
 
 
+@pytest.mark.long
 def test_a_script_gets_what_a_run_gets(home):
     changes = SMALL | {"design.methods": ["pdd", "unaware+rxopt", "no-relay", "half-duplex"], "trials": 2}
     run.start(settings_from({}, changes), home / "run", lambda _: None)
@@ -90,6 +91,7 @@ def test_each_measurement_is_saved_at_once_in_an_ordinary_folder(home, on_air, m
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, "aborted"), (ZeroDivisionError, "failed")])
 @pytest.mark.parametrize(("owner", "step"), [(Relaying, "collect"), (survey, "align_carriers")])
+@pytest.mark.long_cases("Relaying-collect-ZeroDivisionError-failed")
 def test_a_call_that_is_cut_short_mutes_and_so_does_leaving_the_block(
     on_air, monkeypatch, error, status, owner, step
 ):

@@ -52,7 +52,7 @@ def assert_agrees(folder, drivers, antennas):
         ),
     ],
 )
-@pytest.mark.long_cases("python-pluto-2-ideal-faults1")
+@pytest.mark.long_cases("python-pluto-1-pluto-faults0", "python-pluto-2-ideal-faults1")
 def test_measured_mse_is_within_half_a_decibel_despite_faults(
     binding, make_lab, backend, antennas, profile, faults
 ):
@@ -76,6 +76,7 @@ def test_a_trial_starts_again_when_a_radio_has_had_to_recalibrate(binding, make_
 
 
 @BY_PYTHON
+@pytest.mark.long
 def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(binding, tmp_path):
     need("pluto", "soapy")
     cli_json("init", "mixed", cwd=tmp_path)

@@ -33,6 +33,7 @@ def assert_agrees(folder, rows):
 
 @BY_CTYPES
 @pytest.mark.timeout(600)
+@pytest.mark.long
 def test_the_b210_lab_runs_with_one_command_and_uhds_log_goes_to_the_run_folder(tmp_path, binding):
     need("soapy")
     real_module("uhd")

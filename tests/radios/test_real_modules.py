@@ -104,6 +104,7 @@ def test_the_time_is_latched_at_a_pulse_and_a_missing_pulse_is_named(make_rig):
         radio.configure(**{**TUNING, "sample_rate_hz": 1e6})
 
 
+@pytest.mark.long_cases("python")
 def test_the_oscillator_stands_where_the_radio_says_and_tracking_is_truly_off(make_rig, binding):
     rig = make_rig("uhd")
     radio = rig.ready(lo_offset_hz=-3e6, dc_tracking=False, quadrature_tracking=binding == "ctypes")

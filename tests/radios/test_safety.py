@@ -59,6 +59,12 @@ def run_and_end(rig, ending):
         ("plutosdr", "SIGTERM", 143),
     ],
 )
+@pytest.mark.long_cases(
+    "python-pluto-2r2t-SIGINT--2",
+    "python-b210-exception-1",
+    "python-uhd-exception-1",
+    "ctypes-b210-SIGTERM-143",
+)
 def test_a_program_that_never_closes_its_radio_leaves_it_muted(make_rig, model, ending, status):
     rig = make_rig(model)
     assert run_and_end(rig, ending) == status

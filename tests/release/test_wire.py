@@ -106,7 +106,7 @@ def mixed_lab(old, released_code, folder, monkeypatch, changes):
 
 
 @pytest.mark.parametrize("old", [ROLES, ("controller",), ("relay", "air")])
-@pytest.mark.long_cases("old1")
+@pytest.mark.long_cases("old1", "old2")
 def test_hosts_of_both_releases_run_a_trial_together(old, released_code, tmp_path, monkeypatch):
     patient = {"network.lease_s": 60, "network.timeout_s": 60, "measurement.save_captures": True}
     with mixed_lab(old, released_code, tmp_path, monkeypatch, patient) as lab:
