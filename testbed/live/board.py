@@ -92,10 +92,7 @@ class Board:
                 self._newest[method] = row | {"point": point}
                 self._counts[method, "flagged" if row.get("flag") else "unflagged"] += 1
                 self._counts[method, "inside"] += bool(row.get("in_interval"))
-                figures = {
-                    name: in_db(row.get(f"mse_{name}"))
-                    for name in ("measured", "predicted", "predicted_low", "predicted_high")
-                }
+                figures = {name: in_db(row.get(f"mse_{name}")) for name in ("measured", "predicted")}
                 self._results[method].append({"x": row["trial"] if point is None else self._done} | figures)
             self._symbols |= {method: own for method, own in arrays.items() if "y" in own}
             self._done, self._version = self._done + 1, self._version + 1

@@ -41,3 +41,8 @@ def is_locked(folder: Path) -> bool:
         return not _take(descriptor, fcntl.LOCK_SH)
     finally:
         os.close(descriptor)
+
+
+def true_status(folder: Path, stored: str) -> str:
+    """Return a folder's status. One that says "running" while no process holds it was killed, and is "aborted"."""
+    return "aborted" if stored == "running" and not is_locked(folder) else stored

@@ -13,7 +13,7 @@ from testbed.files.arrays import read_arrays
 from testbed.files.codec import plain
 from testbed.records import frames, table
 from testbed.records.info import origin, read_info
-from testbed.records.lock import is_locked
+from testbed.records.lock import true_status
 from testbed.records.trials import losses, read_trial, read_trials, trial_path
 from testbed.records.warnings import warn_once
 
@@ -89,7 +89,7 @@ def load_run(folder: str | Path) -> Run:
     """Return the run in a folder, finished or not; or raise InputError. A file that is lost draws a warning."""
     folder = Path(folder)
     info = read_info(folder)
-    status = "aborted" if info.status == "running" and not is_locked(folder) else info.status
+    status = true_status(folder, info.status)
     for loss in losses(folder, info):
         warn_once(loss)
     results = [row for trial in read_trials(folder) for row in table.rows(trial, len(info.radios) - 2)]

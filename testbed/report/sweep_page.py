@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from testbed.records.columns import BUDGET
-from testbed.records.lock import is_locked
+from testbed.records.lock import true_status
 from testbed.records.warnings import warn_once
 from testbed.report import methods_text, sweep_plot
 from testbed.report.page import picture, render, setting_rows
@@ -28,7 +28,7 @@ def sweep_page(folder: Path) -> str:
         info=info,
         plan=plan,
         losses=[loss.replace(f"{folder}/", "") for loss in lost],
-        status="aborted" if info.status == "running" and not is_locked(folder) else info.status,
+        status=true_status(folder, info.status),
         origin=origin_of(info),
         done=sum({row["point"]: row["trials"] for row in summary}.values()),
         summary=[row | {"budget": {part: row[f"budget_{part}"] for part in BUDGET}} for row in summary],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fdaf.words import counted
+from testbed.records.frames import is_number
 from testbed.records.table import Row
 from testbed.report.chart import Curve, Panel, look
 from testbed.sweep.axes import Axis, as_text
@@ -56,7 +57,7 @@ def _name(axis: Axis) -> str:
 
 def _scale(values: Sequence[Any]) -> tuple[dict[str, float], dict[str, Any]]:
     """Return each value's place on the x axis, and that axis's options."""
-    if all(type(value) in (int, float) for value in values):
+    if all(map(is_number, values)):
         steps = np.diff(sorted(values))
         geometric = len(values) > 2 and min(values) > 0 and steps[-1] > 3 * steps[0]
         return {repr(value): value for value in values}, {"xscale": "log"} if geometric else {}

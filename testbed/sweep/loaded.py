@@ -8,7 +8,7 @@ from testbed.errors import InputError
 from testbed.files.codec import plain
 from testbed.records import frames, spare
 from testbed.records.info import MODEL_ALONE, origin
-from testbed.records.lock import is_locked
+from testbed.records.lock import true_status
 from testbed.records.run import Run, facts_of, load_run
 from testbed.records.warnings import warn_once
 from testbed.sweep.folder import losses
@@ -92,7 +92,7 @@ def load_sweep(folder: str | Path) -> Sweep:
         for point, rows in trials
         for row in rows
     ]
-    status = "aborted" if info.status == "running" and not is_locked(folder) else info.status
+    status = true_status(folder, info.status)
     return Sweep(folder, status, plain(info), results, summarise(plan, trials))
 
 
