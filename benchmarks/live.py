@@ -33,6 +33,14 @@ from tests.faults.processes import measurements
 LONGER, SOON_S = 1.05, 1.0
 JUMPS_DB = (3, -3, 12, -12) * 3  # the larger ones make the monitor set its gains again
 WINDOW = (1280, 1270)
+# Asking again and again would take the processor from the monitor, so the page itself says when its text has moved.
+SHOWS = r"""new Promise(done => {
+    const table = document.getElementById("figures");
+    const check = () => Math.abs(/Isolation of the relay(\S+) dB/.exec(table.textContent)?.[1] - %f) <= 0.5 && done();
+    new MutationObserver(check).observe(table, {subtree: true, childList: true, characterData: true});
+    setTimeout(done, 30000);
+    check();
+})"""
 
 
 def address_in(folder: Path) -> str:
@@ -100,8 +108,7 @@ def monitor(folder: Path, browser, bench: str) -> bool:
             isolation_db += jump_db
             began = time.monotonic()
             air.set_isolation(isolation_db)
-            while abs((shown() or -1000) - offset_db - isolation_db) > 0.5 and time.monotonic() < began + 30:
-                time.sleep(0.02)
+            browser.evaluate(SHOWS % (isolation_db + offset_db))
             delays[abs(jump_db)].append(time.monotonic() - began)
         rate = ((folder / "log").read_text().count("\n") - lines) / (time.monotonic() - first)
         process.send_signal(signal.SIGINT)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from testbed.backend.channel_files import digest_of_channels
+from testbed.controller.layout import kinds_of
 from testbed.net.messages import Description
 from testbed.records.calibration import Calibration
 from testbed.records.info import FORMAT, RunInfo, digest_of_settings, now, versions
@@ -21,14 +22,14 @@ def new_run_info(
     """Return the run.json of a run that starts now."""
     antennas = {name: node.radio["antennas"] for name, node in nodes.items()}
     stored = settings.model_dump(mode="json")
-    kinds = {node.radio["kind"] for node in nodes.values()}
+    kinds = kinds_of(nodes)
     return RunInfo(
         format=FORMAT,
         kind=kind,
         status="running",
         backend=settings.backend,
-        simulated="simulated" in kinds,
-        emulated="emulated" in kinds,
+        simulated=kinds["simulated"],
+        emulated=kinds["emulated"],
         seed=settings.seed,
         streams=settings.design.users * settings.streams_for(antennas),
         started=now(),

@@ -41,6 +41,7 @@ def command(
     every 25th reading, and adapts its last design in between, as in stream mode.
     """
     from testbed.cli.monitor_view import monitor_view
+    from testbed.controller.layout import kinds_of
     from testbed.monitor import open_monitor
     from testbed.records.info import origin
     from testbed.settings import load_settings
@@ -52,19 +53,22 @@ def command(
         serving.live_page(serve, port, "testbed monitor", "reading") as board,
         open_monitor(settings, probe=probe) as monitor,
     ):
-        kinds = {radio.kind for radio in monitor.bench.layout.radios.values()}
-        facts = {"simulated": "simulated" in kinds, "emulated": "emulated" in kinds}
+        facts = kinds_of(monitor.bench.layout.nodes)
         if board:
             board.attach(monitor.bench, glimpses=False)
-        with monitor_view(origin(**facts), probe=probe) as show:
-            while not count or time.monotonic() < end:
-                reading, count = monitor.read(), count + 1
-                if count == 1 and seconds is not None:
-                    end = time.monotonic() + seconds
-                show(reading)
+        with monitor_view(origin(**facts), probe=probe) as view:
+
+            def show(reading: "Reading", whole: bool = False) -> None:
+                view(reading, whole)
                 if board:
                     bursts = {name: str(share) for name, share in reading.bursts.items()}
-                    board.show(reading.heard, bursts, reading.figures(), reading.trends())
+                    board.show(reading.heard, bursts, reading.figures(), reading.trends() if whole else {})
+
+            while not count or time.monotonic() < end:
+                reading, count = monitor.read(show), count + 1
+                if count == 1 and seconds is not None:
+                    end = time.monotonic() + seconds
+                show(reading, whole=True)
     if as_json:
         common.print_json(facts | {"readings": count} | _summary(reading))
     if reading.trouble:

@@ -84,16 +84,16 @@ def line(reading: Reading) -> str:
 
 
 @contextmanager
-def monitor_view(origin: str, *, probe: bool) -> Iterator[Callable[[Reading], None]]:
-    """Yield a function to call with each reading."""
+def monitor_view(origin: str, *, probe: bool) -> Iterator[Callable[[Reading, bool], None]]:
+    """Yield a function to call with each reading, and with whether it is whole or a preview."""
     errors = display.console(stderr=True)
     heading = (
         f"{origin.capitalize()}. {'TRANSMITTING test frames' if probe else 'Listening only'}; Ctrl-C ends."
     )
     if not errors.is_terminal:
         log.info("%s", heading)
-        yield lambda reading: log.info("%s", line(reading))
+        yield lambda reading, whole: log.info("%s", line(reading)) if whole else None
         return
     with Live(Text(f"{heading} Setting levels…"), console=errors, auto_refresh=False) as live:
         live.refresh()
-        yield lambda reading: live.update(picture(reading, heading, *errors.size), refresh=True)
+        yield lambda reading, _: live.update(picture(reading, heading, *errors.size), refresh=True)

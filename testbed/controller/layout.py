@@ -120,6 +120,12 @@ def check_layout(settings: Settings, nodes: Mapping[str, Description]) -> Layout
     return layout
 
 
+def kinds_of(nodes: Mapping[str, Description]) -> dict[str, bool]:
+    """Return whether any radio is `simulated`, and whether any is `emulated`."""
+    kinds = {node.radio["kind"] for node in nodes.values()}
+    return {kind: kind in kinds for kind in ("simulated", "emulated")}
+
+
 def identity(name: str, node: Description) -> Identity:
     """Return a node's radio, or raise TestbedError."""
     try:

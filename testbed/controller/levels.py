@@ -1,6 +1,6 @@
 """Brings the transmitters up in steps, and chooses receive gains that leave headroom."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from msgspec import structs
@@ -21,12 +21,37 @@ def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float
 
     calibrated: receive gains that a calibration has fixed.
     """
-    fixed = dict(calibrated)
-    for name in bench.layout.receivers:
-        if (gain := bench.settings.node(name).rx_gain_db) != "auto":
-            fixed[name] = gain
-    levels = _ramp(bench, fixed)
+    fixed = _fixed_gains(bench, calibrated)
+    ramped = _ramp(bench, fixed)
+    free = {name: _tuning(bench, name, 0, fixed) for name in ramped if name not in fixed}
+    *_, levels = ramped, *_gain_rounds(bench, ramped, free)
+    return _accepted(bench, levels, fixed)
 
+
+def follow_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float] | None:
+    """Do as `set_levels` does, but from the gains and the carriers as they are, with no ramp.
+
+    Return None, with the senders muted, if a receiver clips even after its gain has fallen. It may be in danger then.
+    """
+    fixed, heard = _fixed_gains(bench, calibrated), _listen(bench)
+    free = {name: bench.tuned[name].tuning for name in heard if name not in fixed}
+    levels = heard
+    for levels in _gain_rounds(bench, heard, free):
+        if any(level.clipped for level in levels.values()):
+            bench.mute()
+            return None
+    return _accepted(bench, levels, fixed)
+
+
+def _fixed_gains(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float]:
+    given = {name: bench.settings.node(name).rx_gain_db for name in bench.layout.receivers}
+    return dict(calibrated) | {name: gain for name, gain in given.items() if gain != "auto"}
+
+
+def _gain_rounds(
+    bench: Bench, levels: dict[str, Level], free: Mapping[str, Tuning]
+) -> Iterator[dict[str, Level]]:
+    """Move the receive gains of the `free` tunings towards the headroom, and yield the levels after each change."""
     # The test frames are uncorrelated across the antennas. A beam can be stronger by the array's size.
     target = -bench.settings.radio.headroom_db - 10 * np.log10(
         max(bench.layout.antennas[name] for name in SENDERS)
@@ -35,7 +60,7 @@ def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float
     highest = dict.fromkeys(levels, np.inf)
     for _ in range(GAIN_ROUNDS * (2 if bench.lively else 1)):
         changes = {}
-        for name in set(levels) - set(fixed):
+        for name, tuning in free.items():
             tuned, level = bench.tuned[name], levels[name]
             step = min(target - level.dbfs, -10) if level.clipped else target - level.dbfs
             gain = min(round(tuned.tuning.rx_gain_db + step), highest[name])
@@ -43,11 +68,15 @@ def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float
             if bench.lively and step < -1.5:
                 highest[name] = max(gain, tuned.tuning.rx_gain_db - CAUTION_DB) if level.clipped else gain
             if abs(step) > 1.5 and gain != tuned.tuning.rx_gain_db:
-                changes[name] = structs.replace(_tuning(bench, name, 0, fixed), rx_gain_db=gain)
+                changes[name] = structs.replace(tuning, rx_gain_db=gain)
         if not changes:
-            break
+            return
         bench.tune(changes)
-        levels = _listen(bench)
+        yield (levels := _listen(bench))
+
+
+def _accepted(bench: Bench, levels: Mapping[str, Level], fixed: Mapping[str, float]) -> dict[str, float]:
+    """Mute, and raise TestbedError if a receiver is still overloaded."""
     bench.mute()
     for name, level in levels.items():
         if level.clipped or level.dbfs > TOO_LOUD_DBFS:

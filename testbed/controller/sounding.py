@@ -1,5 +1,6 @@
 """The two-phase pilots: first the source sends and the relay is silent, then the other way round."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from fdaf.estimation.problem import Ends
@@ -28,13 +29,15 @@ class Channels:
         }
 
 
-def sound(bench: Bench) -> Channels:
-    """Sound every link, and leave the senders muted."""
+def sound(bench: Bench, between: Callable[[], None] = lambda: None) -> Channels:
+    """Sound every link, and leave the senders muted. between: is called between the two phases."""
     links: dict[Ends, Sounded] = {}
     times = []
     for sender, other, unwanted in zip(
         SENDERS, SENDERS[::-1], (bench.layout.destinations, ["relay"]), strict=True
     ):
+        if times:
+            between()
         probe = bench.new_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
         bench.ask({other: Mute(), sender: SendProbe(probe)})
         times.append(bench.now())

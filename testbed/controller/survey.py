@@ -1,5 +1,6 @@
 """All that is learnt of the lab before a design: levels, carriers, the distortion fit and the channels."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from fdaf.estimation.hardware import Hardware, with_fresh_noise
@@ -81,18 +82,33 @@ class Survey:
         )
 
 
-def survey(bench: Bench, calibration: Calibration | None) -> Survey:
-    """Leave the nodes muted and ready for a design."""
+def survey(bench: Bench, calibration: Calibration | None, fitted: Hardware | None = None) -> Survey:
+    """Leave the nodes muted and ready for a design.
+
+    fitted: an earlier fit of these radios. Like a calibration it replaces the power sweep, but it fixes no gains.
+    """
+    fitted = calibration.hardware if calibration else fitted
     levels = set_levels(bench, calibration.rx_gains_db if calibration else {})
     offsets = align_carriers(bench)
     # The sweep needs the canceller, and to know which links can be heard. It takes a while, so the channels are
     # sounded again after it, and the two soundings show whether the room moves.
-    first = sound(bench) if bench.lively or not calibration else None
-    if calibration:
-        hardware = with_fresh_noise(calibration.hardware, listen_to_silence(bench))
+    first = sound(bench) if bench.lively or not fitted else None
+    if fitted:
+        hardware = with_fresh_noise(fitted, listen_to_silence(bench))
     else:
         hardware = sweep(bench, first.links if first else ())
-    radios = {
+    radios = radio_states(bench, levels, offsets)
+    second = sound(bench)
+    moves = bench.lively and first is not None and room_moves(bench, first, second, hardware.fit)
+    found = Survey(bench.layout.antennas, radios, hardware, second, bench.flat_only, bench.lively, moves)
+    return found.with_channels(second, bench.settings)
+
+
+def radio_states(
+    bench: Bench, levels: Mapping[str, float | None], offsets: Mapping[str, float | None]
+) -> dict[str, RadioState]:
+    """Return the radios as they are tuned now. levels [dBFS] and carrier offsets [Hz] are by node."""
+    return {
         name: RadioState(
             tuning=recast(tuned.tuning, Tuning),
             power_limit=tuned.power_limit,
@@ -105,7 +121,3 @@ def survey(bench: Bench, calibration: Calibration | None) -> Survey:
         )
         for name, tuned in bench.tuned.items()
     }
-    second = sound(bench)
-    moves = bench.lively and first is not None and room_moves(bench, first, second, hardware.fit)
-    found = Survey(bench.layout.antennas, radios, hardware, second, bench.flat_only, bench.lively, moves)
-    return found.with_channels(second, bench.settings)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from testbed.controller.bench import Bench
+from testbed.controller.layout import kinds_of
 from testbed.live.history import Point, Thinned, in_db, recent
 from testbed.net import messages
 from testbed.net.client import Client
@@ -62,8 +63,7 @@ class Board:
 
     def attach(self, bench: Bench, *, glimpses: bool = True) -> None:
         """Show this bench's nodes. glimpses: have them send spectra of the captures that they take anyway."""
-        kinds = {radio.kind for radio in bench.layout.radios.values()}
-        self.describe(bench.settings.notes, origin("simulated" in kinds, "emulated" in kinds))
+        self.describe(bench.settings.notes, origin(**kinds_of(bench.layout.nodes)))
         bench.watched = glimpses
         with self._lock:
             self._client, self._nodes, self._glimpses = (
@@ -93,7 +93,8 @@ class Board:
                 self._counts[method, "flagged" if row.get("flag") else "unflagged"] += 1
                 self._counts[method, "inside"] += bool(row.get("in_interval"))
                 figures = {name: in_db(row.get(f"mse_{name}")) for name in ("measured", "predicted")}
-                self._results[method].append({"x": row["trial"] if point is None else self._done} | figures)
+                place = {"x": row["trial"] if point is None else self._done, "point": point}
+                self._results[method].append(place | figures)
             self._symbols |= {method: own for method, own in arrays.items() if "y" in own}
             self._done, self._version = self._done + 1, self._version + 1
 
@@ -111,7 +112,7 @@ class Board:
                 self._trends[key].append(
                     {"x": round(time.monotonic() - self._began, 2), "y": round(value, 2)}
                 )
-            self._version += 1
+            self._version += bool(trends)
 
     def end(self, status: str) -> None:
         """Say how the command has ended, in words. The first word counts."""

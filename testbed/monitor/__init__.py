@@ -1,7 +1,7 @@
 """`testbed monitor`: reading after reading of the bench, of which nothing is kept."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from testbed.backend.lab import open_bench
@@ -19,14 +19,17 @@ INTERVAL_S = 0.2
 class Monitor:
     """The leased nodes. The transmitters are silent between two readings."""
 
-    def __init__(self, bench: Bench, reader: Listening | Probing) -> None:
-        self.bench, self._reader, self._due = bench, reader, 0.0
+    def __init__(self, bench: Bench, read: Callable[[Callable[[Reading], None]], Reading]) -> None:
+        self.bench, self._read, self._due = bench, read, 0.0
 
-    def read(self) -> Reading:
-        """Return the next reading when it is due. A lost node is waited for, as in a run."""
+    def read(self, preview: Callable[[Reading], None] = lambda _: None) -> Reading:
+        """Return the next reading when it is due. A lost node is waited for, as in a run.
+
+        preview: meanwhile gets the last reading, with the parts that have been measured anew.
+        """
         time.sleep(max(self._due - time.monotonic(), 0))
         self._due = time.monotonic() + INTERVAL_S
-        return self.bench.despite_losses(self._reader.read)
+        return self.bench.despite_losses(lambda: self._read(preview))
 
 
 @contextmanager
@@ -44,4 +47,7 @@ def open_monitor(settings: Settings, *, probe: bool) -> Iterator[Monitor]:
             if calibration:
                 calibration.check(conditions(settings, bench.layout), settings.calibration.file)
             bench.surroundings.begin_trial(0, settings.seed)
-            yield Monitor(bench, Probing(bench, calibration, designer) if probe else Listening(bench))
+            listening = Listening(bench)
+            yield Monitor(
+                bench, Probing(bench, calibration, designer).read if probe else lambda _: listening.read()
+            )

@@ -1,26 +1,31 @@
 """Readings with test frames on the air: the steps of a trial up to the design, again and again."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 import fdaf
-from fdaf.estimation.hardware import decibels
+from fdaf.estimation.hardware import Hardware, decibels, with_fresh_noise
 from fdaf.estimation.problem import LOOP, Ends
 from testbed.controller.bench import Bench
+from testbed.controller.levels import follow_levels
+from testbed.controller.power_sweep import listen_to_silence
 from testbed.controller.problem import Posed, problem_of
 from testbed.controller.sounding import sound
-from testbed.controller.survey import Survey, survey
+from testbed.controller.survey import Survey, radio_states, survey
 from testbed.custom.designer import Designer
 from testbed.monitor.reading import BurstCount, Reading
 from testbed.net.client import NodeLost
-from testbed.net.messages import Glimpse, Look
+from testbed.net.messages import Glimpse, Look, MeasureNoise, Mute, SendProbe
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Flag, Flagged
 from testbed.settings.root import SENDERS
 
 DRIFT_DB = 6.0  # of a receiver's level, after which its gain is set again
 WHOLE_EVERY = 25  # readings; then the sub-bands are chosen again, and the whole method runs
+CLEAR_OF_NOISE = 20.0  # from this ratio on, the received power alone gives the isolation
+NOTABLE_DB = 0.5  # a smaller change of the isolation waits for the sounding
 
 
 class Probing:
@@ -31,29 +36,46 @@ class Probing:
         self._method = bench.settings.design.methods[0]
         self._bursts = {name: BurstCount("captures") for name in bench.layout.receivers}
         self._found: Survey | None = None
-        self._fitted_links: set[Ends] | None = None
-        """Those that were heard when the monitor made its own fit."""
+        self._fitted: Hardware | None = None
+        self._fitted_links: set[Ends] = set()
+        """The monitor's own fit, and the links that were heard when it was made."""
         self._posed: Posed | None = None
         self._last: fdaf.Design | None = None
+        self._shown = Reading(method=self._method)
         self._count = 0
 
-    def read(self) -> Reading:
-        reading = Reading(method=self._method)
-        try:
-            with self._bench.muted_afterwards():
-                heard = self._look()
-                reading = replace(reading, heard=heard)
-                found = self._sounded()
-            reading = self._with_links(reading, found)
-            return replace(reading, mse=self._design(found).evaluation.mse)
-        except (Flagged, fdaf.ProblemError) as failure:
-            # A link that is gone, or a method that fails, is not helped by raising the gains from the start.
-            if isinstance(failure, Flagged) and failure.flag is Flag.CLIPPED:
+    def read(self, preview: Callable[[Reading], None]) -> Reading:
+        """preview: gets the last reading again whenever a part of it has been measured anew."""
+
+        def show(reading: Reading) -> None:
+            self._shown = reading
+            preview(reading)
+
+        for last_try in (False, True):  # a level that has risen in the middle of a reading clips it
+            reading = Reading(method=self._method)
+            try:
+                with self._bench.muted_afterwards():
+                    reading = replace(reading, heard=self._look())
+                    show(replace(self._shown, heard=reading.heard))
+                    found = self._sounded(lambda: self._check_isolation(show))
+                    reading = self._with_links(reading, found)
+                    if self._last is None:  # the design will take a while
+                        show(replace(reading, mse=self._shown.mse))
+                        self._check_isolation(show)
+                reading = replace(reading, mse=self._design(found).evaluation.mse)
+            except (Flagged, fdaf.ProblemError) as failure:
+                reading = replace(reading, trouble=str(failure))
+                # A link that is gone, or a method that fails, is not helped by other gains.
+                if isinstance(failure, Flagged) and failure.flag is Flag.CLIPPED:
+                    if not last_try:
+                        continue
+                    self._found = None
+            except NodeLost:
                 self._found = None
-            return replace(reading, trouble=str(failure))
-        except NodeLost:
-            self._found = None
-            raise
+                raise
+            break
+        self._shown = reading
+        return reading
 
     def _look(self) -> dict[str, Glimpse]:
         """Return what the receivers hear of both transmitters at once, at gains that suit it."""
@@ -64,36 +86,67 @@ class Probing:
                 one.clipped or abs(one.level_dbfs - levels[name]) > DRIFT_DB for name, one in heard.items()
             ):
                 return heard
-        self._survey()
+            self._follow_levels()
+        if not self._found:
+            self._survey()
         return self._both_on()
 
     def _both_on(self) -> dict[str, Glimpse]:
         self._bench.send_probes()
         return self._bench.ask(dict.fromkeys(self._bench.layout.receivers, Look()))
 
+    def _follow_levels(self) -> None:
+        """Set the receive gains again, and measure the noise at them. If that fails, a survey must follow."""
+        bench, found, self._found = self._bench, self._found, None
+        assert found
+        before = dict(bench.tuned)
+        levels = follow_levels(bench, self._calibration.rx_gains_db if self._calibration else {})
+        if levels is None:
+            return
+        if bench.tuned != before:
+            self._posed = self._last = None
+            found = replace(found, hardware=with_fresh_noise(found.hardware, listen_to_silence(bench)))
+        offsets = {name: radio.carrier_offset_hz for name, radio in found.radios.items()}
+        self._found = replace(found, radios=radio_states(bench, levels, offsets))
+
     def _survey(self) -> None:
         """As in a run, the transmit gains come up in steps, and a receiver that cannot take them ends it all."""
-        self._found = self._posed = self._last = None
+        self._posed = self._last = None
         self._bench.prepare(self._count)
-        self._found = found = survey(self._bench, self._calibration)
-        if self._calibration is None:
-            self._calibration = Calibration(1, "", {}, {}, found.radios, found.hardware)
-            self._fitted_links = set(found.channels.links)
+        self._found = found = survey(self._bench, self._calibration, self._fitted)
+        if not (self._calibration or self._fitted):
+            self._fitted, self._fitted_links = found.hardware, set(found.channels.links)
 
-    def _sounded(self) -> Survey:
+    def _check_isolation(self, show: Callable[[Reading], None]) -> None:
+        """The power that the relay hears of itself shows a change in a fraction of a sounding's time."""
+        bench, found, shown_db = self._bench, self._found, self._shown.isolation_db
+        if found is None or shown_db is None:
+            return
+        probe = bench.new_probe("relay")
+        bench.ask({"source": Mute(), "relay": SendProbe(probe)})
+        received = float(bench.ask({"relay": MeasureNoise()})["relay"].error.diagonal().real.mean())
+        noise = found.hardware.fit.value("noise.relay")
+        if received > CLEAR_OF_NOISE * noise:
+            isolation_db = -_between_antennas_db(found, LOOP, (received - noise) / probe.power)
+            if abs(isolation_db - shown_db) > NOTABLE_DB:
+                show(replace(self._shown, isolation_db=isolation_db))
+
+    def _sounded(self, check: Callable[[], None]) -> Survey:
+        """check: is called before each phase."""
         assert self._found
         self._count += 1
         if self._count % WHOLE_EVERY == 0:
             self._posed = self._last = None
-        found = self._found.with_channels(sound(self._bench), self._bench.settings)
-        if self._fitted_links is not None and not self._fitted_links >= found.channels.links.keys():
-            self._calibration = self._found = None  # a link has appeared, and the next reading fits it too
+        check()
+        found = self._found.with_channels(sound(self._bench, check), self._bench.settings)
+        if self._fitted and not self._fitted_links >= found.channels.links.keys():
+            self._fitted = self._found = None  # a link has appeared, and the next reading fits it too
         return found
 
     def _with_links(self, reading: Reading, found: Survey) -> Reading:
         counts = self._bench.count_bursts()
         gains: dict[Ends, float | None] = {
-            (sender, receiver): _gain_db(found, sender, receiver)
+            (sender, receiver): _gain_db(found, (sender, receiver))
             for sender in SENDERS
             for receiver in self._bench.layout.receivers
         }
@@ -126,10 +179,14 @@ class Probing:
         return design
 
 
-def _gain_db(found: Survey, sender: str, receiver: str) -> float | None:
-    """Where a full scale is not known, that side's gain is taken out, so that the figure follows the antennas alone."""
-    if (response := found.channels.responses.get((sender, receiver))) is None:
+def _gain_db(found: Survey, ends: Ends) -> float | None:
+    if (response := found.channels.responses.get(ends)) is None:
         return None
-    tx, rx = found.radios[sender], found.radios[receiver]
+    return _between_antennas_db(found, ends, float(np.mean(np.sum(np.abs(response.terms) ** 2, axis=0))))
+
+
+def _between_antennas_db(found: Survey, ends: Ends, gain: float) -> float:
+    """Where a full scale is not known, that side's gain is taken out, so that the figure follows the antennas alone."""
+    tx, rx = (found.radios[name] for name in ends)
     own_db = tx.tuning.tx_gain_db * (tx.tx_unit != "dBm") + rx.tuning.rx_gain_db * (rx.rx_unit != "dBm")
-    return decibels(float(np.mean(np.sum(np.abs(response.terms) ** 2, axis=0)))) - own_db
+    return decibels(gain) - own_db

@@ -261,7 +261,7 @@ class Observation(Struct):
 
 
 class MeasureNoise(Request[Observation]):
-    """Take a frame's worth of silence."""
+    """Take a frame's worth of samples, and count all of it as error. With the senders muted that is the noise."""
 
 
 class Carrier(Struct):

@@ -14,7 +14,7 @@ from testbed.settings.load import differences
 
 @dataclass(frozen=True)
 class Calibration:
-    """rx_gains_db: the receive gains of the sweep, which a run keeps. The monitor leaves them out, to set its own."""
+    """rx_gains_db: the receive gains of the sweep, which a run keeps."""
 
     format: int
     created: str
@@ -26,8 +26,7 @@ class Calibration:
     def __post_init__(self) -> None:
         fit = self.hardware.fit
         needed = {"kappa.source", "kappa.relay"}
-        receivers = self.rx_gains_db or self.radios.keys() - {"source"}
-        needed |= {f"{kind}.{node}" for kind in ("beta", "noise") for node in receivers}
+        needed |= {f"{kind}.{node}" for kind in ("beta", "noise") for node in self.rx_gains_db}
         size = len(fit.names)
         if (
             set(fit.names) - {FLOOR} != needed

@@ -11,7 +11,10 @@ from testbed import InputError, TestbedError, monitor
 from testbed.cli.monitor_view import picture
 from testbed.controller.trial import run_trial
 from testbed.monitor import open_monitor
+from testbed.monitor.reading import Reading
+from testbed.net.messages import Sound, Tune
 from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.node import Node
 from testbed.settings import settings_from
 from tests.faults.processes import flags
 from tests.net.rig import TINY
@@ -81,6 +84,52 @@ def test_the_next_reading_shows_a_turned_antenna(calibrated):
     assert readings[2].cancellation_db == pytest.approx(37, abs=2)  # what κ and β of -40 dB leave
     if calibrated:
         assert readings[0].gains_db["relay to destination"] == pytest.approx(hop_db, abs=0.1)
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+@pytest.mark.parametrize("jump_db", [3, 12, -12])
+def test_a_turned_antenna_shows_before_any_sounding_and_costs_no_new_ramp(jump_db, calibrated, monkeypatch):
+    unknown = {f"nodes.relay.{side}_full_scale_dbm": "off" for side in ("tx", "rx")}
+    with opened(True, **{"sim.gain_rr_db": -15} | ({} if calibrated else unknown)) as watching:
+        first, events, handle = watching.read(), [], Node.handle
+        monkeypatch.setattr(Node, "handle", lambda node, asked: (events.append(asked), handle(node, asked))[1])
+        watching.bench.surroundings.air.set_isolation(15 + jump_db)
+        second = watching.read(events.append)
+    early = events[: [type(event) for event in events].index(Sound)]
+    previewed = [event.isolation_db for event in early if isinstance(event, Reading)][-1]
+    assert (previewed, second.isolation_db) == pytest.approx([first.isolation_db + jump_db] * 2, abs=0.3)
+    before, after = (reading.heard["relay"].tuning for reading in (first, second))
+    assert after.rx_gain_db - before.rx_gain_db == pytest.approx(0 if jump_db == 3 else jump_db, abs=3)
+    assert {event.tuning.tx_gain_db for event in events if isinstance(event, Tune)} <= {before.tx_gain_db}
+    assert after.frequency_hz == before.frequency_hz
+
+
+def test_a_level_that_rises_in_the_middle_of_a_reading_is_no_trouble():
+    with opened(True) as watching:
+        air = watching.bench.surroundings.air
+        watching.read()
+        reading = watching.read(lambda _: air.set_isolation(10))
+        assert reading.trouble == ""
+        assert reading.isolation_db == pytest.approx(-true_gain_db(air, "relay", "relay"), abs=0.3)
+
+
+def test_a_gain_that_is_set_stays_when_the_level_falls():
+    with opened(True, **{"sim.gain_rr_db": -15, "nodes.relay.rx_gain_db": 0}) as watching:
+        first = watching.read()
+        watching.bench.surroundings.air.set_isolation(30)
+        second = watching.read()
+    assert second.heard["relay"].tuning == first.heard["relay"].tuning
+    assert second.isolation_db == pytest.approx(first.isolation_db + 15, abs=0.3)
+
+
+def test_the_mse_after_new_gains_is_that_of_a_monitor_started_afresh():
+    unknown = {"nodes.relay.rx_full_scale_dbm": "off", "sim.noise_dbm": -45}
+    with opened(True, **unknown | {"sim.gain_rr_db": -10}) as watching:
+        watching.read()
+        watching.bench.surroundings.air.set_isolation(30)
+        followed = watching.read().mse
+    with opened(True, **unknown) as watching:
+        assert followed == pytest.approx(watching.read().mse, rel=0.1)
 
 
 def test_the_mse_is_the_one_that_a_run_then_measures():

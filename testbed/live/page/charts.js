@@ -21,12 +21,12 @@ function layout(title, x, y) {
   };
 }
 
-// Fills a section with charts, and leaves those alone that have not changed.
-function draw(id, charts) {
+// Returns the steps that fill a section with charts, and leave those alone that have not changed.
+function steps(id, charts) {
   const home = document.getElementById(id);
   home.parentElement.hidden = charts.length === 0;
   while (home.children.length < charts.length) home.append(document.createElement("div"));
-  charts.forEach((chart, number) => {
+  return charts.map((chart, number) => () => {
     const place = home.children[number];
     const content = JSON.stringify(chart);
     if (place.drawn !== content) {
@@ -39,7 +39,7 @@ function draw(id, charts) {
 
 const floors = new Map();
 
-export function drawSpectra(nodes) {
+function spectraSteps(nodes) {
   const charts = nodes.filter((node) => node.heard).map(({ name, heard }) => {
     const { sample_rate_hz, frequency_hz } = heard.tuning;
     const along = { x0: -sample_rate_hz / 2e6, dx: sample_rate_hz / 1e6 / heard.mean_dbfs.length, mode: "lines" };
@@ -58,10 +58,10 @@ export function drawSpectra(nodes) {
       ),
     };
   });
-  draw("spectra", charts);
+  return steps("spectra", charts);
 }
 
-export function drawTrends(trends) {
+function trendsSteps(trends) {
   const charts = new Map();
   for (const [title, name, points] of trends) {
     if (!charts.has(title)) charts.set(title, { curves: [], layout: layout("", { title: "Time [s]" }, { title }) });
@@ -69,25 +69,36 @@ export function drawTrends(trends) {
     const line = { color: colour(curves.length) };
     curves.push({ name, x: column(points, "x"), y: column(points, "y"), mode: "lines", line });
   }
-  draw("trends", [...charts.values()]);
+  return steps("trends", [...charts.values()]);
 }
 
-export function drawResults(results, unit) {
+// A line, which breaks where a sweep goes on to its next point. A trial that stands alone gets a dash.
+function predictedCurve(points, color) {
+  const joined = (one, other) => other !== undefined && one.point === other.point;
+  const corners = points.flatMap((one, place) => {
+    const [after, before] = [joined(one, points[place + 1]), joined(one, points[place - 1])];
+    const own = after || before ? [one] : [-0.3, 0.3].map((shift) => ({ ...one, x: one.x + shift }));
+    return after ? own : [...own, { x: null, predicted: null }];
+  });
+  return { x: column(corners, "x"), y: column(corners, "predicted"), mode: "lines", line: { color, width: 1 } };
+}
+
+function resultsSteps(results, unit) {
   const course = [];
   const agreement = [];
   Object.entries(results).forEach(([method, points], number) => {
     const x = column(points, "x");
     const [measured, predicted] = [column(points, "measured"), column(points, "predicted")];
     const dots = { mode: "markers", marker: { color: colour(number), size: points.length > 100 ? 3 : 6 } };
-    const line = { mode: points.length > 1 ? "lines" : "markers", line: { color: colour(number), width: 1 } };
-    course.push({ name: `${method}, predicted`, x, y: predicted, ...line, marker: { color: colour(number) } });
+    course.push({ name: `${method}, predicted`, ...predictedCurve(points, colour(number)) });
     if (measured.some((value) => value !== null)) {
       course.push({ name: `${method}, measured`, x, y: measured, ...dots });
       agreement.push({ name: method, x: predicted, y: measured, ...dots });
     }
   });
-  const title = unit[0].toUpperCase() + unit.slice(1);
-  const whole = course[0]?.x.length < 8 ? { dtick: 1 } : {};
+  const [first = []] = Object.values(results);
+  const title = first[0]?.point == null ? unit[0].toUpperCase() + unit.slice(1) : "Trial, counted over all points";
+  const whole = first.length < 8 ? { dtick: 1 } : {};
   const charts = course.length ? [{ curves: course, layout: layout("", { title, ...whole }, { title: "MSE [dB]" }) }] : [];
   if (agreement.length) {
     const all = agreement.flatMap((curve) => [...curve.x, ...curve.y]).filter((value) => value !== null);
@@ -98,10 +109,10 @@ export function drawResults(results, unit) {
       layout: layout("", { title: "Predicted MSE [dB]" }, { title: "Measured MSE [dB]" }),
     });
   }
-  draw("results", charts);
+  return steps("results", charts);
 }
 
-export function drawConstellations(constellations) {
+function constellationsSteps(constellations) {
   const charts = Object.entries(constellations).map(([method, streams]) => {
     const reach = Math.max(1.5, Math.ceil(2 * Math.max(...streams.flatMap(({ i, q }) => [...i, ...q].map(Math.abs)))) / 2);
     const range = [-reach, reach];
@@ -115,5 +126,10 @@ export function drawConstellations(constellations) {
     }));
     return { curves, layout: { ...layout(method, { title: "I", range }, { title: "Q", range }), showlegend: false } };
   });
-  draw("constellations", charts);
+  return steps("constellations", charts);
+}
+
+// Returns a function for each chart, which draws it.
+export function chartSteps({ nodes, trends, results, constellations, unit }) {
+  return [spectraSteps(nodes), trendsSteps(trends), resultsSteps(results, unit), constellationsSteps(constellations)].flat();
 }

@@ -1,11 +1,11 @@
 // Asks the controller for its state, and shows it. All text goes in through textContent, so it stays text.
 
-import { drawConstellations, drawResults, drawSpectra, drawTrends } from "./charts.js";
+import { chartSteps } from "./charts.js";
 
-const POLL_MS = 200;
 const PATIENCE_MS = 3000;
 // The browser may share its processor with the experiment, so charts take at most this share of the time.
-const DRAWING_SHARE = { monitor: 0.3, other: 0.03 };
+const PACES = { monitor: { pollMs: 100, drawingShare: 0.3 }, other: { pollMs: 500, drawingShare: 0.02 } };
+const LONGEST_REST_MS = 2000;
 
 const element = (id) => document.getElementById(id);
 const figure = (value, digits, unit = "") =>
@@ -82,48 +82,47 @@ function showTables({ nodes, methods, figures, unit }) {
   fill("figures", ["Figure", "Now"], figures);
 }
 
-let known = "";
-let drawAt = 0;
+const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
+const paceOf = (state) => PACES[state.unit === "reading" ? "monitor" : "other"];
 
-async function drawCharts(state) {
-  const began = performance.now();
-  drawSpectra(state.nodes);
-  if (state.results) {
-    drawTrends(state.trends);
-    drawResults(state.results, state.unit);
-    drawConstellations(state.constellations);
+// One chart at a time, so that the figures never wait long.
+async function keepDrawing(latest) {
+  while (latest.status === "running") {
+    for (const step of document.hidden ? [] : chartSteps(latest)) {
+      if (latest.status !== "running") return;
+      const began = performance.now();
+      step();
+      await pause(Math.min((performance.now() - began) * (1 / paceOf(latest).drawingShare - 1), LONGEST_REST_MS));
+    }
+    await pause(paceOf(latest).pollMs);
   }
-  const share = DRAWING_SHARE[state.unit === "reading" ? "monitor" : "other"];
-  // The first charts also start Plotly, which says nothing of the later ones.
-  drawAt = began + Math.min((performance.now() - began) / share, 4000);
 }
 
 async function follow() {
-  let latest = {};
+  const latest = {};
+  let known = "";
+  let drawing;
   for (;;) {
     if (!document.hidden) {
-      let state;
       try {
         const answer = await fetch(`state?known=${known}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-        state = await answer.json();
+        Object.assign(latest, await answer.json());
       } catch {
         document.body.classList.add("stale");
         say("status", "The controller does not answer. This is the last that it showed, and says nothing of the radios now.");
         element("status").classList.add("problem");
         known = "";
-        await new Promise((resume) => setTimeout(resume, PATIENCE_MS));
+        await pause(PATIENCE_MS);
         continue;
       }
       document.body.classList.remove("stale");
-      known = state.version;
-      latest = { ...latest, ...state };
-      showHeader(state);
-      showTables(state);
-      const ended = state.status !== "running";
-      if (ended || performance.now() >= drawAt) drawCharts(latest);
-      if (ended) return;
+      known = latest.version;
+      showHeader(latest);
+      showTables(latest);
+      if (latest.status !== "running") return chartSteps(latest).forEach((step) => step());
+      drawing ??= keepDrawing(latest);
     }
-    await new Promise((resume) => setTimeout(resume, POLL_MS));
+    await pause(paceOf(latest).pollMs);
   }
 }
 
