@@ -3,7 +3,7 @@
     python benchmarks/soak.py [--trials 2000] [--one-process]
 
 Every process is sampled twice a second. The second tenth of the run, when the caches have filled, is set
-against the last tenth. The exit status is 1 if anything has grown. It takes about 10 minutes.
+against the last tenth. The exit status is 1 if anything has grown. It takes 20 to 40 minutes.
 """
 
 import argparse
@@ -63,6 +63,10 @@ def main() -> int:
             line += f"{f'{first:.4g} to {last:.4g}':>20}"
             grown |= last - first > allowed
         print(line)
+    print("\nMemory in each tenth [MiB]:")
+    for name in names:
+        medians = (statistics.median_low(sample[0] for sample in tenths[name, tenth]) for tenth in range(10))
+        print(f"{name:12}" + "".join(f"{memory:8.1f}" for memory in medians))
     return int(grown)
 
 
