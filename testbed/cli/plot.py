@@ -65,9 +65,10 @@ def command(
     It writes PDF, SVG and PNG, and the points as CSV.
 
     There is a curve for each folder, method and further axis of a sweep. Results that share an x become a mean with its
-    95 % interval by Student's t; bit errors are pooled. The steps of tracking depend on each other, and get no
-    interval. Folders that each have their own value of the setting on x make
-    one curve. Flagged results are left out and counted, unless the plot is of `flag`, `diagnosis` or `reason`.
+    95 % interval by Student's t, which ends at 0 for what cannot be negative. Bit errors are pooled, and get no
+    interval; nor do the steps of tracking, which depend on each other. Folders that each have their own value of the
+    setting on x make one curve. Flagged results are left out and counted, unless the plot is of `flag`, `diagnosis`
+    or `reason`.
 
     With several folders it also lists the settings that differ, and saves them as NAME-settings.csv.
     """

@@ -24,8 +24,10 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def origin(simulated: bool, emulated: bool) -> str:
-    """Return where a measurement's samples came from."""
+def origin(simulated: bool, emulated: bool, model_only: bool = False) -> str:
+    """Return where the figures of a run or a sweep came from."""
+    if model_only:
+        return MODEL_ALONE
     kinds = ["simulated"] * simulated + ["emulated"] * emulated
     return f"{' and '.join(kinds) or 'real'} radios"
 

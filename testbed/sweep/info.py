@@ -6,7 +6,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.records import spare
-from testbed.records.info import MODEL_ALONE, Status, origin
+from testbed.records.info import Status, origin
 from testbed.settings import settings_from
 from testbed.sweep.axes import Axis
 from testbed.sweep.plan import Plan
@@ -37,7 +37,7 @@ class SweepInfo:
 
 def origin_of(info: SweepInfo) -> str:
     """Return where a sweep's figures came from."""
-    return MODEL_ALONE if info.model_only else origin(info.simulated, info.emulated)
+    return origin(info.simulated, info.emulated, info.model_only)
 
 
 def read_sweep_info(folder: Path) -> SweepInfo:

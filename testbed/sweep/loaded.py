@@ -41,9 +41,7 @@ class Sweep:
     @property
     def origin(self) -> str:
         """Where the figures came from, such as "simulated radios"."""
-        return (
-            MODEL_ALONE if self.info["model_only"] else origin(self.info["simulated"], self.info["emulated"])
-        )
+        return origin(self.info["simulated"], self.info["emulated"], self.info["model_only"])
 
     def run(self, point: int) -> Run:
         """Return the run at one point, with its arrays and records. A sweep by the model alone has none."""

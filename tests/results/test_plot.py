@@ -3,6 +3,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from testbed import InputError, load_run
@@ -122,6 +125,21 @@ def test_no_interval_is_drawn_for_values_that_are_assumed_or_depend_on_each_othe
     chosen = select(folders, Request("folder", ["beta_r_db"]))
     assert [point.low is None for point in chosen.series[0].points["beta_r_db"]] == [False, True, True, True]
     assert "assumed split" in figure.note_of(chosen)
+
+
+def test_an_interval_ends_at_zero_for_what_cannot_be_negative():
+    folder = made("a", {"mse_measured": 0.1, "gap_db": 0.1}, {"mse_measured": 0.9, "gap_db": 0.9})
+    points = select([folder], Request("folder", ["mse_measured", "gap_db"])).series[0].points
+    (mse,), (gap,) = points.values()
+    assert (mse.low, mse.high, gap.low) == pytest.approx((0, 5.58, -4.58), abs=0.01)
+
+
+@given(st.floats(-100, 100), st.floats(1e-3, 1e3))
+@example(0.05, 14.5)
+def test_an_axis_has_at_least_three_ticks(low, span):
+    axes = Figure().add_subplot(ylim=(low, low + span))
+    figure._Scale("y", [0.5], log=False).apply(axes, "y")
+    assert sum(low <= tick <= low + span for tick in axes.get_yticks()) >= 3
 
 
 def test_dbm_and_dbfs_never_share_an_axis():

@@ -143,7 +143,8 @@ class _Scale:
             axis.set_ticks(range(len(names)), names, **slanted)
             axes.set(**{f"{letter}lim": (-0.5, len(names) - 0.5)})
         else:
-            axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=self.whole, min_n_ticks=1))
+            # The step from 2 to 5 then leaves at least three ticks.
+            axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=self.whole, min_n_ticks=1))
 
 
 def _style(number: int, place: int, selection: Selection, joined: bool) -> dict[str, Any]:

@@ -48,7 +48,9 @@ def _mean(x: Any, name: str, rows: Rows) -> Point:
     # Student's t needs independent values. Tracking's steps are not, and nor are those from one calibration.
     if not mean.margin or point.caveat or any(folder.tracking for folder, _ in rows):
         return point
-    return replace(point, low=point.y - mean.margin, high=point.y + mean.margin)
+    signed = column(name).unit.startswith("dB") or column(name).kind is object
+    low = point.y - mean.margin
+    return replace(point, low=low if signed else max(low, 0.0), high=point.y + mean.margin)
 
 
 def usable(value: Any) -> bool:
