@@ -8,7 +8,8 @@ from fdaf.dsp.recorded.residuals import MODELS, Residuals
 from fdaf.dsp.recorded.taps import MOST
 
 _CHANGED_DB = 6.0  # by which the scored residual may exceed the fitted one without remark
-_UNTRACKED_DB = 1.0
+# The fitted samples carry up to half as much error of the tracked phase, so this rise can mean a loss of 1 dB.
+_UNTRACKED_DB = 0.5
 _FEW_SCORED = 400
 
 

@@ -163,3 +163,8 @@ def test_a_random_link_is_within_a_decibel_of_a_fit_that_knows_it(kind, seed):
     found, loss_db, said = judged(link := random_link(seed, kind))
     assert not misplaced(link, found)
     assert loss_db < 1 or said
+
+
+def test_a_wandering_phase_that_costs_a_decibel_is_named_though_the_fitted_samples_bear_part_of_it():
+    _, loss_db, said = judged(random_link(5025, "oscillators"))
+    assert (loss_db > 1, ["The phase wanders" in one for one in said]) == (True, [True])
