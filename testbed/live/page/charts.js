@@ -69,6 +69,11 @@ function trendsSteps(trends) {
     const line = { color: colour(curves.length) };
     curves.push({ name, x: column(points, "x"), y: column(points, "y"), mode: "lines", line });
   }
+  // With a margin of 1 dB, a steady figure looks steady.
+  for (const { curves, layout } of charts.values()) {
+    const values = curves.flatMap((curve) => curve.y);
+    layout.yaxis.range = [Math.min(...values) - 1, Math.max(...values) + 1];
+  }
   return steps("trends", [...charts.values()]);
 }
 
