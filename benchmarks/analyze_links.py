@@ -1,4 +1,4 @@
-"""`testbed analyze` on random links, against a fit that knows each one's truth. About 5 minutes on one core.
+"""`testbed analyze` on random links, against a fit that knows each one's truth. 10 to 20 minutes on one core.
 
     python benchmarks/analyze_links.py [--links N] [--first SEED] [KIND ...]
 

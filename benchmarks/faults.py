@@ -1,4 +1,4 @@
-"""Seeded faults in experiments of real processes. The exit status is 1 if a check fails.
+"""Seeded faults in experiments of real processes. The exit status is 1 if a check fails. About an hour.
 
     python benchmarks/faults.py [--faults 1000] [--seed 0] [--jobs 3] [--keep DIR] [NAME ...]
 
