@@ -32,7 +32,7 @@ class Channels:
 def sound(bench: Bench, between: Callable[[], None] = lambda: None) -> Channels:
     """Sound every link, and leave the senders muted. between: is called between the two phases."""
     links: dict[Ends, Sounded] = {}
-    times = []
+    times: list[float] = []
     for sender, other, unwanted in zip(
         SENDERS, SENDERS[::-1], (bench.layout.destinations, ["relay"]), strict=True
     ):

@@ -109,3 +109,12 @@ def test_a_prefix_scales_without_rounding(number, unit, space):
 def test_a_doubtful_quantity_is_refused(text, unit, cause):
     with pytest.raises(ValueError, match=cause):
         parse_quantity(text, unit)
+
+
+def test_a_long_file_reads_and_fails_as_a_short_one_does(tmp_path):
+    path, comments = tmp_path / "a.yaml", ("#" * 99 + "\n") * 600
+    path.write_text("a: [1e-4, no, '2']\n" + comments)
+    assert read_yaml(path) == {"a": [1e-4, "no", "2"]}
+    path.write_text("a:\n\tb: 1\n" + comments)
+    with pytest.raises(InputError, match=r"line 2.*spaces in place of tabs"):
+        read_yaml(path)

@@ -92,7 +92,9 @@ def test_a_turned_antenna_shows_before_any_sounding_and_costs_no_new_ramp(jump_d
     unknown = {f"nodes.relay.{side}_full_scale_dbm": "off" for side in ("tx", "rx")}
     with opened(True, **{"sim.gain_rr_db": -15} | ({} if calibrated else unknown)) as watching:
         first, events, handle = watching.read(), [], Node.handle
-        monkeypatch.setattr(Node, "handle", lambda node, asked: (events.append(asked), handle(node, asked))[1])
+        monkeypatch.setattr(
+            Node, "handle", lambda node, asked: (events.append(asked), handle(node, asked))[1]
+        )
         watching.bench.surroundings.air.set_isolation(15 + jump_db)
         second = watching.read(events.append)
     early = events[: [type(event) for event in events].index(Sound)]
