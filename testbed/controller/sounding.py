@@ -29,15 +29,14 @@ class Channels:
         }
 
 
-def sound(bench: Bench, between: Callable[[], None] = lambda: None) -> Channels:
-    """Sound every link, and leave the senders muted. between: is called between the two phases."""
+def sound(bench: Bench, before_phase: Callable[[], None] = lambda: None) -> Channels:
+    """Sound every link, and leave the senders muted. before_phase: is called before each of the two."""
     links: dict[Ends, Sounded] = {}
-    times: list[float] = []
+    times = []
     for sender, other, unwanted in zip(
         SENDERS, SENDERS[::-1], (bench.layout.destinations, ["relay"]), strict=True
     ):
-        if times:
-            between()
+        before_phase()
         probe = bench.new_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
         bench.ask({other: Mute(), sender: SendProbe(probe)})
         times.append(bench.now())

@@ -137,7 +137,6 @@ class Probing:
         self._count += 1
         if self._count % WHOLE_EVERY == 0:
             self._posed = self._last = None
-        check()
         found = self._found.with_channels(sound(self._bench, check), self._bench.settings)
         if self._fitted and not self._fitted_links >= found.channels.links.keys():
             self._fitted = self._found = None  # a link has appeared, and the next reading fits it too

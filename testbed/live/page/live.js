@@ -3,7 +3,8 @@
 import { chartSteps } from "./charts.js";
 
 const PATIENCE_MS = 3000;
-// The browser may share its processor with the experiment, so charts take at most this share of the time.
+// The browser may share its processor with the experiment, so the page rests after each chart, to keep drawing
+// to this share of the time; but never for longer than LONGEST_REST_MS.
 const PACES = { monitor: { pollMs: 100, drawingShare: 0.3 }, other: { pollMs: 500, drawingShare: 0.02 } };
 const LONGEST_REST_MS = 2000;
 
