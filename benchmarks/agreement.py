@@ -6,13 +6,10 @@ Name parts to run only those: python benchmarks/agreement.py profiles
 import sys
 
 import numpy as np
-from runs import Targets, run
+from runs import COEFFICIENTS, GOOD_LINK, Targets, run
 
 from testbed.records.run import summarise
 
-COEFFICIENTS = ("kappa_s", "kappa_r", "beta_r", "beta_d")
-# Quiet receivers and a weak direct link, so that the radios' imperfections are not hidden by them.
-GOOD_LINK = ("sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15", "design.methods=pdd")
 PROFILES = {
     "pluto 1x1": (1, "sim.profile=pluto", "sim.antennas=1"),
     "pluto 2x2": (2, "sim.profile=pluto"),
@@ -58,7 +55,7 @@ def awareness(targets: Targets) -> None:
 
 def profiles(targets: Targets) -> None:
     for name, (streams, *settings) in PROFILES.items():
-        with run(50, *GOOD_LINK, *settings) as done:
+        with run(50, *GOOD_LINK, "design.methods=pdd", *settings) as done:
             rows = [row for row in done.results if not row["flag"]]
         gaps = np.abs([row["gap_db"] for row in rows])
         mse = np.mean([row["mse_measured"] for row in rows]) / streams

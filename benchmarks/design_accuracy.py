@@ -1,9 +1,10 @@
 """The design methods' accuracy, on more and larger problems than the tests have time for.
 
-    python benchmarks/design_accuracy.py [--only means|variants|paper] [--draws N]
+    python benchmarks/design_accuracy.py [--only means|variants|local|paper] [--draws N]
 
 means: the paper's default setting against an independent implementation's mean MSEs, and pdd against the
 baselines. variants: rate, saturation and several users against multi-start SLSQP over the full (F, G).
+local: how often each solver stops above the best of them, on small problems with uneven arrays and hardware.
 paper: pdd-paper on the reference case kappa-40, from the folder in FDAF_REFERENCE_DATA.
 The exit status is 1 if a target is missed.
 """
@@ -18,6 +19,7 @@ from pathlib import Path
 import numpy as np
 from design_reference import full_model, saturating, slsqp
 from threadpoolctl import threadpool_limits
+from uneven import uneven
 
 import fdaf
 from fdaf.paper import draw_problem
@@ -98,6 +100,24 @@ def variants(draws=4):
     )
 
 
+def local(draws=300):
+    print(f"MSE over the best of the three solvers, on {draws} uneven problems")
+    solvers = {"direct": ("direct", False), "pdd": ("pdd", False), "pdd --cold": ("pdd", True)}
+    mse = np.array(
+        [
+            [fdaf.design(uneven(seed), method, cold=cold).evaluation.mse for method, cold in solvers.values()]
+            for seed in range(draws)
+        ]
+    )
+    losses = dict(zip(solvers, (mse / mse.min(axis=1, keepdims=True) - 1).T, strict=True))
+    for name, loss in losses.items():
+        print(
+            f"  {name:12}over 0.1 % on {np.sum(loss > 1e-3)}, over 1 % on {np.sum(loss > 0.01)}, at most {loss.max():.2%}"
+        )
+    share = np.mean(losses["pdd"] <= 0.01)
+    return verdict(f"pdd is within 1 % on {share:.1%}, target 95 %", share >= 0.95)
+
+
 def paper():
     path = Path(
         os.environ.get("FDAF_REFERENCE_DATA", Path(__file__).parents[2] / "shared"), "cases/kappa-40.npz"
@@ -123,12 +143,14 @@ def paper():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (means, variants, paper)}
+    parts = {part.__name__: part for part in (means, variants, local, paper)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--draws", type=int, help="for means and variants; 100 and 4 if not given")
+    parser.add_argument(
+        "--draws", type=int, help="for means, variants and local; 100, 4 and 300 if not given"
+    )
     arguments = parser.parse_args()
     with threadpool_limits(1):
         outcomes = [

@@ -1,7 +1,9 @@
 """The closed loop in simulated rooms with echoes. About half an hour.
 
     python benchmarks/multipath.py [BENCH | one_subband | measured ...] [--trials N] [--responses channels.npz]
+                                   [--kept DIR]
 
+--kept: the folder that rooms.py has kept. The first trials of its runs are the same, and are not run again.
 --responses: a file with Wi-Fi channels `H_3x2` (packets, 30 subcarriers, 3, 2), as csiread gives them for an
 Intel 5300 log. The part `measured` needs it.
 """
@@ -10,6 +12,7 @@ import argparse
 import sys
 import tempfile
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +26,7 @@ from sim_backend.faults import FAULTS
 from sim_backend.propagation import Scene
 from sim_backend.tuning import Tuning
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, linear
+from testbed import load_run
 from testbed.backend.simulated import make_world
 from testbed.settings import settings_from
 
@@ -78,11 +82,12 @@ def agreement(targets, name, rows, most_db):
         )
 
 
-def bench(targets, name, trials):
+def bench(targets, name, trials, kept):
     settings = flags(bench_settings(name))
-    with run(trials, *settings) as done:
-        agreement(targets, name, done.results, 0.2)
-        rows = [row for row in done.results if row["method"] == "pdd"]
+    with nullcontext(load_run(kept / name)) if kept else run(trials, *settings) as done:
+        first = [row for row in done.results if row["trial"] < trials]
+        agreement(targets, name, first, 0.2)
+        rows = [row for row in first if row["method"] == "pdd"]
         best = np.array([optimum(done, row) for row in rows])
     measured = np.array([row["mse_measured"] or np.inf for row in rows])
     losses, of_medians = 10 * np.log10(measured / best), 10 * np.log10(np.median(measured) / np.median(best))
@@ -108,10 +113,14 @@ def one_subband(targets, trials):
 def measured(targets, trials, responses):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(file := Path(folder, "wifi.npz"), **wifi_links(np.load(responses)["H_3x2"], trials))
-        for rate_hz in (2.5e6, 20e6):
-            changes = {"sim.room.delay_spread_ns": 0, "sim.channels": file, "radio.sample_rate_hz": rate_hz}
+        for name, own in (
+            ("2.5 MS/s", {}),
+            ("2.5 MS/s, 48 taps and the conjugate", {"canceller.taps": 48, "canceller.conjugate": True}),
+            ("20 MS/s", {"radio.sample_rate_hz": 20e6}),
+        ):
+            changes = {"sim.room.delay_spread_ns": 0, "sim.channels": file} | own
             with run(trials, *flags(bench_settings("b210_office") | changes)) as done:
-                agreement(targets, f"measured Wi-Fi channels at {rate_hz / 1e6:g} MS/s", done.results, 0.3)
+                agreement(targets, f"measured Wi-Fi channels at {name}", done.results, 0.3)
 
 
 if __name__ == "__main__":
@@ -121,6 +130,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--responses", type=Path)
+    parser.add_argument("--kept", type=Path)
     given, targets = parser.parse_args(), Targets()
     for part in given.parts or [*WITH_ECHOES, "one_subband", *["measured"] * bool(given.responses)]:
         if part == "measured":
@@ -128,5 +138,5 @@ if __name__ == "__main__":
         elif part == "one_subband":
             one_subband(targets, given.trials)
         else:
-            bench(targets, part, given.trials)
+            bench(targets, part, given.trials, given.kept)
     sys.exit(targets.missed > 0)

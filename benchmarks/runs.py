@@ -12,6 +12,8 @@ import numpy as np
 from testbed import Run, load_run
 
 COEFFICIENTS = ("kappa_s", "kappa_r", "beta_r", "beta_d")
+# Quiet receivers and a weak direct link, so that the faults of a radio or a driver are not hidden by them.
+GOOD_LINK = ("sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15")
 
 
 @contextmanager

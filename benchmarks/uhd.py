@@ -19,7 +19,7 @@ isolate()  # UHD searches the network. NumPy's threads would prevent this, so it
 
 import numpy as np  # noqa: E402
 import yaml  # noqa: E402
-from runs import Targets  # noqa: E402
+from runs import GOOD_LINK, Targets  # noqa: E402
 
 from testbed import load_run  # noqa: E402
 from testbed.backend.emulate import EmulatedLab, emulated_lab  # noqa: E402
@@ -28,11 +28,7 @@ from testbed.settings.templates import labs  # noqa: E402
 
 COMMAND = [sys.executable, "-m", "testbed"]
 ROLES = ("source", "relay", "destination")
-AIRS = {
-    "default": (),
-    # Quiet receivers and a weak direct link, so that a driver's faults are not hidden by them.
-    "usrp": ("sim.profile=usrp", "sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15"),
-}
+AIRS = {"default": (), "usrp": ("sim.profile=usrp", *GOOD_LINK)}
 STARTS = 40
 OPEN_AND_CLOSE = """
 from testbed.backend.lab import open_bench
