@@ -111,9 +111,8 @@ def local(draws=300):
     )
     losses = dict(zip(solvers, (mse / mse.min(axis=1, keepdims=True) - 1).T, strict=True))
     for name, loss in losses.items():
-        print(
-            f"  {name:12}over 0.1 % on {np.sum(loss > 1e-3)}, over 1 % on {np.sum(loss > 0.01)}, at most {loss.max():.2%}"
-        )
+        counts = ", ".join(f"over {limit:.1%} on {np.sum(loss > limit)}" for limit in (0.001, 0.01))
+        print(f"  {name:12}{counts}, at most {loss.max():.2%}")
     share = np.mean(losses["pdd"] <= 0.01)
     return verdict(f"pdd is within 1 % on {share:.1%}, target 95 %", share >= 0.95)
 
