@@ -105,7 +105,11 @@ class CancellerSettings(Section):
         "streams, it steers a null at its own receiver, which faint echoes fill; `auto` then takes at least two "
         "taps for each term of the response, or 16. Stream mode takes at least 16, so that the delay may move.",
     )
-    conjugate: bool | Literal["auto"] = Field(default="auto", description="Add terms for IQ imbalance.")
+    conjugate: bool | Literal["auto"] = Field(
+        default="auto",
+        description="Add terms for IQ imbalance. Set `true` if the relay is a Pluto. The images of its transmitter "
+        "and its receiver add up with a new phase after every mute, and `auto` judges by one capture.",
+    )
     polynomial_order: Literal[1, 3, 5, 7, "auto"] = Field(
         default="auto",
         description="Add terms for the amplifier's compression. `auto` keeps the cubic term whenever a test on one "

@@ -140,6 +140,11 @@ def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas, tmp_
             assert any(low < settings.radio.frequency_hz < high for low, high in node.bands_hz)
 
 
+@pytest.mark.parametrize("lab", ["pluto", "pluto-2x2"])
+def test_a_pluto_relay_always_cancels_its_image(lab):
+    assert load_settings(labs()[lab]).canceller.conjugate is True
+
+
 def test_init_writes_a_lab_and_overwrites_nothing(tmp_path):
     assert cli_json("init", "mixed", cwd=tmp_path)["written"] == [
         "config.yaml",
