@@ -26,6 +26,7 @@ SLOT = 64
 BURST = 16
 PREAMBLE = 256
 SEAM = BURST * OVERSAMPLING  # samples over which the two ends of a period are cross-faded
+GAP = 1 / 128  # no frequency in use is this near to DC [cycles per sample]
 EDGE = 33 / 128  # the highest frequency in use [cycles per sample]
 SPARE = 1024  # samples captured beyond one period, so that every capture holds a whole preamble
 

@@ -9,14 +9,15 @@ from scipy.special import gammainccinv
 
 from fdaf.ageing import Movement
 from fdaf.arrays import Array
-from fdaf.dsp.waveform import EDGE
+from fdaf.dsp.waveform import EDGE, GAP
 from fdaf.estimation.channel import error_covariance
 from fdaf.estimation.response import Response, main_delay
 
 FALSE_ALARM = 1e-4  # the chance that one still link seems to have moved
 # Two series of different lengths differ by more than their noise, and so does compression between two test frames.
 SLACK = 1.5
-_GRID = EDGE * ((np.arange(256) + 0.5) / 128 - 1)
+_BAND = EDGE * ((np.arange(256) + 0.5) / 128 - 1)
+GRID = _BAND[np.abs(_BAND) > GAP]  # nothing is sounded in the gap at DC, where a long series swings freely
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Snapshot:
     ) -> "Snapshot":
         """power: of the transmitter, over all antennas. hardware: the link's κ, β and noise."""
         terms, M, N = response.terms.shape
-        H = response.at(_GRID)
+        H = response.at(GRID)
         error = error_covariance(H, power / N, pilots, *hardware)
         return cls(H, terms * float(error.trace(0, -2, -1).real.mean()) / M, terms)
 
@@ -41,7 +42,7 @@ class Snapshot:
 def _aligned(H: Array, reference: Array) -> Array:
     """Return H with the phase and the delay of the reference."""
     match = np.sum(reference.conj() * H, axis=(1, 2))
-    turn = np.exp(2j * np.pi * main_delay(_GRID, match) * _GRID)
+    turn = np.exp(2j * np.pi * main_delay(GRID, match) * GRID)
     return H * (turn * np.exp(-1j * np.angle(match @ turn)))[:, None, None]
 
 

@@ -11,8 +11,8 @@ from fdaf.ageing import Ageing
 from fdaf.arrays import complex_normal
 from fdaf.dsp.phase import Wander, track_phase
 from fdaf.dsp.waveform import frame_of
-from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, persistence_of
-from fdaf.estimation.response import Response
+from fdaf.estimation.ageing import GRID, Snapshot, has_moved, movement_of, persistence_of
+from fdaf.estimation.response import Response, find_response
 from fdaf.estimation.tracking import channel_change
 from fdaf.paper import draw_problem
 from fdaf.uncertainty import interval_of
@@ -37,7 +37,7 @@ def fading(rng, H, power, count):
 def test_a_common_phase_and_delay_are_no_movement(seed):
     rng = np.random.default_rng(seed)
     first = Snapshot.of(Response(complex_normal(rng, 4, 2, 3)), PILOTS, 1.0, (0.0, 0.0, NOISE))
-    turns = np.exp(1j * (rng.uniform(-3, 3) + rng.uniform(-3, 3) * np.linspace(-1, 1, len(first.H))))
+    turns = np.exp(1j * (rng.uniform(-3, 3) + rng.uniform(-3, 3) * GRID / GRID.max()))
     assert not has_moved(first, replace(first, H=first.H * turns[:, None, None]))
 
 
@@ -46,6 +46,23 @@ def test_a_still_link_seldom_seems_to_move_and_a_moving_one_seldom_still():
     for power, low, high in ((0.0, 0, 1), (1e-3, 198, 200)):
         pairs = (fading(rng, complex_normal(rng, 2, 2), power, 2) for _ in range(200))
         assert low <= sum(has_moved(*(sounded(rng, H) for H in pair)) for pair in pairs) <= high
+
+
+def test_a_still_link_with_long_echoes_does_not_seem_to_move():
+    """The echoes reach past the longest series, which then differs in the gap at DC from one sounding to the next."""
+    rng, frame = np.random.default_rng(2), frame_of(4096)
+    delays = np.array([0, -32, 32, -64, 64])
+    turns = np.exp(-2j * np.pi * np.outer(delays, frame.bins / frame.samples))
+
+    def snapshot(H):
+        sent = complex_normal(rng, 1, frame.symbols)
+        received = frame.despread(H * frame.spread(sent)) + NOISE**0.5 * complex_normal(rng, 1, frame.symbols)
+        return Snapshot.of(find_response(frame, received, sent), frame.symbols, 1.0, (0.0, 0.0, NOISE))
+
+    links = (
+        np.array([1, 0.1, 0.1, 0.01, 0.01]) * np.exp(2j * np.pi * rng.random(5)) @ turns for _ in range(20)
+    )
+    assert not any(has_moved(snapshot(H), snapshot(H)) for H in links)
 
 
 def test_the_power_is_unbiased_and_fading_is_told_from_wandering_off():
