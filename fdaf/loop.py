@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dgeev, dgesv, dgetrs
+from scipy.linalg.lapack import dgebal, dgeev, dgesv, dgetrs
 
 from fdaf.arrays import Array, dagger, identity
 from fdaf.links import Link
@@ -102,9 +102,14 @@ class Loop:
 
 
 def _solve(matrix: Array, powers: Array) -> Array:
-    """The nodes' units may lie so far apart that pivoting loses the small powers. One correction restores them."""
+    """The nodes' units may lie so far apart that pivoting loses the small powers.
+
+    Balancing and one correction keep them. Neither does so alone.
+    """
+    matrix, _, _, units, _ = dgebal(matrix, scale=1)
+    powers = powers / units
     factors, pivots, solution, _ = dgesv(matrix, powers)
-    return solution + dgetrs(factors, pivots, powers - matrix.dot(solution))[0]
+    return units * (solution + dgetrs(factors, pivots, powers - matrix.dot(solution))[0])
 
 
 def _radius(matrix: Array) -> float:

@@ -1,5 +1,7 @@
 """Problems for the tests: the reference cases, and random ones in which no size or coefficient repeats."""
 
+from dataclasses import replace
+
 import numpy as np
 from hypothesis import strategies as st
 
@@ -8,6 +10,7 @@ from benchmarks.uneven import uneven as uneven
 from fdaf import Problem
 from fdaf.arrays import complex_normal
 from fdaf.paper import draw_problem
+from fdaf.problem import LINKS
 from tests.support import reference
 
 CASES = (
@@ -36,6 +39,19 @@ def arbitrary_design(problem, seed, loop_gain=0.5):
     rng, (Ns, Mr, Nr) = np.random.default_rng(seed), problem.antennas
     F, G = complex_normal(rng, Ns, problem.streams), complex_normal(rng, Nr, Mr)
     return F, G * np.sqrt(loop_gain / full_model(problem, F, G).loop_gain)
+
+
+def in_units(problem, sent_s, sent_r, heard_r, heard_d):
+    """Return the same problem, with the powers of each transmitter and receiver multiplied by these factors."""
+    sent, heard = {"s": sent_s, "r": sent_r}, {"r": heard_r, "d": heard_d}
+    changes = {f"power_{node}": getattr(problem, f"power_{node}") * unit for node, unit in sent.items()}
+    changes |= {f"noise_{node}": getattr(problem, f"noise_{node}") * unit for node, unit in heard.items()}
+    changes["tx_floor_r"] = problem.tx_floor_r and problem.tx_floor_r * sent_r
+    for link in LINKS:
+        gain = heard[link[1]] / sent[link[0]]
+        changes[f"H_{link}"] = getattr(problem, f"H_{link}") * np.sqrt(gain)
+        changes[f"Crx_{link}"] = getattr(problem, f"Crx_{link}") * gain
+    return replace(problem, **changes)
 
 
 def assert_feasible(problem, design):

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fdaf
 from benchmarks.design_reference import drifted, lbfgsb, reduced_form
-from tests.maths.problems import assert_feasible, paper, seeds, uneven
+from tests.maths.problems import assert_feasible, in_units, paper, seeds, uneven
 from tests.support import ROOT
 
 
@@ -54,18 +54,10 @@ def test_the_same_call_gives_the_same_design_and_leaves_the_threads_as_they_were
 
 @settings(max_examples=15)
 @given(seeds, st.lists(st.floats(-12, 12), min_size=4, max_size=4))
+@example(3, [0, -12, 7, 1])
 def test_each_nodes_units_do_not_matter(seed, exponents):
     problem = uneven(seed, users=1)
-    units = 10.0 ** np.array(exponents)
-    sent, heard = {"s": units[0], "r": units[1]}, {"r": units[2], "d": units[3]}
-    changes = {f"power_{node}": getattr(problem, f"power_{node}") * unit for node, unit in sent.items()}
-    changes |= {f"noise_{node}": getattr(problem, f"noise_{node}") * unit for node, unit in heard.items()}
-    changes["tx_floor_r"] = problem.tx_floor_r and problem.tx_floor_r * sent["r"]
-    for link in ("sr", "rr", "rd", "sd"):
-        gain = heard[link[1]] / sent[link[0]]
-        changes[f"H_{link}"] = getattr(problem, f"H_{link}") * np.sqrt(gain)
-        changes[f"Crx_{link}"] = getattr(problem, f"Crx_{link}") * gain
-    assert fdaf.design(replace(problem, **changes)).evaluation.mse == pytest.approx(
+    assert fdaf.design(in_units(problem, *10.0 ** np.array(exponents))).evaluation.mse == pytest.approx(
         fdaf.design(problem).evaluation.mse, rel=1e-4
     )
 

@@ -14,7 +14,7 @@ from fdaf.arrays import complex_normal, dagger
 from fdaf.links import Network
 from fdaf.model import equalizer, rate
 from fdaf.problem import LINKS
-from tests.maths.problems import CASES, arbitrary_design, case, paper, seeds, uneven
+from tests.maths.problems import CASES, arbitrary_design, case, in_units, paper, seeds, uneven
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -33,6 +33,19 @@ def test_agrees_with_the_equations_written_out(seed, loop_gain):
     for figure in ("mse", "rate", "power_s", "power_r", "loop_gain", "tx_chain_power", "rx_chain_power"):
         assert_allclose(getattr(ours, figure), getattr(theirs, figure), rtol=1e-8, err_msg=figure)
     assert sum(ours.mse_per_user) == pytest.approx(ours.mse)
+
+
+def test_the_relays_units_do_not_matter_with_one_stream():
+    """The loop's matrix then has rank 1, so elimination cancels its large entries exactly, or nearly."""
+    for seed in range(200):
+        problem = uneven(seed, users=1)
+        F, G = arbitrary_design(problem, seed, 0.01)
+        G = np.outer(G[:, 0], G[0]) / np.linalg.norm(G)
+        own = fdaf.evaluate(problem, F, G)
+        for unit in (1e-12, 1e-10, 1e10, 1e12):
+            other = fdaf.evaluate(in_units(problem, 1, unit, 1 / unit, 1), F, G * unit)
+            assert_allclose(other.tx_chain_power, own.tx_chain_power * unit, rtol=1e-9)
+            assert_allclose(other.mse, own.mse, rtol=1e-9)
 
 
 @given(seeds, st.floats(1.001, 100))
