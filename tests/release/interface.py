@@ -11,6 +11,7 @@ import typer.main
 from testbed.cli.app import build_app
 from testbed.settings import Settings
 
+RELEASE = "de2574b"
 PUBLIC = (
     "fdaf:METHODS", "fdaf:Problem", "fdaf:Problem.from_arrays", "fdaf:Problem.to_arrays", "fdaf:design",
     "fdaf:Design", "fdaf:StopReason", "fdaf:Trace", "fdaf:evaluate", "fdaf:Evaluation", "fdaf:ProblemError",

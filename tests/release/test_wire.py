@@ -2,7 +2,6 @@
 
 import csv
 import json
-import subprocess
 
 import numpy as np
 import pytest
@@ -12,10 +11,9 @@ from testbed.net.messages import Event
 from tests.faults.processes import ROLES, Processes
 from tests.net.rig import Rig
 from tests.release import conversation
-from tests.release.interface import lost
+from tests.release.interface import RELEASE, lost
 from tests.support import ROOT
 
-RELEASE = "de2574b"
 FREE_TO_CHANGE = ("boot", "message", "version")
 
 
@@ -76,22 +74,6 @@ def test_a_new_controller_writes_the_recorded_requests_and_reads_their_replies(e
         body = None if header.refusal else answered.read(header.body, wire.reply_type(kind))
         tape = answered.read(header.tape, list[Event])
         assert_says_the_same(reply, wire.encode(body, tape, id=header.id, refusal=header.refusal), 0)
-
-
-@pytest.fixture(scope="module")
-def released_code(tmp_path_factory):
-    """The release's own source, from the history. The tests share it, so that it is compiled once."""
-    git = ["git", "-C", ROOT]
-    shallow = subprocess.run([*git, "rev-parse", "--is-shallow-repository"], capture_output=True, text=True)
-    if shallow.stdout != "false\n":
-        pytest.skip(f"this copy has no history to take release {RELEASE} from")
-    folder = tmp_path_factory.mktemp("release")
-    packages = subprocess.check_output([*git, "archive", RELEASE, "fdaf", "testbed", "sim_backend"])
-    subprocess.run(["tar", "-x", "-C", folder], input=packages, check=True)
-    # A line in the log proves which code a process ran.
-    main = folder / "testbed/__main__.py"
-    main.write_text(f"import sys; print({RELEASE!r}, file=sys.stderr)\n{main.read_text()}")
-    return folder
 
 
 def mixed_lab(old, released_code, folder, monkeypatch, changes):
