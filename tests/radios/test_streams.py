@@ -67,9 +67,11 @@ class Loop:
 
     def steady_lag(self):
         """Go on until five later blocks in a row have come back alike. A slow host takes longer to catch up."""
-        for _ in range(4):
+        for attempt in range(4):
             self.run(60)
-            lags = self.lags(range(self.written - 60 + 2 * AHEAD, self.written - AHEAD))
+            # On a Pluto the lag can be the whole receive queue, so that most of a round comes back in the next.
+            first = self.written - 60 + (-2 if attempt else 2) * AHEAD
+            lags = self.lags(range(first, self.written - AHEAD))
             if steady := [lag for lag, run in groupby(lags) if lag is not None and len(list(run)) >= 5]:
                 return steady[-1]
         raise AssertionError(f"the blocks came back at {lags}")
