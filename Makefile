@@ -14,6 +14,7 @@ demo: install
 # Left alone, malloc hands each large temporary back to the system, which costs a sixth of the time.
 test test-long: export MALLOC_MMAP_THRESHOLD_ = 33554432
 test test-long: export MALLOC_TRIM_THRESHOLD_ = 134217728
+test: export FDAF_BLANK_PICTURES = 1
 test: SELECTED := not long
 test-long: SELECTED := long
 test test-long: .venv/dev-installed system-packages

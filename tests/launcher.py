@@ -48,7 +48,8 @@ def _server():
 class Forked:
     """A running command, with as much of `subprocess.Popen` as the tests use. Use it in a `with`.
 
-    stdout: a file, or subprocess.PIPE. stderr: a file. afresh: the command imports our packages by itself.
+    stdout: a file, or subprocess.PIPE. stderr: a file. afresh: the command imports our packages by itself,
+    and so draws its report's pictures whatever $FDAF_BLANK_PICTURES says.
     """
 
     def __init__(self, arguments, *, cwd, stdout, stderr, start_new_session=False, afresh=False):
@@ -116,6 +117,17 @@ def run(arguments, cwd, timeout, afresh=False):
         return subprocess.CompletedProcess(arguments, status, out.read_text(), err.read_text())
 
 
+def _leave_pictures_blank():
+    """Matplotlib takes half of a short run to draw its report. The curves are still computed."""
+    chart = sys.modules["testbed.report.chart"]
+    draw = chart.draw
+
+    def draw_files_only(panels, stamp, image_format, **layout):
+        return b"<svg/>" if image_format == "svg" else draw(panels, stamp, image_format, **layout)
+
+    chart.draw = draw_files_only
+
+
 def _become_command(arguments, cwd, environment, afresh):
     os.chdir(cwd)
     os.environ.clear()
@@ -125,6 +137,8 @@ def _become_command(arguments, cwd, environment, afresh):
     if afresh or any(Path(package).is_dir() for package in PACKAGES):
         for name in [name for name in sys.modules if name.partition(".")[0] in PACKAGES]:
             del sys.modules[name]
+    elif environment.get("FDAF_BLANK_PICTURES"):
+        _leave_pictures_blank()
     runpy.run_module("testbed", run_name="__main__", alter_sys=True)
 
 

@@ -9,7 +9,7 @@ from testbed.report import write_report
 from testbed.runs import run
 from testbed.settings import settings_from
 from tests.campaigns.browser import chromium
-from tests.support import cli, cli_json
+from tests.support import cli
 
 NOTES = '</p><script>document.body.remove()</script><img src="missing.png"> {{ 7 * 7 }} $\\frac$ 試験'
 SECTIONS = (
@@ -53,7 +53,7 @@ def words(folder, **options):
 
 
 def test_chromium_shows_the_page_with_no_error_and_no_request(folder, tmp_path):
-    report = tmp_path / cli_json("report", "run", cwd=tmp_path)["report"]
+    report = tmp_path / json.loads(cli("report", "run", "--json", cwd=tmp_path, afresh=True).stdout)["report"]
     control = tmp_path / "control.html"
     control.write_text('<img src="missing.png"><script>missing()</script>')
     with chromium(tmp_path / "profile") as browser:
