@@ -12,7 +12,7 @@ from fdaf.solvers.pdd.lagrangian import Lagrangian
 from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.pdd.loops import cold_starts
 from fdaf.solvers.stacked import Stacked
-from tests.maths.problems import assert_feasible, paper
+from tests.maths.problems import assert_feasible, paper, uneven
 
 
 def assert_follows_the_algorithm(design):
@@ -34,6 +34,13 @@ def test_cold_pdd_leaves_the_constraints_and_returns_to_them_at_the_optimum():
     assert trace.mse[0] > 1.02 * trace.mse[-1]
     assert trace.lagrangian[-1] == pytest.approx(design.evaluation.mse, rel=1e-4)
     assert design.evaluation.mse == pytest.approx(fdaf.design(problem).evaluation.mse, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [46, 244])
+def test_cold_pdd_survives_a_step_whose_corrections_diverge(seed):
+    design = fdaf.design(problem := uneven(seed), cold=True)
+    assert_feasible(problem, design)
+    assert design.evaluation.mse == pytest.approx(fdaf.design(problem).evaluation.mse, rel=0.02)
 
 
 def test_a_trace_is_optional_and_changes_nothing():

@@ -9,6 +9,7 @@ from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.step import Coupled, Damped, Program, add_gram
 
 _CORRECTIONS = 5
+_DIVERGED = 1e6
 _ATTEMPTS = 60
 _NEAR = 1e-3
 _STIFFNESS = 10.0
@@ -47,6 +48,9 @@ class JointSteps:
             for _ in range(_CORRECTIONS):
                 bend = constraints.gradient(x, constraints.bend(step)) / (2 * rho)
                 step, _ = program.step(gradient + bend, room - lifted.normals(step).dot(step) / 2, prices > 0)
+                # Each correction squares a step that is too long, which would overflow.
+                if np.linalg.norm(step) > _DIVERGED * np.linalg.norm(first):
+                    break
                 best = min(best, lagrangian.at(lifted.restore(x + step)), key=lambda trial: trial.value)
                 if iterate.value - best.value > 0.9 * predicted:
                     break
