@@ -115,7 +115,8 @@ def kappa(work: Path) -> None:
 
 def own_method(work: Path) -> None:
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorials/own-method.md").read_text(), re.DOTALL)
-    subprocess.run(["sh", "-e"], input="".join(blocks), cwd=work, check=True, capture_output=True, text=True)
+    script = f'PATH="{Path(sys.executable).parent}:$PATH"\n' + "".join(blocks)
+    subprocess.run(["sh", "-e"], input=script, cwd=work, check=True, capture_output=True, text=True)
     keep((work / "mine.png").read_bytes(), "own-method.png", 560)
 
 
