@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from testbed.errors import RadioError
+from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.net.messages import AwaitLock
 from tests.lab import GOOD_LINK
 from tests.radios.rig import BY_CTYPES, BY_PYTHON, eventually
@@ -127,6 +127,21 @@ def test_after_an_underflow_on_one_chain_of_two_the_next_burst_is_in_time(make_r
     rig.device.inject("underflow")
     assert (rig.antennas, loop.steady_lag()) == (2, 0)
     assert (rig.device.counts["underflow"], rig.device.counts["tx_late_burst"]) == (1, 0)
+
+
+@BY_PYTHON
+@pytest.mark.parametrize("transmit", [True, False])
+@pytest.mark.parametrize(
+    ("fault", "error", "words"), [("reboot", RadioLost, "restarted"), ("disconnect", StreamError, "cut off")]
+)
+def test_a_plutos_restart_is_told_from_a_break_in_its_stream(make_rig, transmit, fault, error, words):
+    rig = make_rig("pluto-2r2t")
+    stream = rig.ready().open_stream(receive=True, transmit=transmit, period=PERIOD, lead=PERIOD)
+    rig.device.inject(fault)
+    with pytest.raises(error, match=words):
+        for _ in range(100):
+            stream.read(PERIOD)
+    assert rig.silent
 
 
 def test_a_pluto_behind_soapy_says_that_it_cannot_stream(make_rig):

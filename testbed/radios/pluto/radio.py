@@ -2,12 +2,14 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from fdaf.words import counted
 from testbed.errors import RadioError, RadioLost, StreamError
-from testbed.radios.base import Samples
+from testbed.radios.base import Chunk, Samples
 from testbed.radios.device import (
     FREQUENCY_TOLERANCE_HZ,
     GAIN_TOLERANCE_DB,
@@ -225,6 +227,25 @@ class PlutoRadio(Device):
             self._link.power_tx_lo(True)
             self._raise_tx_gain(tuning.tx_gain_db)
 
+    def read(self, count: int) -> Chunk | None:
+        with self._noticing_a_restart():
+            return super().read(count)
+
+    def write(self, block: Samples, time: int) -> None:
+        with self._noticing_a_restart():
+            super().write(block, time)
+
+    @contextmanager
+    def _noticing_a_restart(self) -> Iterator[None]:
+        """To a stream, a restart looks like any other break. Only the unit's settings tell them apart."""
+        try:
+            yield
+        except StreamError:
+            if not self._may_emit:  # Otherwise the mute has just failed to reach it.
+                with self._guarded():
+                    self._reconnect(self._configured())
+            raise
+
     def _capture(self, count: int, tuning: Tuning) -> Samples:
         settling = math.ceil(self._options.settle_s * tuning.sample_rate_hz)
         duration = (count + settling) / tuning.sample_rate_hz
@@ -255,6 +276,12 @@ class PlutoRadio(Device):
             except OSError:
                 pass
         block, self._block = self._block, None
+        self._reconnect(tuning)
+        if block is not None:
+            self._transmit(block, tuning)
+
+    def _reconnect(self, tuning: Tuning) -> None:
+        """Silence the unit over a new connection, and raise RadioLost if it has restarted."""
         self._release()
         self._link.silence()
         try:
@@ -262,5 +289,3 @@ class PlutoRadio(Device):
         except RadioError:
             self._tuning = None
             raise RadioLost("it has restarted and lost its settings; check its power supply") from None
-        if block is not None:
-            self._transmit(block, tuning)
