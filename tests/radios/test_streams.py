@@ -129,7 +129,6 @@ def test_after_an_underflow_on_one_chain_of_two_the_next_burst_is_in_time(make_r
     assert (rig.device.counts["underflow"], rig.device.counts["tx_late_burst"]) == (1, 0)
 
 
-@BY_PYTHON
 @pytest.mark.parametrize("transmit", [True, False])
 @pytest.mark.parametrize(
     ("fault", "error", "words"), [("reboot", RadioLost, "restarted"), ("disconnect", StreamError, "cut off")]
@@ -139,8 +138,7 @@ def test_a_plutos_restart_is_told_from_a_break_in_its_stream(make_rig, transmit,
     stream = rig.ready().open_stream(receive=True, transmit=transmit, period=PERIOD, lead=PERIOD)
     rig.device.inject(fault)
     with pytest.raises(error, match=words):
-        for _ in range(100):
-            stream.read(PERIOD)
+        [stream.read(PERIOD) for _ in range(100)]
     assert rig.silent
 
 
