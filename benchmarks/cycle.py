@@ -12,6 +12,7 @@ from statistics import median
 from unittest.mock import patch
 
 from runs import Targets
+from threadpoolctl import threadpool_limits
 
 from benches import bench_settings
 from testbed.backend import simulated
@@ -78,7 +79,8 @@ def cycles_of(antennas, subbands, method):
 if __name__ == "__main__":
     targets = Targets()
     for size, method in CASES:
-        parts, stated_s = cycles_of(*size, method)
+        with threadpool_limits(1):  # as in the `testbed` command
+            parts, stated_s = cycles_of(*size, method)
         whole = parts.pop("all")
         words = ", ".join(f"{name} {1e3 * part:.1f}" for name, part in parts.items())
         text = f"{method}, {size[0]}×{size[0]}, {size[1]} sub-bands: {1e3 * whole:.1f} ms ({words})"
