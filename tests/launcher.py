@@ -128,7 +128,17 @@ def _leave_pictures_blank():
     chart.draw = draw_files_only
 
 
+def _reopen_output():
+    """The inherited streams remember whether the launcher's own descriptors were files."""
+    for name in ("stdout", "stderr"):
+        old = getattr(sys, name)
+        new = os.fdopen(old.fileno(), "w", encoding=old.encoding, errors=old.errors, closefd=False)
+        new.reconfigure(line_buffering=old.line_buffering or old.write_through)
+        setattr(sys, name, new)
+
+
 def _become_command(arguments, cwd, environment, afresh):
+    _reopen_output()
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(environment)

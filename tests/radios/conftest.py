@@ -46,7 +46,8 @@ def pytest_collection_modifyitems(items):
 
     def repeats(item):
         given = parameters(item)
-        radio = str(given.get("model") or given.get("backend")).partition(":")[0]
+        driver = given["lineup"].driver if "lineup" in given else given.get("backend")
+        radio = str(given.get("model") or driver).partition(":")[0]
         return given.get("binding") == "ctypes" and radio in ("sim", "pluto", "pluto-2r2t")
 
     items[:] = [item for item in items if not repeats(item)]

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults.night import Lineup, Night
-from tests.radios.rig import BY_CTYPES, need
+from tests.radios.rig import need
 
 NIGHTS = [
     (
@@ -28,8 +28,7 @@ NIGHTS = [
     ("lineup", "faults"),
     [pytest.param(one, faults, marks=marks, id=str(one)) for one, faults, marks in NIGHTS],
 )
-@BY_CTYPES
-def test_an_experiment_goes_on_through_a_night(tmp_path, lineup, faults):
+def test_an_experiment_goes_on_through_a_night(binding, tmp_path, lineup, faults):
     need(lineup.driver)
     with Night(tmp_path, lineup) as night:
         night.begin()
