@@ -66,7 +66,7 @@ def timed_run(folder: Path, trials: int, browser) -> float:
 
 
 def page(home: Path, browser, pairs: int, trials: int) -> bool:
-    ratios, same = [], True
+    ratios, same, used_s = [], True, browser.processor_seconds()
     for pair in range(pairs):
         order = [None, browser][:: (-1) ** pair]
         seconds = {bool(one): timed_run(home / f"{pair}-{bool(one)}", trials, one) for one in order}
@@ -78,6 +78,7 @@ def page(home: Path, browser, pairs: int, trials: int) -> bool:
         )
     ratio = statistics.median(ratios)
     print(f"Median ratio {ratio:.3f} ({min(ratios):.3f} to {max(ratios):.3f}); the same results: {same}")
+    print(f"Chromium's processor time for each page: {(browser.processor_seconds() - used_s) / pairs:.1f} s")
     return same and ratio <= LONGER
 
 

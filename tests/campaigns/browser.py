@@ -9,6 +9,8 @@ import signal
 import subprocess
 from contextlib import contextmanager, suppress
 
+import psutil
+
 from tests.support import unavailable
 
 FLAGS = [
@@ -69,6 +71,14 @@ class Browser:
             one for one in self._seen("Runtime.consoleAPICalled") if one["type"] in ("error", "warning")
         ]
         return printed + self._seen("Log.entryAdded", "Runtime.exceptionThrown", "Network.loadingFailed")
+
+    def processor_seconds(self):
+        """Return what all of Chromium's processes have used, with those that have ended."""
+        main, seconds = psutil.Process(self._process.pid), 0.0
+        for process in [main, *main.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                seconds += sum(process.cpu_times()[:4])
+        return seconds
 
     def visit(self, path):
         self.open(path.as_uri())

@@ -86,12 +86,14 @@ function showTables({ nodes, methods, figures, unit }) {
 const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
 const paceOf = (state) => PACES[state.unit === "reading" ? "monitor" : "other"];
 
-// One chart at a time, so that the figures never wait long.
+// One chart at a time, so that the figures never wait long. Each is drawn from the state at its own turn.
 async function keepDrawing(latest) {
   while (latest.status === "running") {
-    for (const step of document.hidden ? [] : chartSteps(latest)) {
+    for (let number = 0; !document.hidden; number++) {
       if (latest.status !== "running") return;
       const began = performance.now();
+      const step = chartSteps(latest)[number];
+      if (!step) break;
       step();
       await pause(Math.min((performance.now() - began) * (1 / paceOf(latest).drawingShare - 1), LONGEST_REST_MS));
     }
