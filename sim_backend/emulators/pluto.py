@@ -241,6 +241,8 @@ class Pluto(Frontend):
         return any(buffer.intake for buffer in self._opened[RX_CORE])
 
     def horizon_s(self) -> float:
+        if self.deaf:  # its host cannot act, and a wait would make the other radios seem deaf too
+            return math.inf
         streams = [self._stream, *(buffer.intake for buffer in self._opened[RX_CORE])]
         return min((stream.horizon_s() for stream in streams if stream), default=math.inf)
 

@@ -149,6 +149,18 @@ def test_a_pluto_behind_soapy_says_that_it_cannot_stream(make_rig):
         radio.open_stream(receive=True, transmit=True, period=PERIOD, lead=PERIOD)
 
 
+@pytest.mark.parametrize("model", ["pluto"])
+def test_a_deaf_pluto_does_not_stop_the_clock_of_the_others(make_rig, monkeypatch, model):
+    monkeypatch.setattr("sim_backend.emulators.medium.PATIENCE_S", 1000)
+    rig = make_rig(model)
+    Loop(rig).run(2 * AHEAD)
+    eventually(lambda: rig.medium.now_s >= rig.device.horizon_s())
+    held_s = rig.medium.now_s
+    with monkeypatch.context() as meanwhile:
+        meanwhile.setattr(type(rig.device), "deaf", True)
+        eventually(lambda: rig.medium.now_s > held_s + 0.1)
+
+
 @pytest.mark.parametrize(
     ("model", "real"),
     [
