@@ -17,7 +17,7 @@ waveform:
   frame_symbols: 4096       # a multiple of 64, from 1,024; of 4,096, 2,880 are payload and the rest pilots
   backoff_db: 15            # the power limit of a sender, all antennas together, below one antenna's full scale
   payload: gaussian         # gaussian, qpsk, 16qam or 64qam
-  subbands: 1               # K, a power of two: F, G and C for each of K parts of the band; auto chooses from the sounding
+  subbands: auto            # F, G and C for each of K parts of the band; auto chooses K from the sounding, or give a power of two
 
 sync:
   max_offset_ppm: 60        # between any two radios

@@ -1,9 +1,6 @@
 # Simulated. Three B210s with 10 m and a wall in each hop, so the relay is limited by its own distortion.
 # `testbed init sim` writes a file that explains every setting.
 
-waveform:
-  subbands: auto
-
 nodes:
   source:
     tx_gain_db: -15   # a power limit of -5 dBm

@@ -4,9 +4,6 @@
 radio:
   sample_rate_hz: 20 MHz
 
-waveform:
-  subbands: auto
-
 nodes:
   source:
     tx_gain_db: -20   # a power limit of -10 dBm

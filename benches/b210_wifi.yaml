@@ -1,9 +1,6 @@
 # Simulated. Three B210s on the channel of a neighbour's Wi-Fi.
 # `testbed init sim` writes a file that explains every setting.
 
-waveform:
-  subbands: auto
-
 nodes:
   source:
     tx_gain_db: -20   # a power limit of -10 dBm

@@ -1,9 +1,6 @@
 # Simulated. Three stock Plutos with 10 m in each hop. A circulator gives the relay 20 dB of isolation.
 # `testbed init sim` writes a file that explains every setting.
 
-waveform:
-  subbands: auto
-
 nodes:
   source:
     tx_gain_db: -20   # a power limit of -10 dBm

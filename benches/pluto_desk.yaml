@@ -1,9 +1,6 @@
 # Simulated. Three stock Plutos on one desk, each with the two antennas that it ships with.
 # `testbed init sim` writes a file that explains every setting.
 
-waveform:
-  subbands: auto
-
 nodes:
   source:
     tx_gain_db: -28   # a power limit of -18 dBm

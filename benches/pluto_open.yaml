@@ -1,9 +1,6 @@
 # Simulated. Three stock Plutos with nothing between them, so the direct link is strong.
 # `testbed init sim` writes a file that explains every setting.
 
-waveform:
-  subbands: auto
-
 nodes:
   source:
     tx_gain_db: -28   # a power limit of -18 dBm

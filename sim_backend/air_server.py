@@ -5,6 +5,7 @@ A request is a JSON header and, for `transmit` and `write`, one frame of complex
 
 import json
 import re
+import secrets
 import threading
 import time
 from contextlib import closing, suppress
@@ -40,13 +41,16 @@ def _unpack(frames: list[bytes]) -> tuple[dict[str, Any], Any]:
 
 
 class AirServer:
-    """Answers requests in a thread for as long as it is entered."""
+    """Answers requests in a thread for as long as it is entered.
 
-    def __init__(self, air: Air, address: str) -> None:
+    label: tells this air from one with other settings. Its radios add that to their description, as `air`.
+    """
+
+    def __init__(self, air: Air, address: str, label: str = "") -> None:
         address = address.replace("//localhost:", "//127.0.0.1:")
         if not re.fullmatch(r"tcp://127(\.\d{1,3}){3}:(\d+|\*)", address):
             raise AirError(f"the air is served on loopback only, such as tcp://127.0.0.1:5560; not {address}")
-        self._air = air
+        self._air, self._label, self._boot = air, label, secrets.token_hex(8)
         self._socket = zmq.Socket(zmq.Context.instance(), zmq.REP)
         self._socket.linger, self._socket.maxmsgsize = 0, MAX_MESSAGE_BYTES
         try:
@@ -78,6 +82,8 @@ class AirServer:
 
     def _answer(self, request: dict[str, Any], block: np.ndarray) -> list[bytes]:
         operation, arguments = request["operation"], request["arguments"]
+        if operation == "boot":
+            return _pack({"result": self._boot})
         if operation in ("begin_trial", "inject", "set_isolation", "on_air", "now"):
             return _pack({"result": getattr(self._air, operation)(**arguments)})
         if operation == "run_until":
@@ -89,9 +95,11 @@ class AirServer:
             if not 1 <= arguments["count"] <= MAX_CAPTURE:
                 raise ValueError(f"a capture holds 1 to {MAX_CAPTURE} samples")
             return _pack({"result": None}, radio.capture(arguments["count"]))
+        if operation == "describe":
+            return _pack({"result": radio.describe() | {"air": self._label}})
         if operation == "transmit":
             arguments["block"] = block
-        elif operation not in ("describe", "configure", "mute"):
+        elif operation not in ("configure", "mute"):
             raise ValueError(f"unknown operation {operation!r}")
         return _pack({"result": getattr(radio, operation)(**arguments)})
 
@@ -147,6 +155,17 @@ class RemoteAir:
 
     def __init__(self, address: str) -> None:
         self.address = address
+        self._boot: str | None = None
+
+    def check_unbroken(self) -> None:
+        """Raise AirError if the air has restarted since the first call of this."""
+        boot = self._call("boot")
+        self._boot = self._boot or boot
+        if boot != self._boot:
+            raise AirError(
+                f"the air at {self.address} has restarted, perhaps with other settings, so the trial under way is "
+                "void; go on with --resume, which checks them"
+            )
 
     def _call(self, operation: str, **arguments: Any) -> Any:
         with closing(_Line(self.address)) as line:

@@ -13,9 +13,6 @@ radio:
 sync:
   max_offset_ppm: 10   # each B210's oscillator is within about 2 ppm
 
-waveform:
-  subbands: auto   # as many as the room's echoes need
-
 design:
   streams: 2
   methods: [pdd, unaware]

@@ -13,9 +13,6 @@ radio:
 sync:
   max_offset_ppm: 60   # each Pluto's oscillator is within 25 ppm
 
-waveform:
-  subbands: auto   # as many as the room's echoes need
-
 design:
   streams: 2
   methods: [pdd, unaware]

@@ -16,9 +16,6 @@ sync:
 canceller:
   conjugate: true   # a Pluto's IQ image changes after every mute, so `auto` can miss it
 
-waveform:
-  subbands: auto   # as many as the room's echoes need
-
 design:
   streams: 2
   methods: [pdd, unaware]

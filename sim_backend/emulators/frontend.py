@@ -31,6 +31,8 @@ class Frontend(ABC):
         self.antennas = medium.air.world.antennas[name]
         self.counts: Counter[str] = Counter()
         """How often things have happened, the faults among them."""
+        self.calibrations_hz: list[float] = []
+        """Where the transmit oscillator stood at each calibration of the transmitter, which sends a tone."""
         self.amplifier_db = 0.0
         """Gain between the transmitters and the air."""
         self._away_until = self._deaf_until = 0.0
@@ -81,6 +83,7 @@ class Frontend(ABC):
                 "silent": not emissions,
                 "emitting": emissions,
                 "tx_gain_db": self.tx_gains_db(),
+                "calibrations_hz": list(self.calibrations_hz),
                 "counts": dict(+self.counts),
             }
 

@@ -28,6 +28,8 @@ STATUS, OVERFLOW, UNDERFLOW = (
     4,
     1,
 )  # a core's register, whose bits stay set until 1 is written to them
+SCRATCH = 0x80000008  # a core's register, which holds what was written to it
+RECALIBRATION_HZ = 100e6
 _TONE = np.exp(2j * np.pi * np.arange(16) / 16).astype(np.complex64)
 
 
@@ -92,6 +94,8 @@ class Pluto(Frontend):
         self._opened: dict[str, list[Buffer]] = {RX_CORE: [], TX_CORE: []}
         self.factors = dict.fromkeys((PHY, RX_CORE, TX_CORE), 1)
         self._overflowed = self.wedged = False
+        self.scratch = dict.fromkeys((RX_CORE, TX_CORE), 0)
+        self._calibrated_hz = self.number(PHY, "OUTPUT", TX_LO, "frequency")
         self.kernel_buffers = dict.fromkeys((RX_CORE, TX_CORE), 4)
         self._update()
 
@@ -123,6 +127,10 @@ class Pluto(Frontend):
         if name == "sampling_frequency":
             truncated = rate - 1 if rate % 1024 else rate  # on its way down from the PLL
             return str(truncated // self.factors[device])
+        if name == "calib_mode" and value == "manual_tx_quad":
+            return f"{value} 26"  # with the phase that the last calibration found
+        if name == "direct_reg_access" and int(value, 0) == SCRATCH:
+            return f"0x{self.scratch[device]:X}"
         if name == "direct_reg_access":
             flag = OVERFLOW * self._overflowed
             if device == TX_CORE:
@@ -178,6 +186,12 @@ class Pluto(Frontend):
         elif name == "gain_control_mode":
             if text not in ("manual", "slow_attack", "fast_attack", "hybrid"):
                 raise refusal(errno.EINVAL)
+        elif name == "calib_mode":
+            if text == "tx_quad":  # an order, and no mode
+                self._calibrate()
+                return
+            if text not in ("auto", "manual", "manual_tx_quad"):
+                raise refusal(errno.EINVAL)
         elif name == "xo_correction":
             _inside(int(text), XO_HZ - 8000, XO_HZ + 8000)
         elif name not in ("filter_fir_config", "rf_port_select"):
@@ -185,10 +199,30 @@ class Pluto(Frontend):
         if self.values[address] != text or name == "frequency":
             self.values[address] = text
             self._update()
+        self._calibrate_after(address)
+
+    def _calibrate_after(self, address: Address) -> None:
+        """As in ADI's ad9361.c: after the filters are set, and after a far retune. The oscillator need not be on."""
+        mode, tx_hz = self.values[PHY, "", "", "calib_mode"], self.number(PHY, "OUTPUT", TX_LO, "frequency")
+        if address in (RATE, FIR) or address[3] == "rf_bandwidth":
+            if mode != "manual_tx_quad":
+                self._calibrate()
+        elif (
+            address[2:] == (TX_LO, "frequency")
+            and mode == "auto"
+            and abs(tx_hz - self._calibrated_hz) > RECALIBRATION_HZ
+        ):
+            self._calibrated_hz = tx_hz
+            self._calibrate()
+
+    def _calibrate(self) -> None:
+        self.calibrations_hz.append(self.number(PHY, "OUTPUT", TX_LO, "frequency"))
 
     def _access_register(self, address: Address, text: str) -> None:
         """One number chooses the register that a read gives. A second is written to it."""
         self.values[address], *value = text.split()
+        if value and int(self.values[address], 0) == SCRATCH:
+            self.scratch[address[0]] = int(value[0], 0)
         if value and int(self.values[address], 0) == STATUS:
             if address[0] == RX_CORE and int(value[0], 0) & OVERFLOW:
                 self._overflowed = False

@@ -27,7 +27,12 @@ def boot_values(channels: int) -> dict[Address, str]:
     lowest, highest = (70_000_000, 6_000_000_000) if channels == 2 else (325_000_000, 3_800_000_000)
     path = {"sampling_frequency": "30720000", "rf_bandwidth": "18000000"}
     groups: dict[tuple[str, str, str], dict[str, str]] = {
-        (PHY, "", ""): {"filter_fir_config": "", "tx_path_rates": "", "xo_correction": "40000000"},
+        (PHY, "", ""): {
+            "calib_mode": "auto",
+            "filter_fir_config": "",
+            "tx_path_rates": "",
+            "xo_correction": "40000000",
+        },
         (PHY, "DEBUG", ""): {"loopback": "0"},
         **{(core, "DEBUG", ""): {"direct_reg_access": "0x0"} for core in (TX_CORE, RX_CORE)},
         (PHY, "INPUT", "out"): {"voltage_filter_fir_en": "0"},

@@ -14,6 +14,7 @@ from sim_backend.emulators.build import BuildError, build_module
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM
 from testbed.backend.simulated import make_air
 from testbed.errors import InputError, RadioError
+from testbed.files.units import TUNABLE_HZ
 from testbed.settings import Settings, settings_from
 from testbed.settings.drivers import soapy_arguments
 from testbed.settings.lab import NodeSettings
@@ -79,7 +80,7 @@ def _stand_in(settings: Settings, name: str, bench: Bench, module: Path | None) 
         gain = next(g for g in (node.tx_gain_db, node.max_tx_gain_db, NOMINAL_GAIN_DB) if g is not None)
         centre, width = settings.radio.frequency_hz, settings.radio.sample_rate_hz
         tree.setdefault("max_tx_gain_db", gain)
-        tree.setdefault("bands_hz", [[max(1, centre - width), centre + width]])
+        tree.setdefault("bands_hz", [[max(TUNABLE_HZ[0], centre - width), centre + width]])
         bench.devices[name].amplifier_db = NOMINAL_GAIN_DB - gain
     tree["tx_full_scale_dbm"] = TX_FULL_SCALE_DBM + bench.devices[name].amplifier_db
     tree["rx_full_scale_dbm"] = RX_FULL_SCALE_DBM

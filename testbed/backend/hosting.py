@@ -92,10 +92,8 @@ def own_node(name: str, settings: Settings, address: str) -> Iterator[NodeServer
     else:
         from testbed.radios.drivers import open_radio
 
-        radio = Reopening(
-            name,
-            partial(open_radio, str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy),
-        )
+        device = str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy
+        radio = Reopening(name, partial(open_radio, *device, transmits=name in _SENDERS))
     sys.setswitchinterval(SWITCH_S)
     with ExitStack() as stack:
         watchdog = None

@@ -9,7 +9,7 @@ from typing import Literal
 
 import fdaf
 from sim_backend.air import Air
-from sim_backend.air_server import AirError, RemoteAir
+from sim_backend.air_server import RemoteAir
 from testbed.backend import simulated
 from testbed.backend.child import ChildNode
 from testbed.backend.hosting import check_radio, node_in_thread
@@ -43,12 +43,8 @@ class Lab:
 
     def now(self) -> float:
         if self.air and self.simulated_time:
-            try:
+            with simulated.air_errors():
                 return self.air.now()
-            except (
-                AirError
-            ):  # an air of the first release has no clock, and one that is gone will be missed soon
-                self.simulated_time = False
         return time.monotonic()
 
     @bounded_work()
@@ -75,6 +71,11 @@ class Lab:
         if self.air:
             with simulated.air_errors():
                 self.air.begin_trial(trial, seed)
+
+    def check_unbroken(self) -> None:
+        if isinstance(self.air, RemoteAir):
+            with simulated.air_errors():
+                self.air.check_unbroken()
 
     def sounded(self) -> None:
         if self.air and self.fault != "none":
@@ -106,6 +107,7 @@ def open_bench(settings: Settings, air: Air | None = None) -> Iterator[Bench]:
     )
     if settings.sim.air_address:
         lab.air = simulated.served_air(settings.sim.air_address)
+        lab.check_unbroken()
     elif settings.backend == "sim":
         lab.air = air or simulated.make_air(settings)
         # These nodes are threads, which cannot be lost. A short lease would only lapse on a busy machine.
@@ -132,7 +134,6 @@ def open_bench(settings: Settings, air: Air | None = None) -> Iterator[Bench]:
 def _check_local(name: str, settings: Settings) -> None:
     """Find what is missing before any radio is opened."""
     check_radio(name, settings)
-    node = settings.node(name)
-    reason = Guard(name, node.driver == "sim", node.max_tx_gain_db, node.bands_hz).not_cleared()
+    reason = Guard.of(name, settings.node(name)).not_cleared()
     if name in SENDERS and reason:
         raise InputError(reason)

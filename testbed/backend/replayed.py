@@ -9,15 +9,16 @@ import fdaf
 from testbed.backend.hosting import node_in_thread
 from testbed.controller.bench import Bench
 from testbed.files.codec import recast
+from testbed.files.units import TUNABLE_HZ
 from testbed.net.client import Client
 from testbed.net.messages import Event, Request
 from testbed.nodes.tape import ReplayedRadio
 from testbed.records.captures import read_tapes
 from testbed.records.info import RunInfo
-from testbed.settings import settings_from
+from testbed.records.migrate import stored_settings
 from testbed.settings.lab import NetworkSettings, NodeSettings
 
-ANY_BAND = [(1, 1e12)]  # nothing is transmitted
+ANY_BAND = [TUNABLE_HZ]  # nothing is transmitted
 
 
 class _Tapes:
@@ -30,6 +31,9 @@ class _Tapes:
         tapes = read_tapes(self._folder / "captures", trial)
         for name, radio in self._radios.items():
             radio.load(recast(tapes.get(name, []), list[Event]))
+
+    def check_unbroken(self) -> None:
+        """The run has kept only trials that were."""
 
     def sounded(self) -> None:
         """Whatever happened next is on the tapes."""
@@ -74,7 +78,7 @@ class _InStep(Client):
 @contextmanager
 def replayed_bench(folder: Path, info: RunInfo) -> Iterator[Bench]:
     """Yield the same nodes as in a lab, on loopback. No radio is opened, and no stored address is used."""
-    settings = settings_from(info.settings, {"network": None, "measurement.save_captures": False})
+    settings = stored_settings(info.settings, {"network": None, "measurement.save_captures": False})
     radios = {name: ReplayedRadio(info.radios[name]) for name in settings.node_names}
     with ExitStack() as stack:
         addresses = {}

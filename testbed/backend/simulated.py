@@ -1,5 +1,6 @@
 """Builds the simulated air from the settings. The hidden truth goes in here and comes out nowhere."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +11,7 @@ from fdaf.problem import Problem
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
 from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Room, World
-from testbed.backend.channel_files import Channels, read_channels
+from testbed.backend.channel_files import Channels, digest_of_channels, read_channels
 from testbed.errors import InputError, TestbedError
 from testbed.radios.base import Radio
 from testbed.settings import Settings
@@ -99,7 +100,13 @@ def air_errors(kind: type[TestbedError] = TestbedError) -> Iterator[None]:
 @contextmanager
 def serve_air(settings: Settings, address: str) -> Iterator[str]:
     """Serve a new air on loopback, and yield its address."""
-    with air_errors(InputError), AirServer(make_air(settings), address) as server:
+    air = make_air(settings)
+    # The seed and the fault come from the controller.
+    stated = settings.sim.model_dump_json(exclude={"air_address", "fault", "channels"}, exclude_defaults=True)
+    label = hashlib.sha256(
+        f"{stated}{air.world.antennas}{digest_of_channels(settings)}".encode()
+    ).hexdigest()[:12]
+    with air_errors(InputError), AirServer(air, address, label) as server:
         yield server.address
 
 

@@ -71,7 +71,8 @@ def command(
     from fdaf.dsp.faults import CaptureFault
     from fdaf.dsp.recorded.analysis import analyze
     from fdaf.dsp.recorded.taps import MOST_WEIGHTS
-    from testbed.files.atomic import check_destination, write_atomic
+    from testbed.files.atomic import write_atomic
+    from testbed.files.outputs import check_output
     from testbed.files.recording import open_recording
     from testbed.report.analysis_text import describe, summarise
 
@@ -86,7 +87,7 @@ def command(
         raise InputError(f"--plot: {plot} must end in {', '.join(_IMAGES)}.")
     sent, received = open_recording(tx), open_recording(rx)
     if plot:
-        check_destination(plot, "--plot", [*sent.files, *received.files])
+        check_output(plot, "--plot", "analyze", [*sent.files, *received.files])
     if (weights := sent.shape[0] * taps * (order // 2 + 2)) > MOST_WEIGHTS:
         raise InputError(f"{weights} weights are over the limit of {MOST_WEIGHTS}. Lower --taps or --order.")
     rate = _common_rate(given_rate, sent.sample_rate_hz, received.sample_rate_hz)

@@ -1,7 +1,6 @@
 """The subcommands, joined into one command."""
 
 from importlib import import_module
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -16,7 +15,9 @@ COMMANDS = (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(version("fdaf-testbed"))
+        from testbed.version import SOFTWARE
+
+        print(SOFTWARE)
         raise typer.Exit
 
 

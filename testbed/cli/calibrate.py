@@ -45,6 +45,7 @@ def command(
     with open_bench(settings) as bench:
         settings.check_pilots(bench.layout.antennas)
         calibration = bench.despite_losses(partial(calibrate, bench))
+        bench.surroundings.check_unbroken()
     write_json(out, calibration)
     hardware = calibration.hardware
     if as_json:

@@ -52,6 +52,7 @@ def command(
     """
     import fdaf
     from testbed.files.atomic import write_arrays
+    from testbed.files.outputs import mark
     from testbed.files.problem_file import read_problem
 
     _check_outputs(problem_file, out, trace)
@@ -73,11 +74,11 @@ def command(
         raise TestbedError(f"{error}.") from None
 
     if out:
-        write_arrays(out, {"F": design.F, "G": design.G, "C": design.C})
+        write_arrays(out, {"F": design.F, "G": design.G, "C": design.C}, mark("design"))
     if trace:
         if design.trace is None:
             raise TestbedError(f"--trace: {method} took no PDD step on this problem, so there is none.")
-        write_arrays(trace, asdict(design.trace))
+        write_arrays(trace, asdict(design.trace), mark("design"))
     if json:
         common.print_json(
             _summary(design)
@@ -117,11 +118,11 @@ def _by_own_method(
 
 
 def _check_outputs(problem_file: Path, out: Path | None, trace: Path | None) -> None:
-    from testbed.files.atomic import check_destination
+    from testbed.files.outputs import check_output
 
     for option, path in (("--out", out), ("--trace", trace)):
         if path:
-            check_destination(path, option, [problem_file])
+            check_output(path, option, "design", [problem_file])
             if path.suffix.lower() != ".npz":
                 raise InputError(f"{option}: {path} would be a NumPy archive. End its name in .npz.")
     if out and trace and out.resolve() == trace.resolve():

@@ -36,7 +36,7 @@ DETAILS: dict[str, dict[str, dict[str, str]]] = {
         },
         "Keys of the JSON": {
             "`ok`": "Whether all checks passed.",
-            "`checks`": "Each one's `node`, `check`, `ok` and `message`.",
+            "`checks`": "Each one's `node`, `check`, `ok`, `warning` and `message`.",
         },
     },
     "run": {
@@ -45,12 +45,14 @@ DETAILS: dict[str, dict[str, dict[str, str]]] = {
             "`simulated`, `emulated`": "Whether any radio was.",
             "`methods`": (
                 "Each one's means, `mean_ratio` (measured over predicted), `median_gap_db`, `in_interval`, "
-                "`median_age_s`, `captures` and `captures_hit`. For a QAM payload also `ber_measured`, "
-                "`ber_predicted` and `goodput_bps`."
+                "`outages`, `mse_with_outages`, `median_age_s`, "
+                "`captures` and `captures_hit`. For a QAM payload also `ber_measured`, "
+                "`ber_predicted`, `bler` and `goodput_bps`."
             ),
             "`comparisons`": (
                 "For every two methods: `first`, `second`, `difference_db` (negative if the first is better), "
-                "`low_db`, `high_db`, `trials`, `left_out`, and `better`, which is null if the trials cannot tell."
+                "`low_db`, `high_db`, `trials`, each one's `outages`, `left_out`, and `better`, which is null if the "
+                "trials cannot tell."
             ),
         }
     },

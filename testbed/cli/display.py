@@ -97,17 +97,28 @@ def bit_error_rate(row: Mapping[str, Any]) -> str:
 def bits_table(summary: Mapping[str, Mapping[str, Any]]) -> Table:
     """Return each method's bit errors."""
     return table(
-        ("Method", "Measured BER", "Predicted", "Goodput [bit/s]"),
+        ("Method", "Measured BER", "Predicted", "Block error rate", "Goodput [bit/s]"),
         (
             (
                 method,
                 bit_error_rate(own),
                 number(own["ber_predicted"], ".3g"),
+                number(own["bler"], ".3g"),
                 number(own["goodput_bps"], ",.0f"),
             )
             for method, own in summary.items()
         ),
     )
+
+
+def outage_lines(summary: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return a line for each method whose mean above leaves out failures of its own."""
+    return [
+        f"With its {counted(own['outages'], 'outage')} counted as silence, "
+        f"the MSE of {method} is {number(own['mse_with_outages'])}."
+        for method, own in summary.items()
+        if own["outages"]
+    ]
 
 
 def room_lines(room: "Room", summary: Mapping[str, Mapping[str, Any]]) -> list[str]:

@@ -21,8 +21,9 @@ def command(
 ) -> None:
     """Check the libraries, nodes, radios and band, and mute radios that no node holds.
 
-    It lists every failure with its remedy, and exits with 1 if there is one. It sends no samples, but a Pluto's
-    transmit oscillator runs for a moment at the least gain while it is tuned, because the chip calibrates then.
+    It lists every failure with its remedy, and exits with 1 if there is one. It sends no samples. It tunes a
+    transmitter only if its permission has passed, because the chip then calibrates itself with a short tone. It warns
+    of a Pluto that has no dead man's switch.
 
     A receiver listens for about 0.3 s. If bursts fill more than 0.2 % of that, it tries up to 24 frequencies in steps
     of 5 MHz inside both transmitters' bands_hz, and the doctor names the quietest. A busy band is no failure.
@@ -37,8 +38,8 @@ def command(
     if json:
         print_json({"ok": not failures, "checks": [asdict(finding) for finding in findings]})
     else:
-        for finding in sorted(findings, key=lambda finding: not finding.ok):
-            verdict = "ok" if finding.ok else "FAIL"
+        for finding in sorted(findings, key=lambda finding: (not finding.ok, finding.warning)):
+            verdict = "FAIL" if not finding.ok else "warn" if finding.warning else "ok"
             print(f"{verdict:4}  {finding.node:12}  {finding.check:10}  {finding.message}")
     if failures:
         raise TestbedError(f"{failures} of {len(findings)} checks failed")

@@ -92,12 +92,13 @@ def command(
             )
         leave_network(stacks)
     from testbed.backend.emulate import emulated_lab
+    from testbed.files.outputs import begins_with, check_output
     from testbed.settings.load import FILE_VARIABLE, load_settings
 
     changes = [*(overrides or ()), *([] if antennas is None else [f"sim.antennas={antennas}"])]
     settings = load_settings(config, changes, backend=backend, seed=seed)
-    if out.exists() and not (out.is_file() and out.read_bytes().startswith(HEADER.encode())):
-        raise InputError(f"{out} exists, and is not from `testbed emulate`; choose another file with --out")
+    check_output(out, "--out", "emulate", is_ours=begins_with(HEADER.encode()))
+    check_output(_status_file(out), "--out", "emulate", is_ours=begins_with(b'{"source": {"silent": '))
     with emulated_lab(settings, stacks or (), free_clock=free_clock) as lab:
         lab.inject(faults or ())
         with _published(lab, out) as refresh:

@@ -25,7 +25,8 @@ def command(
         typer.Option(
             "--y",
             metavar="NAME",
-            help="May be repeated. Default: `mse_measured` and `mse_predicted`.",
+            help="May be repeated. Default: `mse_measured` and `mse_predicted`, "
+            "and beside means `mse_with_outages`, if there are any.",
             autocompletion=column_names,
         ),
     ] = None,
@@ -68,7 +69,7 @@ def command(
     95 % interval by Student's t, which ends at 0 for what cannot be negative. Bit errors are pooled, and get no
     interval; nor do the steps of tracking, which depend on each other. Folders that each have their own value of the
     setting on x make one curve. Flagged results are left out and counted, unless the plot is of `flag`, `diagnosis`
-    or `reason`.
+    or `reason`. Outages count in `mse_with_outages`, `bler` and `goodput_bps`.
 
     With several folders it also lists the settings that differ, and saves them as NAME-settings.csv.
     """

@@ -23,13 +23,15 @@ def command(
     The folder may be unfinished, or still being written. The page is one file with no script, and fetches nothing. A
     banner marks simulated, emulated and model-only data, and every image names its origin.
     """
-    from testbed.files.atomic import check_destination
+    from testbed.files.outputs import check_output
     from testbed.report import write_report
 
-    if out is not None:
+    if (
+        out is not None and out.resolve() != (folder / "report.html").resolve()
+    ):  # that name is the folder's own
         if out.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--out: {out} must end in .html")
-        check_destination(out, "--out", [])
+        check_output(out, "--out", "report")
     path = write_report(folder, trial=trial, out=out)
     if as_json:
         common.print_json({"report": path})

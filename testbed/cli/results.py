@@ -76,6 +76,7 @@ def _show(run: Run, summary: Summary, designs: int, report: Path) -> None:
         one for one in compare(run.results) if len(summary) <= FEW_METHODS or one.first == next(iter(summary))
     ]
     for line in (
+        *display.outage_lines(summary),
         *map(str, pairs),
         *stream_sentences(run.results),
         *display.room_lines(room_of(run.folder), summary),

@@ -49,6 +49,7 @@ def command(
     from testbed.records.trial import Trial
     from testbed.runs import run
     from testbed.settings import load_settings
+    from testbed.settings.load import parse_changes
 
     if max_gap is not None and not max_gap >= 0:
         raise InputError(f"--max-gap must be a percentage of 0 or more, not {max_gap}")
@@ -67,9 +68,11 @@ def command(
                 advance(f"trial {trial.number}: " + "; ".join(map(display.result_line, trial.results)))
 
             if resume is None:
-                folder = run.start(settings, out, watch, board)
+                folder = run.start(settings, out, watch, board, config)
             else:
-                folder = run.resume(resume, watch, allow_code, board)
+                folder = run.resume(
+                    resume, watch, run.Resuming(allow_code, config, parse_changes(overrides)), board
+                )
         if board:
             board.end("complete")  # the page learns of it while the report is written
         conclude(folder, as_json, max_gap)
@@ -80,11 +83,11 @@ def unchanged_settings(
 ) -> "Settings":
     """Return those of a folder that is resumed, or raise InputError if the flags ask for others."""
     from testbed.records.info import read_info
-    from testbed.settings import settings_from
+    from testbed.records.migrate import stored_settings
     from testbed.settings.load import refuse_changes
 
     if out is not None and out.resolve() != folder.resolve():
         raise InputError("--resume goes on in the run's own folder; leave --out out")
-    settings = settings_from(read_info(folder).settings)
+    settings = stored_settings(read_info(folder).settings)
     refuse_changes(settings, config, overrides, **flags)
     return settings

@@ -144,6 +144,8 @@ def _show(sweep: "Finished") -> None:
             line |= {"Inside": f"{row['in_interval']}/{row['trials']}", "Flagged": str(row["flagged"])}
         elif any(other["flagged"] for other in sweep.summary):
             line["Flagged"] = str(row["flagged"])
+        if any(other["outages"] for other in sweep.summary):
+            line |= {"Outages": str(row["outages"]), "MSE with outages": mean(row, "mse_with_outages")}
         if any(other["ber_predicted"] is not None for other in sweep.summary):
             line["Predicted BER"] = display.number(row["ber_predicted"], ".3g")
             if not sweep.info.model_only:

@@ -40,8 +40,9 @@ def command(
     from testbed.cli.results import conclude
     from testbed.cli.track_view import tracking_view
     from testbed.records.info import read_info
-    from testbed.runs.run import resume_tracking, track
+    from testbed.runs.run import Resuming, resume_tracking, track
     from testbed.settings import load_settings
+    from testbed.settings.load import parse_changes
 
     if steps is not None and steps < 1:
         raise InputError(f"--steps must be 1 or more, not {steps}")
@@ -52,9 +53,11 @@ def command(
         settings = unchanged_settings(resume, out, config, overrides or [], flags)
     with serving.live_page(serve, port, "testbed track", "step") as board, tracking_view() as watch:
         folder = (
-            track(settings, out, steps, watch, board)
+            track(settings, out, steps, watch, board, config)
             if resume is None
-            else resume_tracking(resume, steps, watch, allow_code, board)
+            else resume_tracking(
+                resume, steps, watch, Resuming(allow_code, config, parse_changes(overrides)), board
+            )
         )
     conclude(folder, as_json)
     if read_info(folder).steps is None:

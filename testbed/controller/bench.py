@@ -36,6 +36,9 @@ class Surroundings(Protocol):
     def begin_trial(self, trial: int, seed: int) -> None:
         """A simulated air draws its channels."""
 
+    def check_unbroken(self) -> None:
+        """Raise TestbedError if a simulated air has restarted, which the nodes do not notice."""
+
     def sounded(self) -> None:
         """A simulated air starts its fault."""
 
@@ -121,6 +124,7 @@ class Bench:
         """Like `despite_losses`, with the count of its restarts in the trial's record."""
         before = self.restarts
         trial, arrays = self.despite_losses(step)
+        self.surroundings.check_unbroken()
         return replace(trial, restarts=self.restarts - before), arrays
 
     def rejoin(self, loss: NodeLost) -> None:

@@ -160,9 +160,11 @@ def _tx_gain(settings: Settings, node: Description, radio: Identity) -> float:
         raise InputError(node.not_cleared)
     gain = next(g for g in (settings.node(name).tx_gain_db, node.tx_gain_db, 0.0) if g is not None)
     # The node will check this too. Here it is found before the other transmitter has started.
-    Guard(name, True, node.max_tx_gain_db, tuple(node.bands_hz), lo_offset_of(node.radio)).check(
-        settings.radio.frequency_hz, settings.radio.sample_rate_hz, gain
-    )
+    # A node on another host has read its limits when it started, so those of this host's settings hold as well.
+    for limits in (node, settings.node(name)):
+        Guard(name, True, limits.max_tx_gain_db, tuple(limits.bands_hz), lo_offset_of(node.radio)).check(
+            settings.radio.frequency_hz, settings.radio.sample_rate_hz, gain
+        )
     if gain < least - GAIN_SLACK_DB:
         raise InputError(
             f"nodes.{name}.tx_gain_db: the {name}'s radio goes down only to {least:g} dB, not to {gain:g};"

@@ -142,8 +142,9 @@ def score(result: Result, settings: Settings, posed: Posed, design: Design, fram
     samples = (
         slots * settings.measurement.frames * (period_of(symbols) if streamed else Frame(symbols).samples)
     )
-    good_bits = counts.bits * (1 - counts.symbol_errors / counts.symbols)
-    return replace(result, errors=counts, goodput_bps=good_bits * settings.radio.sample_rate_hz / samples)
+    return replace(
+        result, errors=counts, goodput_bps=counts.good_bits * settings.radio.sample_rate_hz / samples
+    )
 
 
 def _tracked(problem: Problem, design: Design, frames: Frames) -> float | None:

@@ -111,7 +111,9 @@ def measure_method(
         arrays, began = sounding.problem.to_arrays(), time.monotonic()
         design = designs.design(sounding.problem, method)
     except Flagged as failure:
-        result = unmeasured(Result(method, screening=_screened(bench, sounding)), failure)
+        result = unmeasured(
+            Result(method, streams=sounding.problem.streams, screening=_screened(bench, sounding)), failure
+        )
     else:
         if sounding.schedule:
             bench.surroundings.pause(max(began + sounding.schedule.design_s - time.monotonic(), 0))

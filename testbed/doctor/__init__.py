@@ -1,4 +1,4 @@
-"""Checks a lab without transmitting, and finds all that is wrong in one pass."""
+"""Checks a lab without sending samples, and finds all that is wrong in one pass."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,10 +8,11 @@ from functools import partial
 from fdaf.words import counted
 from testbed.doctor import band
 from testbed.doctor.finding import Finding, Report, failure, passed
-from testbed.doctor.local import examine_radio, guard_of
+from testbed.doctor.local import examine_radio
 from testbed.doctor.remote import examine_node, is_on_this_host, listen_at_node
 from testbed.errors import TestbedError
 from testbed.radios.drivers import require_library
+from testbed.radios.guard import Guard
 from testbed.settings import Settings
 from testbed.settings.drivers import unit_of
 from testbed.settings.root import SENDERS
@@ -77,7 +78,7 @@ def examine(settings: Settings, listen: bool = False) -> list[Finding]:
     drivers = {name: str(settings.node(name).driver) for name in ours}
     libraries = {driver: _libraries(driver) for driver in dict.fromkeys(drivers.values()) if driver != "sim"}
     others = band.other_frequencies(
-        settings, [reports[name].guard or guard_of(settings, name) for name in SENDERS]
+        settings, [reports[name].guard or Guard.of(name, settings.node(name)) for name in SENDERS]
     )
     for name, report in reports.items():
         if driver := drivers.get(name):

@@ -11,12 +11,13 @@ Band = dict[float, Occupancy]
 
 @dataclass(frozen=True)
 class Finding:
-    """`message` says what was found, and for a failure what to do."""
+    """`message` says what was found, and for a failure what to do. warning: the lab works, and should be mended."""
 
     node: str
     check: str
     ok: bool
     message: str
+    warning: bool = False
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from testbed.radios.guard import Guard
 from testbed.settings import Settings
 from testbed.settings.drivers import soapy_arguments
 from testbed.settings.lab import NodeSettings
+from testbed.settings.root import SENDERS
 
 CAPTURE_SAMPLES = 8192
 ANY_RX_GAIN_DB = 30.0
@@ -26,17 +27,11 @@ def _tx_gain_db(node: NodeSettings) -> float | None:
     return node.max_tx_gain_db if node.tx_gain_db is None else node.tx_gain_db
 
 
-def guard_of(settings: Settings, name: str) -> Guard:
-    """Return a node's limits, as the settings state them."""
-    node = settings.node(name)
-    lo_offset_hz = node.soapy.lo_offset_hz if node.driver == "soapy" else 0.0
-    return Guard(name, node.driver == "sim", node.max_tx_gain_db, node.bands_hz, lo_offset_hz)
-
-
 def examine_radio(settings: Settings, name: str, others: Sequence[float], *, can_open: bool) -> Report:
     """Check a node's limits and, if its library has loaded, its radio. others: as in `band.survey`."""
     node, opened = settings.node(name), Report([])
-    findings = list(rules.permission(settings, guard_of(settings, name), _tx_gain_db(node)))
+    findings = list(rules.permission(settings, Guard.of(name, node), _tx_gain_db(node)))
+    transmits = name in SENDERS and all(finding.ok for finding in findings)
     if node.driver == "sim":
         from testbed.backend.simulated import make_air
 
@@ -51,26 +46,30 @@ def examine_radio(settings: Settings, name: str, others: Sequence[float], *, can
         remedy = f"set nodes.{name}.uri to its radio, or nodes.{name}.address to a running node"
         findings.append(failure(name, "radio", f"it has no radio; {remedy}"))
     elif can_open and node.driver == "soapy" and soapy_arguments(node.uri)["driver"] == "plutosdr":
-        opened = _in_own_process(settings, name, others)  # That module drives one unit for each process.
+        # That module drives one unit for each process.
+        opened = _in_own_process(settings, name, others, transmits)
     elif can_open:
-        opened = _open_and_exercise(settings, name, others)
+        opened = _open_and_exercise(settings, name, others, transmits)
     return Report(findings + opened.findings, node.antennas or 1, band=opened.band)
 
 
-def _in_own_process(settings: Settings, name: str, others: Sequence[float]) -> Report:
+def _in_own_process(settings: Settings, name: str, others: Sequence[float], transmits: bool) -> Report:
     context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
     try:
         with ProcessPoolExecutor(1, context, signal.signal, deaf) as pool:
-            return pool.submit(_open_and_exercise, settings, name, others).result()
+            return pool.submit(_open_and_exercise, settings, name, others, transmits).result()
     except BrokenExecutor:
         return Report([failure(name, "radio", "its SoapySDR module crashed; use driver: pluto")])
 
 
-def _open_and_exercise(settings: Settings, name: str, others: Sequence[float]) -> Report:
+def _open_and_exercise(settings: Settings, name: str, others: Sequence[float], transmits: bool) -> Report:
+    """transmits: whether its transmitter may be tuned, which only a permission that has passed allows."""
     node = settings.node(name)
     findings: list[Finding] = []
     try:
-        radio = open_radio(str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy)
+        radio = open_radio(
+            str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy, transmits=transmits
+        )
         with closing(radio):
             findings.extend(_exercise(settings, name, radio))
             return Report(findings, band=_listen(settings, name, radio, others, findings))
@@ -102,7 +101,11 @@ def _exercise(settings: Settings, name: str, radio: Radio) -> Iterator[Finding]:
     node, said = settings.node(name), radio.describe()
     yield rules.identity(name, said)
     yield passed(name, "mute", "its transmitter has been turned off")
-    findings = [*rules.ranges(settings, name, said, _tx_gain_db(node)), *rules.reference(name, said)]
+    findings = [
+        *rules.ranges(settings, name, said, _tx_gain_db(node)),
+        *rules.reference(name, said),
+        *rules.dead_mans_switch(name, said, radio.describe),
+    ]
     yield from findings
     if all(finding.ok for finding in findings):
         got = radio.configure(

@@ -5,7 +5,7 @@ Only listening to the band takes its lease, and tunes it.
 
 import socket
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
+from functools import partial
 from typing import Any
 
 from fdaf.words import counted
@@ -16,6 +16,7 @@ from testbed.net import messages
 from testbed.net.client import Client, probe, raised
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
+from testbed.version import SOFTWARE
 
 
 def is_on_this_host(address: str) -> bool:
@@ -29,7 +30,7 @@ def is_on_this_host(address: str) -> bool:
 
 
 def _mismatches(settings: Settings, name: str, said: dict[str, Any]) -> Iterator[str]:
-    node, ours, antennas = settings.node(name), version("fdaf-testbed"), said["radio"]["antennas"]
+    node, ours, antennas = settings.node(name), SOFTWARE, said["radio"]["antennas"]
     if said["name"] != name:
         yield f"the {said['name']} answers at {node.address}; correct nodes.{name}.address"
     if said["version"] != ours:
@@ -46,9 +47,10 @@ def _mismatches(settings: Settings, name: str, said: dict[str, Any]) -> Iterator
 def examine_node(settings: Settings, name: str) -> Report:
     """Hold what a running node says of itself against the settings."""
     node = settings.node(name)
-    assert node.address is not None
+    describe = partial(probe, name, str(node.address), settings.network)
     try:
-        said = probe(name, node.address, settings.network)
+        said = describe()
+        switch = list(rules.dead_mans_switch(name, said["radio"], lambda: describe()["radio"]))
     except TestbedError as error:
         return Report([failure(name, "node", error)])
     radio = said["radio"]
@@ -62,6 +64,7 @@ def examine_node(settings: Settings, name: str) -> Report:
         *rules.permission(settings, guard, gain),
         *rules.ranges(settings, name, radio, gain),
         *rules.reference(name, radio),
+        *switch,
         *rules.deadline(settings, name, radio.get("options", {}).get("timeout_s")),
     ]
     return Report(findings, radio["antennas"], guard)

@@ -1,6 +1,7 @@
-"""Holds the settings against what a radio or a node says of itself. Touches no device."""
+"""Holds the settings against what a radio or a node says of itself. Changes no device."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from fdaf.words import counted
@@ -10,6 +11,8 @@ from testbed.errors import InputError
 from testbed.radios.guard import Guard
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
+
+SWITCH_LOOK_S = 0.4  # several turns of a Pluto's dead man's switch
 
 
 def permission(settings: Settings, guard: Guard, tx_gain_db: float | None) -> Iterator[Finding]:
@@ -70,6 +73,30 @@ def reference(name: str, radio: dict[str, Any]) -> Iterator[Finding]:
         state = "is not locked" if locked is False else "has no lock sensor"
         remedy = f"check the 10 MHz cable and its level, or set nodes.{name}.soapy.clock_source to internal"
         yield failure(name, "reference", f"the {source} reference {state}; {remedy}")
+
+
+def dead_mans_switch(
+    name: str, radio: dict[str, Any], describe: Callable[[], dict[str, Any]]
+) -> Iterator[Finding]:
+    """Check that a Pluto which transmits would mute itself if its host died. describe: asks the radio again."""
+    if name not in SENDERS:
+        return
+    if "driver=plutosdr" in radio.get("uri", "").replace(" ", ""):
+        problem = (
+            "SoapySDR cannot feed a dead man's switch, so its carrier stays on if its host dies; "
+            "use driver: pluto"
+        )
+        yield Finding(name, "switch", True, problem, warning=True)
+    elif "switch_clock" in radio:
+        time.sleep(SWITCH_LOOK_S if radio["switch_clock"] else 0)
+        if radio["switch_clock"] and describe()["switch_clock"] != radio["switch_clock"]:
+            yield passed(name, "switch", "its dead man's switch is running")
+        else:
+            problem = (
+                "its dead man's switch is missing, so it would transmit without end if its host died; "
+                "install firmware_configs/pluto/dead-mans-switch.sh on it, as that file's head says"
+            )
+            yield Finding(name, "switch", True, problem, warning=True)
 
 
 def deadline(settings: Settings, name: str, radio_timeout_s: float | None) -> Iterator[Finding]:

@@ -5,7 +5,8 @@ from pathlib import Path
 from testbed.errors import InputError
 from testbed.export import matlab
 from testbed.extras import require
-from testbed.files.atomic import check_destination, write_atomic
+from testbed.files.atomic import write_atomic
+from testbed.files.outputs import check_output, mark
 from testbed.records.run import Run
 from testbed.sweep.loaded import Sweep, load_either
 
@@ -19,7 +20,7 @@ def export(folder: Path, out: Path, *, arrays: bool = False) -> int:
         raise InputError("--arrays needs a .mat file, since the matrices' sizes differ from result to result")
     if kind == ".nc":
         require("netCDF", "data", "xarray")
-    check_destination(out, "--out", [])
+    check_output(out, "--out", "export", is_ours=matlab.is_export if kind == ".mat" else None)
     data = load_either(folder)
     if not data.results:
         raise InputError(f"{folder} has no finished trial, so there is nothing to export")
@@ -29,4 +30,6 @@ def export(folder: Path, out: Path, *, arrays: bool = False) -> int:
 
 def _netcdf(data: Run | Sweep) -> bytes:
     """Version 3, which every netCDF library reads, and SciPy too."""
-    return bytes(data.to_xarray().to_netcdf(engine="scipy"))
+    dataset = data.to_xarray()
+    dataset.attrs = {"source": mark("export")} | dataset.attrs  # first, since the settings can be long
+    return bytes(dataset.to_netcdf(engine="scipy"))

@@ -4,10 +4,11 @@ import io
 import json
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import savemat
+from scipy.io import savemat, whosmat
 
 from testbed.errors import InputError
 from testbed.records.columns import column
@@ -36,6 +37,15 @@ def encode(data: Run | Sweep, *, arrays: bool) -> bytes:
     file = io.BytesIO()
     savemat(file, content, long_field_names=True, do_compression=True, oned_as="column")
     return file.getvalue()
+
+
+def is_export(path: Path) -> bool:
+    """Tell whether a file has our variables and no others. A mark would outlast MATLAB's `save -append`."""
+    try:
+        names = {name for name, _, _ in whosmat(path)}
+    except Exception:  # SciPy raises errors of many kinds for what is no MAT file
+        return False
+    return names - {"summary", "arrays"} == {"results", "units", "info"}
 
 
 def _field(name: str) -> str:

@@ -6,13 +6,13 @@ import io
 import os
 import secrets
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from testbed.errors import InputError, TestbedError
+from testbed.errors import TestbedError
 
 _REMEDIES = {
     errno.ENOSPC: "The disk is full: free some space. Earlier files are whole.",
@@ -46,26 +46,9 @@ def write_atomic(path: Path | str, data: bytes) -> None:
             os.close(folder)
 
 
-def write_arrays(path: Path | str, arrays: Mapping[str, ArrayLike]) -> None:
+def write_arrays(path: Path | str, arrays: Mapping[str, Any], comment: str = "") -> None:
     """Save arrays as an .npz file, like `write_atomic`. Equal arrays give equal bytes."""
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    np.savez(buffer := io.BytesIO(), **arrays)
+    with zipfile.ZipFile(buffer, "a") as archive:
+        archive.comment = comment.encode()
     write_atomic(path, buffer.getvalue())
-
-
-def check_destination(path: Path, option: str, inputs: Iterable[Path]) -> None:
-    """Refuse, before any work is done, to write where no file can be or over one of the `inputs`."""
-    try:
-        if path.is_dir():
-            raise InputError(f"{option}: {path} is a folder. Give the name of a file.")
-        if not path.parent.is_dir():
-            raise InputError(f"{option}: the folder {path.parent} does not exist. Create it first.")
-        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-            raise InputError(
-                f"{option}: {path} is the input, which is never overwritten. Choose another name."
-            )
-    except OSError as error:
-        raise InputError(f"{option}: {path} cannot be used: {error.strerror}. Choose another name.") from None

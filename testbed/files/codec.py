@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,8 +59,13 @@ def write_json(path: Path, value: Any, *, indent: int = 2, checksum: bool = Fals
     write_atomic(path, msgspec.json.format(text, indent=indent) + b"\n")
 
 
-def read_json(path: Path, kind: type[T], newest_format: int | None = None) -> T:
-    """Return a file's content, checked against `kind`. A `format` past the newest is refused as such."""
+def read_json(
+    path: Path, kind: type[T], newest_format: int | None = None, upgrade: Callable[[dict], dict] = dict
+) -> T:
+    """Return a file's content, checked against `kind`. A `format` past the newest is refused as such.
+
+    upgrade: brings what an earlier release wrote up to `kind`.
+    """
     text = read_text(path, MAX_BYTES)
     try:
         tree = msgspec.json.decode(text)
@@ -72,7 +78,7 @@ def read_json(path: Path, kind: type[T], newest_format: int | None = None) -> T:
             raise msgspec.DecodeError(
                 f"it does not match its {CHECKSUM}; remove that key if you have edited it"
             )
-        return msgspec.convert(tree, kind, dec_hook=_to_array)
+        return msgspec.convert(upgrade(tree) if isinstance(tree, dict) else tree, kind, dec_hook=_to_array)
     except (msgspec.MsgspecError, RecursionError, OverflowError) as error:
         raise InputError(
             f"{path} is damaged, or is not what it should be: {error}. Restore it from a copy, or move it away "

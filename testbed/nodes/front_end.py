@@ -3,8 +3,6 @@
 Powers are in mW on a side whose full scale is known in dBm. Elsewhere full scale is 1.
 """
 
-from importlib.metadata import version
-
 import numpy as np
 from msgspec import structs
 
@@ -20,6 +18,7 @@ from testbed.radios.base import Radio
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
+from testbed.version import SOFTWARE
 
 LEVEL_SAMPLES, LOOK_SAMPLES = 4096, 1 << 14
 FEATURES = (
@@ -65,7 +64,7 @@ class FrontEnd:
         settings = self._settings
         return messages.Description(
             name=self.name,
-            version=version("fdaf-testbed"),
+            version=SOFTWARE,
             radio=self.radio.describe(),
             tx_gain_db=settings.max_tx_gain_db if settings.tx_gain_db is None else settings.tx_gain_db,
             max_tx_gain_db=settings.max_tx_gain_db,
@@ -95,7 +94,9 @@ class FrontEnd:
             self._guard.check(actual.frequency_hz, actual.sample_rate_hz, actual.tx_gain_db)
         identity = self.radio.describe()
         if self.name in SENDERS and identity.get("tx_oscillator_hz"):
-            self._guard.check_oscillator(identity["tx_oscillator_hz"])
+            self._guard.check_oscillator(
+                identity["tx_oscillator_hz"], actual.frequency_hz, actual.sample_rate_hz
+            )
         tx_scale = 1.0 if self._tx_dbm is None else 10 ** ((self._tx_dbm + actual.tx_gain_db) / 10)
         rx_scale = 1.0 if self._rx_dbm is None else 10 ** ((self._rx_dbm - actual.rx_gain_db) / 10)
         low, high = identity["rx_gain_range_db"]

@@ -68,12 +68,10 @@ class Interlock:
         return self.armed or bool(self._watched and self._watched.may_be_on)
 
     def check(self) -> None:
-        """Let a radio that nobody is using show that it has gone."""
-        if self._watched and self._turn.acquire(blocking=False):
-            try:
+        """Show the radio that its node lives, and let one that nobody is using show that it has gone."""
+        if self._watched:
+            with self._door, self._turn:
                 self._watched.check()
-            finally:
-                self._turn.release()
 
     def describe(self) -> dict[str, Any]:
         with self._door, self._turn:

@@ -111,10 +111,9 @@ class Reopening:
         return identity
 
     def check(self) -> None:
-        """Ask an idle radio whether it is still there. A Pluto that has restarted sends a tone until it is opened."""
-        if self._stream is None:
-            with contextlib.suppress(RadioError), self._call() as radio:
-                getattr(radio, "check", bool)()
+        """Ask the radio whether it is still there. A Pluto that has restarted sends a tone until it is opened."""
+        with contextlib.suppress(RadioError), self._call() as radio:
+            getattr(radio, "check", bool)()
 
     def configure(self, **wanted: float) -> dict[str, float]:
         new_rate = wanted["sample_rate_hz"] != self._rate_hz

@@ -3,7 +3,6 @@
 import contextlib
 import secrets
 import threading
-import time
 from collections import deque
 from functools import partial
 
@@ -20,14 +19,15 @@ from testbed.radios import library_log
 
 POLL_MS = 50
 MAX_WAITING = 16
-CHECK_S = 0.4  # between two looks at an idle radio
+CHECK_S = 0.4  # between two looks at the radio, which are also the signs of life that it gets
 
 
 class NodeServer:
     """Serves a node, whose radio is `interlock`.
 
     The serving thread reads the socket and carries the requests out. While it is busy with one, a deputy
-    reads in its place, so that slow work neither loses the lease nor delays the mute.
+    reads in its place, so that slow work neither loses the lease nor delays the mute. A third thread looks at
+    the radio, since a radio that has gone deaf must hold up neither of them.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class NodeServer:
     ) -> None:
         self._node, self._interlock, self._socket = node, interlock, socket
         self._lease = Lease(node.front_end.name, interlock, longest_lease_s)
-        self._watchdog, self._checked = watchdog, time.monotonic()
+        self._watchdog = watchdog
         if watchdog:
             interlock.when_delayed = partial(watchdog.feed, may_be_on=True, stuck=True)
         self._boot = secrets.token_hex(8)
@@ -52,8 +52,12 @@ class NodeServer:
     def serve(self, stop: threading.Event) -> None:
         """Answer until `stop` is set. However this ends, the radio is muted."""
         done = threading.Event()
-        deputy = threading.Thread(target=self._watch, args=[done], name="deputy", daemon=True)
-        deputy.start()
+        helpers = [
+            threading.Thread(target=job, args=[done], name=name, daemon=True)
+            for name, job in (("deputy", self._watch), ("pulse", self._check_radio))
+        ]
+        for helper in helpers:
+            helper.start()
         try:
             while not stop.is_set():
                 self._serve_one()
@@ -62,8 +66,13 @@ class NodeServer:
             with contextlib.suppress(Exception):  # the interlock has warned of a mute that failed
                 self._node.end_stream()
             done.set()
-            deputy.join()
+            for helper in helpers:
+                helper.join()
             self._look_after_radio()
+
+    def _check_radio(self, done: threading.Event) -> None:
+        while not done.wait(CHECK_S):
+            self._interlock.check()
 
     def _watch(self, done: threading.Event) -> None:
         while not done.wait(POLL_MS / 1000):
@@ -85,9 +94,6 @@ class NodeServer:
                     self._socket.send_multipart([peer, *reply])
         elif self._interlock.stuck:
             self._lease.end()
-        elif time.monotonic() > self._checked + CHECK_S:
-            self._interlock.check()
-            self._checked = time.monotonic()
 
     def _read(self, wait_ms: int) -> None:
         """Take in what has arrived, but not without end; and let the lease lapse if its time is up."""

@@ -60,12 +60,15 @@ class Device(ABC):
 
     Every failure mutes, with one exception: a spoilt capture leaves the block on the air, because the
     retry has to hear what the first attempt should have heard.
+
+    transmits: false for a radio that only receives. Its transmitter is never tuned, since a transceiver then
+    calibrates itself with a tone, which can leave at full drive whatever the gain.
     """
 
     library_errors: tuple[type[Exception], ...]
 
-    def __init__(self, label: str, unit: str, antennas: int) -> None:
-        self._label = label
+    def __init__(self, label: str, unit: str, antennas: int, transmits: bool) -> None:
+        self._label, self._transmits = label, transmits
         self._antennas = antennas
         self._tuning: Tuning | None = None
         self._may_emit = False
@@ -180,6 +183,11 @@ class Device(ABC):
             if rx_step:
                 wanted = replace(wanted, rx_gain_db=round(wanted.rx_gain_db / rx_step) * rx_step)
             previous, self._tuning = self._tuning, None
+            # A rate that was read back and is given again is no new one, at which the radio would calibrate.
+            if previous and math.isclose(
+                wanted.sample_rate_hz, previous.sample_rate_hz, rel_tol=RATE_TOLERANCE
+            ):
+                wanted = replace(wanted, sample_rate_hz=previous.sample_rate_hz)
             got = self._tune(wanted, previous)
             self._tuning = wanted
             return asdict(got)
@@ -189,8 +197,13 @@ class Device(ABC):
         with self._guarded():
             tuning, samples = self._configured(), self._checked(block)
             self._end_any_stream()
-            self._may_emit = True
+            self._begin_emitting()
             self._transmit(samples, tuning)
+
+    def _begin_emitting(self) -> None:
+        if not self._transmits:
+            raise RadioError("it was opened only to receive")
+        self._may_emit = True
 
     def _checked(self, block: Samples) -> Samples:
         samples = np.array(block, dtype=np.complex64, order="C")
@@ -214,7 +227,8 @@ class Device(ABC):
         with self._guarded():
             tuning = self._configured()
             self.mute()
-            self._may_emit = transmit
+            if transmit:
+                self._begin_emitting()
             with uninterrupted():
                 self._open_stream(tuning, receive=receive, transmit=transmit, period=period, lead=lead)
         return self

@@ -25,9 +25,18 @@ def require_library(driver: str) -> dict[str, str]:
 
 
 def open_radio(
-    driver: str, uri: str, antennas: int, pluto: PlutoOptions | None = None, soapy: SoapyOptions | None = None
+    driver: str,
+    uri: str,
+    antennas: int,
+    pluto: PlutoOptions | None = None,
+    soapy: SoapyOptions | None = None,
+    *,
+    transmits: bool = True,
 ) -> Radio:
-    """Return the radio at `uri`, muted, with its first `antennas` channels in use."""
+    """Return the radio at `uri`, muted, with its first `antennas` channels in use.
+
+    transmits: false leaves its transmitter off and untuned.
+    """
     if driver not in ("pluto", "soapy"):
         raise _unknown(driver)
     try:
@@ -39,7 +48,7 @@ def open_radio(
     if driver == "pluto":
         from testbed.radios.pluto.radio import PlutoRadio
 
-        return PlutoRadio(uri, antennas, pluto or PlutoOptions())
+        return PlutoRadio(uri, antennas, pluto or PlutoOptions(), transmits)
     from testbed.radios.soapy.radio import SoapyRadio
 
-    return SoapyRadio(uri, antennas, soapy or SoapyOptions())
+    return SoapyRadio(uri, antennas, soapy or SoapyOptions(), transmits)

@@ -47,7 +47,7 @@ PLACEHOLDERS = {
     "LINK": r"[sr](?:r|d\d?)",
     "N": r"\d",
     "PART": "|".join(BUDGET),
-    "MEAN": "(?:mse|rate)_(?:predicted|measured)",
+    "MEAN": "(?:mse|rate)_(?:predicted|measured)|mse_with_outages",
 }
 _INTERVAL = "end of the 95 % interval"
 RESULTS = {
@@ -129,9 +129,15 @@ RESULTS = {
     "goodput_bps": Column(
         "Goodput",
         "bit/s",
-        "The bits of the symbols that were decided correctly, per second on the air. Pilots, the preamble, a "
-        "stream's guards and half duplex's second slot count as air time. The sounding and the pauses between "
-        "blocks do not.",
+        "The bits of the whole blocks of 1,024 that arrived without an error, per second on the air. Pilots, the "
+        "preamble, a stream's guards and half duplex's second slot count as air time. The sounding and the pauses "
+        "between captures do not. In a summary an outage counts as 0.",
+    ),
+    "bler": Column(
+        "Block error rate",
+        "",
+        "The share of those blocks that have a wrong bit. The scored bits are cut into blocks stream by stream. In a "
+        "summary an outage counts as 1.",
     ),
     "bits": Column("Bits", "", "The bits that were scored.", int),
     "bit_errors": Column("Bit errors", "", "Those that were wrong.", int),
@@ -173,6 +179,16 @@ RESULTS = {
     "frames_lost": Column(
         "Frames lost", "", "In stream mode, the frames that gaps have cost, summed over the receivers.", int
     ),
+    "outage": Column("Outage", "", "Whether the flag is a failure of the method, and not of the lab.", bool),
+    "mse_with_outages": Column(
+        "MSE",
+        "",
+        "What methods are compared by: `mse_measured`, or `mse_predicted` by the model alone; for an outage "
+        "the MSE of silence, which is 1 for each stream. Empty after a failure of the lab.",
+    ),
+    "software": Column(
+        "Software", "", "The version and commit of the controller that made this result.", str
+    ),
 }
 SWEEPS = {
     "point": Column(
@@ -183,7 +199,13 @@ SWEEPS = {
     "power_r": Column("Relay power", "mW", "By the model alone: the relay's transmit power."),
     "stop_reason": Column("Stop reason", "", "By the model alone: why the solver stopped.", str),
     "trials": Column("Trials", "", "In a summary, the trials at this point.", int),
-    "flagged": Column("Flagged", "", "In a summary, those that were flagged. They are in no mean.", int),
+    "flagged": Column(
+        "Flagged",
+        "",
+        "In a summary, those that were flagged. They are in no mean but where a column names outages.",
+        int,
+    ),
+    "outages": Column("Outages", "", "In a summary, the flags that were failures of the method.", int),
     "MEAN_margin": Column(
         "Margin",
         "",

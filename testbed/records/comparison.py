@@ -1,22 +1,24 @@
 """Compares methods trial by trial. Both see the same channels in a trial, so the channels' luck cancels."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 from scipy.special import stdtrit
 
 from fdaf.estimation.hardware import decibels
+from fdaf.words import counted
 from testbed.records.table import Row
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """difference_db: the mean over the trials of the first method's measured MSE over the second's.
+    """difference_db: the mean over the trials of the first method's MSE over the second's.
 
     low_db, high_db: its 95 % interval by Student's t, which needs two trials.
-    trials: those in which both were measured. left_out: those in which one or both were flagged.
+    trials: those that were compared. left_out: those in which the lab failed for one or both.
+    outages: in how many of `trials` the first method failed, and the second. Each counts with the MSE of silence.
     better: the method with the lower MSE, or None if the trials cannot tell the two apart.
     """
 
@@ -28,13 +30,17 @@ class Comparison:
     low_db: float | None = None
     high_db: float | None = None
     better: str | None = None
+    outages: tuple[int, int] = (0, 0)
 
     def __str__(self) -> str:
         pair, without = f"{self.first} and {self.second}", ""
+        for method, count in zip((self.first, self.second), self.outages, strict=True):
+            if count:
+                without += f"; {counted(count, 'outage')} of {method} counted as silence"
         if self.left_out:
-            without = f"; {self.left_out} more had a flag, and are left out"
+            without += f"; {self.left_out} more left out, in which the lab failed"
         if self.difference_db is None or self.low_db is None or self.high_db is None:
-            return f"It takes two trials to tell {pair} apart, and {self.trials} measured both{without}."
+            return f"It takes two trials to tell {pair} apart, and {self.trials} compared both{without}."
         sign = -1 if self.difference_db < 0 else 1
         ahead, behind = (self.first, self.second)[::-sign]
         low, high = sorted([sign * self.low_db, sign * self.high_db])
@@ -47,19 +53,23 @@ class Comparison:
 
 def compare(rows: Iterable[Row]) -> list[Comparison]:
     """Return the paired difference of every two methods."""
-    measured: dict[str, dict[int, float | None]] = {}
+    results: dict[str, dict[int, Row]] = {}
     for row in rows:
-        measured.setdefault(row["method"], {})[row["trial"]] = row["mse_measured"]
+        results.setdefault(row["method"], {})[row["trial"]] = row
     comparisons = []
-    for first, second in combinations(measured, 2):
+    for first, second in combinations(results, 2):
         pairs = [
-            (mse, measured[second][trial])
-            for trial, mse in measured[first].items()
-            if trial in measured[second]
+            (row, results[second][trial]) for trial, row in results[first].items() if trial in results[second]
         ]
+        kept = [pair for pair in pairs if all(row["mse_with_outages"] for row in pair)]
         if pairs:
-            differences = [decibels(one / other) for one, other in pairs if one and other]
-            comparisons.append(_paired(first, second, differences, len(pairs) - len(differences)))
+            differences = [
+                decibels(one["mse_with_outages"] / other["mse_with_outages"]) for one, other in kept
+            ]
+            outages = sum(one["outage"] for one, _ in kept), sum(other["outage"] for _, other in kept)
+            comparisons.append(
+                replace(_paired(first, second, differences, len(pairs) - len(kept)), outages=outages)
+            )
     return comparisons
 
 

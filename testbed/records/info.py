@@ -13,9 +13,12 @@ from typing import Any, Literal
 from testbed.errors import InputError
 from testbed.records import spare
 from testbed.records.calibration import Calibration
+from testbed.version import SOFTWARE
 
 FORMAT = 1
 MODEL_ALONE = "predicted by the model alone"
+RADIO_IDENTITY = ("driver", "kind", "serial", "antennas", "air")
+"""What tells one radio from another. air: a digest of the settings of `testbed air`, for a radio that it serves."""
 Status = Literal["running", "complete", "aborted", "failed"]
 
 
@@ -34,8 +37,8 @@ def origin(simulated: bool, emulated: bool, model_only: bool = False) -> str:
 
 def versions() -> dict[str, str]:
     """Return the versions that a result depends on."""
-    packages = ("fdaf-testbed", "numpy", "scipy", "pyzmq")
-    return {name: version(name) for name in packages} | {"python": platform.python_version()}
+    libraries = {name: version(name) for name in ("numpy", "scipy", "pyzmq")}
+    return {"fdaf-testbed": SOFTWARE, **libraries, "python": platform.python_version()}
 
 
 def digest_of_settings(stored: Mapping[str, Any]) -> str:
@@ -49,6 +52,7 @@ class RunInfo:
     """simulated, emulated: whether any radio was. radios: each node's identity, and nodes: its limits.
 
     code_sha256: the digest of each of the user's own methods. steps: at which tracking is to stop, if at all.
+    config: the settings file that it began with, whose limits hold when it is resumed.
     """
 
     format: int
@@ -71,11 +75,12 @@ class RunInfo:
     channels_sha256: str | None = None
     code_sha256: dict[str, str] = field(default_factory=dict)
     steps: int | None = None
+    config: str | None = None
 
     def identities(self) -> dict[str, Any]:
         """Return what must stay the same for all trials of a run."""
         return {
-            name: {key: radio.get(key) for key in ("driver", "kind", "serial", "antennas")}
+            name: {key: radio[key] for key in RADIO_IDENTITY if key in radio}
             | {
                 key: self.nodes[name].get(key)
                 for key in ("tx_gain_db", "tx_full_scale_dbm", "rx_full_scale_dbm")

@@ -12,6 +12,7 @@ from fdaf.estimation.hardware import decibels
 from testbed.files.arrays import read_arrays
 from testbed.files.codec import plain
 from testbed.records import frames, table
+from testbed.records.delivered import FIGURES, for_means
 from testbed.records.info import origin, read_info
 from testbed.records.lock import true_status
 from testbed.records.trials import losses, read_trial, read_trials, trial_path
@@ -97,9 +98,9 @@ def load_run(folder: str | Path) -> Run:
 
 
 def summarise(rows: Iterable[table.Row]) -> dict[str, dict[str, Any]]:
-    """Return each method's means over the trials that were measured."""
+    """Return each method's means over the trials that were measured, and over its outages too for FIGURES."""
     methods: dict[str, list[table.Row]] = {}
-    for row in rows:
+    for row in for_means(rows):
         methods.setdefault(row["method"], []).append(row)
     summary = {}
     for method, own in methods.items():
@@ -113,6 +114,7 @@ def summarise(rows: Iterable[table.Row]) -> dict[str, dict[str, Any]]:
         summary[method] = {
             "trials": len(own),
             "flagged": len(own) - len(measured),
+            "outages": sum(row["outage"] for row in own),
             "in_interval": sum(row["in_interval"] for row in measured),
             **means,
             "mean_ratio": fmean(ratios) if ratios else None,
@@ -124,19 +126,18 @@ def summarise(rows: Iterable[table.Row]) -> dict[str, dict[str, Any]]:
             "captures_hit": _over(sum, own, "captures_hit"),
             "scaled": sum(bool(row["scaled"]) for row in own),
             **_pooled_bits([row for row in measured if row["bits"]]),
+            **{key: _over(fmean, own, key) for key in FIGURES},
         }
     return summary
 
 
 def _over(statistic: Callable[[list], float], rows: list[table.Row], key: str) -> float | None:
-    """Older runs lack some columns."""
+    """Empty cells are left out."""
     values = [row[key] for row in rows if row[key] is not None]
     return statistic(values) if values else None
 
 
 def _pooled_bits(rows: list[table.Row]) -> table.Row:
     """Errors are pooled, since a mean of bounds and estimates would be neither."""
-    means = {
-        key: fmean(row[key] for row in rows) if rows else None for key in ("ber_predicted", "goodput_bps")
-    }
+    means = {"ber_predicted": _over(fmean, rows, "ber_predicted")}
     return table.bit_error_cells(*(sum(row[key] for row in rows) for key in ("bit_errors", "bits"))) | means

@@ -9,7 +9,7 @@ from typing import Any
 from fdaf.dsp.bits import rate_or_bound
 from fdaf.estimation.distortion import FLOOR
 from fdaf.estimation.hardware import decibels
-from testbed.records.trial import Result, Trial
+from testbed.records.trial import OUTAGES, Flag, Result, Trial
 
 Row = dict[str, Any]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -19,6 +19,7 @@ def rows(trial: Trial, users: int) -> list[Row]:
     """Return the trial's rows. All have the same columns; what is unknown is None."""
     shared = _hardware(trial, users)
     subbands = trial.subbands.count if trial.subbands else trial.hardware and 1
+    streams = next(filter(None, (result.streams for result in trial.results)), None)
     return [
         {
             "trial": trial.number,
@@ -30,6 +31,9 @@ def rows(trial: Trial, users: int) -> list[Row]:
             **_room(trial, result, users),
             "relay_delay_s": result.relay_delay_s,
             "frames_lost": result.frames_lost,
+            "bler": result.errors and result.errors.block_error_rate,
+            **outage_cells(result.flag, result.measured.mse if result.measured else None, streams),
+            "software": trial.software,
         }
         for result in trial.results
     ]
@@ -65,6 +69,12 @@ def _result(trial: Trial, result: Result, users: int) -> Row:
         for user in range(users if users > 1 else 0):
             row[f"mse_user{user + 1}_{side}"] = figures and figures.mse_per_user[user]
     return row | {key: getattr(result, key) for key in ("streams", "loop_gain", "retries", "design_id")}
+
+
+def outage_cells(flag: Flag, mse: float | None, streams: int | None) -> Row:
+    """A destination that hears nothing can only guess zero, which leaves an error of 1 on each stream."""
+    outage = flag in OUTAGES
+    return {"outage": outage, "mse_with_outages": float(streams) if outage and streams else mse}
 
 
 def bit_error_cells(bit_errors: int | None, bits: int | None) -> Row:

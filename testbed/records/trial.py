@@ -11,6 +11,7 @@ from fdaf.dsp.canceller import Structure
 from fdaf.estimation.hardware import Hardware
 from fdaf.scheme import Scheme
 from testbed.errors import TestbedError
+from testbed.version import SOFTWARE
 
 Arrays = dict[str, np.ndarray]
 
@@ -32,6 +33,12 @@ class Flag(StrEnum):
     INVALID_DESIGN = "invalid_design"
     BURST = "burst"
     BURIED = "buried"
+
+
+OUTAGES = frozenset(
+    {Flag.RUNAWAY, Flag.UNSETTLED, Flag.BURIED, Flag.METHOD_ERROR, Flag.METHOD_TIMEOUT, Flag.INVALID_DESIGN}
+)
+"""The failures of a method or its design, which count against it. All other flags are failures of the lab."""
 
 
 class Cause(StrEnum):
@@ -273,6 +280,7 @@ class Trial:
     follow_terms: with how many the canceller followed the loop; None if the nodes took the room as still and silent, as
     those of the first release do. ageing: None in a still room.
     restarts: how often it was begun again, because a node, a radio or a lease had been lost.
+    software: the controller's version and commit.
     """
 
     number: int
@@ -285,3 +293,4 @@ class Trial:
     follow_terms: int | None = None
     ageing: Ageing | None = None
     restarts: int = 0
+    software: str = SOFTWARE

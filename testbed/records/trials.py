@@ -9,7 +9,7 @@ from pathlib import Path
 
 from testbed.errors import InputError
 from testbed.files.codec import read_json
-from testbed.records import table
+from testbed.records import migrate, table
 from testbed.records.info import RunInfo
 from testbed.records.trial import Trial
 from testbed.records.warnings import warn_once
@@ -30,7 +30,7 @@ def recorded_numbers(folder: Path) -> list[int]:
 
 def read_trial(folder: Path, number: int) -> Trial:
     """Return a trial's record, or raise InputError."""
-    trial = read_json(path := trial_path(folder, number), Trial)
+    trial = read_json(path := trial_path(folder, number), Trial, upgrade=migrate.trial)
     if trial.number != number or not trial.results:
         raise InputError(
             f"{path} is damaged, or is not what it should be: it has no results of trial {number}"

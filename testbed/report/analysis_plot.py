@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from testbed.report.analysis_text import labels
+from testbed.report.chart import metadata
 
 _COLOURS = {"flat": "#E69F00", "linear": "#0072B2", "nonlinear": "#009E73", "conjugate": "#CC79A7"}
 
@@ -41,5 +42,5 @@ def draw(spectra: dict[str, np.ndarray], summary: dict[str, Any], image_format: 
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     image = io.BytesIO()
-    figure.savefig(image, format=image_format, dpi=150)
+    figure.savefig(image, format=image_format, dpi=150, metadata=metadata(image_format, "analyze"))
     return image.getvalue()

@@ -18,6 +18,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from numpy.typing import ArrayLike
 
 from testbed.files.atomic import write_atomic
+from testbed.files.outputs import mark
 
 # Okabe and Ito's colours, which stay apart under colour blindness, and five of Paul Tol's.
 COLOURS = (
@@ -95,6 +96,11 @@ def draw(
         figure = _figure(panels, stamp, min(columns, len(panels)), size)
         figure.savefig(image, format=image_format, dpi=150, metadata=UNDATED[image_format])
     return image.getvalue()
+
+
+def metadata(image_format: str, command: str) -> dict[str, Any]:
+    """Return an image's metadata: no date, and the command's mark."""
+    return UNDATED[image_format] | {"Software" if image_format == "png" else "Creator": mark(command)}
 
 
 def save(stem: Path, panels: Sequence[Panel], stamp: str) -> list[Path]:

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from fdaf.methods import FOLLOWED
 from testbed.records.info import RunInfo, read_info
+from testbed.records.migrate import stored_settings
 from testbed.records.trial import Trial
 from testbed.records.trials import read_trials
-from testbed.settings import Settings, settings_from
+from testbed.settings import Settings
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Record:
     def read(self, folder: Path) -> None:
         info = read_info(folder)
         self.infos.append(info)
-        self.settings.append(settings_from(info.settings))
+        self.settings.append(stored_settings(info.settings))
         for trial in read_trials(folder):
             self._add(trial)
 

@@ -9,10 +9,11 @@ from typing import Any
 from fdaf.words import counted, listed
 from testbed.errors import InputError
 from testbed.records.frames import is_number
+from testbed.records.migrate import stored_settings
 from testbed.records.table import Row
 from testbed.report.methods_record import Record
 from testbed.report.page import flattened
-from testbed.settings import Settings, settings_from
+from testbed.settings import Settings
 from testbed.sweep.axes import as_text
 from testbed.sweep.info import SweepInfo
 
@@ -139,7 +140,10 @@ def _flagged(flags: Mapping[str, Counter[str]], totals: Mapping[str, int]) -> st
         + (f" ({', '.join(filter(None, own))})" if any(own) else "")
         for method, own in flags.items()
     )
-    return f"Flagged results, which are in no mean: {listed(parts)}."
+    return (
+        f"Flagged results, which are in no mean of measurements: {listed(parts)}. "
+        "In comparisons, a method's own failure counts as an outage, with the MSE of silence."
+    )
 
 
 def _repeats(record: Record, unit: str) -> str:
@@ -214,7 +218,7 @@ def of_sweep(folder: Path, info: SweepInfo, summary: Sequence[Row]) -> str:
         "These are predictions of the model on simulated channels, and no sample passed through a radio. "
         f"With seed {info.settings['seed']}, {listed(totals)} ran for {counted(sum(points.values()), 'draw')}{grid}."
     )
-    others = _other_settings([settings_from(info.settings)], _NO_MATTER)
+    others = _other_settings([stored_settings(info.settings)], _NO_MATTER)
     return " ".join(
         [opening, *_unfinished(info.status), _flagged(flags, totals), *others, _versions(info.versions)]
     )

@@ -9,6 +9,7 @@ import jinja2
 
 from fdaf.methods import STARTS
 from fdaf.words import counted
+from testbed.files.outputs import mark
 from testbed.records.columns import BUDGET
 from testbed.records.trial import REMEDIES
 from testbed.report import chart
@@ -29,6 +30,7 @@ def render(template: str, **values: Any) -> str:
     )
     environment.filters |= {"counted": counted, "number": _number, "text": as_text}
     environment.globals |= {
+        "generator": mark("report"),
         "BUDGET": BUDGET,
         "REMEDIES": REMEDIES,
         "COLOURS": chart.COLOURS,

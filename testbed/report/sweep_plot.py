@@ -21,6 +21,8 @@ def stamp(info: SweepInfo, summary: Sequence[Row]) -> str:
     """Return what the plot shows. Flagged results are often the worst ones, so their absence is stated."""
     flagged = sum(row.get("flagged", 0) for row in summary)
     left_out = f"; {counted(flagged, 'flagged result')} left out" if flagged else ""
+    if outages := sum(row.get("outages", 0) for row in summary):
+        left_out += f", but × counts {counted(outages, 'outage')}"
     return f"{origin_of(info)}; means with 95 % intervals{left_out}"
 
 
@@ -32,8 +34,9 @@ def panels(info: SweepInfo, summary: Sequence[Row]) -> list[Panel]:
     figure = "rate" if info.settings["design"]["objective"] == "rate" else "mse"
     methods = list(dict.fromkeys(row["method"] for row in summary))
     groups: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    has_means = any(row["mse_predicted"] is not None for row in summary)
     for row in summary:
-        if row["mse_predicted"] is not None:
+        if row["mse_predicted"] is not None or (row["outages"] and has_means):
             title = "; ".join(f"{_name(axis)} = {as_text(row[axis.keys[0]])}" for axis in others)
             groups[title][row["method"]].append(row)
     places, options = _scale(across.values)
@@ -84,4 +87,13 @@ def _curves(
     if not model_only:
         line = {"marker": ""} if joined and len(x) > 1 else {"marker": "_", "markersize": 14, "linestyle": ""}
         curves.append(Curve(f"{method}, predicted", x, column("predicted"), style=look(number, **line)))
+    if any(row["outages"] for _, row in placed):
+        # An outage has the MSE of silence, and no rate.
+        shares = [
+            (row["trials"] - row["flagged"]) / max(row["trials"] - row["flagged"] + row["outages"], 1)
+            for _, row in placed
+        ]
+        delivered = column("with_outages") if figure == "mse" else np.nan_to_num(mean) * shares
+        style = look(number, marker="x", linestyle=":" if joined else "")
+        curves.append(Curve(f"{method}, with outages", x, delivered, style=style))
     return curves

@@ -19,10 +19,10 @@ from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records import table
 from testbed.records.info import RunInfo, read_info
+from testbed.records.migrate import stored_settings
 from testbed.records.trial import Flagged, Trial
 from testbed.records.trials import read_trials, trial_path
 from testbed.records.warnings import warn_once
-from testbed.settings import settings_from
 from testbed.settings.experiment import DesignSettings
 
 TOLERANCE = 1e-3  # another machine rounds single-precision samples otherwise
@@ -179,7 +179,7 @@ def _same(first: object, second: object) -> bool:
 
 def predict_methods(folder: Path, methods: Sequence[str]) -> list[table.Row]:
     """Return what these methods promise on each trial's estimated problem. Nothing here was measured."""
-    settings = settings_from(read_info(folder).settings, {"design.methods": list(dict.fromkeys(methods))})
+    settings = stored_settings(read_info(folder).settings, {"design.methods": list(dict.fromkeys(methods))})
     if own := list(settings.design.custom_in_use):
         raise InputError(
             f"--method {own[0]}: replay runs no code that a folder names. To try your method on a trial's problem, "

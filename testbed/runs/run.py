@@ -5,14 +5,16 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from fdaf.words import counted
 from testbed.backend.channel_files import digest_of_channels
 from testbed.backend.consent import check_consent
 from testbed.backend.lab import open_bench
+from testbed.backend.limits import Limits
 from testbed.backend.run_info import new_run_info
 from testbed.controller.outcome import Outcome
 from testbed.controller.trial import run_trial
@@ -23,6 +25,7 @@ from testbed.live.board import Board
 from testbed.records import table
 from testbed.records.folder import RunFolder
 from testbed.records.info import RunInfo, digest_of_settings, read_info
+from testbed.records.migrate import stored_settings
 from testbed.records.trial import Arrays, Trial
 from testbed.records.trials import read_trials
 from testbed.runs.session import Session, new_session
@@ -37,19 +40,37 @@ FAILURES_IN_A_ROW = 5
 Watcher = Callable[[Trial], None]
 
 
-def start(settings: Settings, out: Path | None, watch: Watcher, board: Board | None = None) -> Path:
-    """Run all trials, and return the folder."""
-    with new_session(settings, out, "run", board=board) as session:
+@dataclass(frozen=True)
+class Resuming:
+    """What was typed beside --resume: --allow-code, --config and --set."""
+
+    allow_code: bool = False
+    config: Path | None = None
+    changes: Mapping[str, Any] = field(default_factory=dict)
+
+
+ALONE = Resuming()
+
+
+def start(
+    settings: Settings,
+    out: Path | None,
+    watch: Watcher,
+    board: Board | None = None,
+    config: Path | None = None,
+) -> Path:
+    """Run all trials, and return the folder. config: the file that was named for the settings."""
+    with new_session(settings, out, "run", board=board, config=config) as session:
         _finish(session, watch)
     return session.folder.path
 
 
-def resume(path: Path, watch: Watcher, allow_code: bool = False, board: Board | None = None) -> Path:
+def resume(path: Path, watch: Watcher, resuming: Resuming = ALONE, board: Board | None = None) -> Path:
     """Run the trials that are missing, with the settings, the code and the radios that the run began with."""
     settings = _stored_settings(path, "run")
     with RunFolder.reopen(path) as folder:
         if folder.missing(settings.trials):
-            with _resumed(folder, settings, allow_code, board) as session:
+            with _resumed(folder, settings, resuming, board) as session:
                 _finish(session, watch)
         else:
             folder.begin()
@@ -58,16 +79,21 @@ def resume(path: Path, watch: Watcher, allow_code: bool = False, board: Board | 
 
 
 def track(
-    settings: Settings, out: Path | None, steps: int | None, watch: Watcher, board: Board | None = None
+    settings: Settings,
+    out: Path | None,
+    steps: int | None,
+    watch: Watcher,
+    board: Board | None = None,
+    config: Path | None = None,
 ) -> Path:
     """Follow the channel for this many steps, or until interrupted; and return the folder."""
-    with new_session(settings, out, "track", steps, board) as session:
+    with new_session(settings, out, "track", steps, board, config) as session:
         _follow(session, watch)
     return session.folder.path
 
 
 def resume_tracking(
-    path: Path, steps: int | None, watch: Watcher, allow_code: bool = False, board: Board | None = None
+    path: Path, steps: int | None, watch: Watcher, resuming: Resuming = ALONE, board: Board | None = None
 ) -> Path:
     """Go on after the last step. A step that was lost belongs to its time, and is not made up for.
 
@@ -79,7 +105,7 @@ def resume_tracking(
         if folder.info.steps and folder.next >= folder.info.steps:
             folder.begin()
             return path
-        with _resumed(folder, settings, allow_code, board) as session:
+        with _resumed(folder, settings, resuming, board) as session:
             session.bench.surroundings.begin_trial(0, settings.seed)
             _follow(session, watch)
     return path
@@ -118,7 +144,7 @@ def _stored_settings(path: Path, kind: str) -> Settings:
         raise InputError(
             f"the settings in {path / 'run.json'} have been edited; restore them, or start a new run"
         )
-    settings = settings_from(info.settings)
+    settings = stored_settings(info.settings)
     if digest_of_channels(settings) != info.channels_sha256:
         raise InputError(
             f"{settings.sim.channels} has changed since the run began; restore it, or start a new run"
@@ -128,10 +154,12 @@ def _stored_settings(path: Path, kind: str) -> Settings:
 
 @contextmanager
 def _resumed(
-    folder: RunFolder, settings: Settings, allow_code: bool, board: Board | None
+    folder: RunFolder, settings: Settings, resuming: Resuming, board: Board | None
 ) -> Iterator[Session]:
-    """Check that the code and the radios are the same, and only then touch the folder."""
-    check_consent(folder.path, [settings], allow_code)
+    """Check today's limits, and that the code and the radios are the same. Only then touch the folder."""
+    limits = Limits.today(folder.info.settings, folder.info.config, resuming.config, resuming.changes)
+    settings = settings_from(settings, limits.changes_to(settings))
+    check_consent(folder.path, [settings], resuming.allow_code)
     info, codes = folder.info, read_codes(settings.design)
     if edited := [name for name, code in codes.items() if code.sha256 != info.code_sha256.get(name)]:
         raise InputError(
@@ -147,7 +175,7 @@ def _resumed(
 
 
 def _check_same_lab(before: RunInfo, now: RunInfo) -> None:
-    if changed := differences(before.identities(), now.identities()):
+    if changed := differences(before.identities(), now.identities(), new_keys=False):
         raise InputError(f"the radios have changed: {'; '.join(changed)}. Start a new run")
     if changed := differences(before.versions, now.versions):
         log.warning("the software has changed since the run began: %s", "; ".join(changed))

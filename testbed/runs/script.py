@@ -50,6 +50,7 @@ class Script:
         except NodeLost as loss:
             self._sounding = None
             raise TestbedError(f"{loss}. The estimates are void; call lab.sound() again") from None
+        bench.surroundings.check_unbroken()
         result = replace(result, method=self._unused_name(result.method), turn=len(self._results))
         trial = sounding.record((*self._results, result))
         self._session.keep(trial, {result.method: arrays})

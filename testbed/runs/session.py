@@ -14,6 +14,7 @@ from testbed.live.board import Board
 from testbed.records.folder import RunFolder, check_unused
 from testbed.records.trial import Arrays, Trial
 from testbed.settings import Settings
+from testbed.settings.load import file_in_use
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,12 @@ class Session:
 
 @contextmanager
 def new_session(
-    settings: Settings, out: Path | None, kind: str, steps: int | None = None, board: Board | None = None
+    settings: Settings,
+    out: Path | None,
+    kind: str,
+    steps: int | None = None,
+    board: Board | None = None,
+    config: Path | str | None = None,
 ) -> Iterator[Session]:
     """Check all that can be checked, and only then make the folder. Leaving mutes, and writes the status."""
     if out is not None:
@@ -56,7 +62,7 @@ def new_session(
                 calibration.check(conditions(settings, bench.layout), settings.calibration.file)
             info = new_run_info(kind, settings, bench.layout.nodes, calibration, designer.digests())
             with (
-                RunFolder.create(out, replace(info, steps=steps)) as folder,
+                RunFolder.create(out, replace(info, steps=steps, config=file_in_use(config))) as folder,
                 closing(Session(bench, designer, folder, board)) as session,
             ):
                 yield session

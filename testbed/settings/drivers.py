@@ -105,7 +105,7 @@ class SoapyOptions(Section):
         ge=-15e6,
         le=15e6,
         description="On a USRP, keep the LO this far from the carrier. The mixer's faint image then lies at twice "
-        "this offset, and is not checked against `bands_hz`.",
+        "this offset, and must be inside `bands_hz` too.",
     )
     far_retune: bool = Field(
         default=False,

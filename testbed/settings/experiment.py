@@ -9,13 +9,16 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from fdaf.methods import METHODS, check_own_name
 from fdaf.streams import check_subbands
+from testbed.files.units import TUNABLE_HZ
 from testbed.settings.section import Section
 
 MAX_SYMBOLS = 65_536
 
 
 class RadioSettings(Section):
-    frequency_hz: float = Field(default=2.44e9, ge=1e6, le=1e11, description="The carrier frequency.")
+    frequency_hz: float = Field(
+        default=2.44e9, ge=TUNABLE_HZ[0], le=TUNABLE_HZ[1], description="The carrier frequency."
+    )
     sample_rate_hz: float = Field(
         default=2.5e6, ge=1e4, le=1e9, description="The sample rate. Two samples carry one symbol."
     )
@@ -46,7 +49,7 @@ class WaveformSettings(Section):
         default="gaussian", description="The symbols that are scored. QPSK and QAM add bit error rates."
     )
     subbands: Annotated[int, Field(ge=1)] | Literal["auto"] = Field(
-        default=1,
+        default="auto",
         description="K, a power of two. F, G and C are designed for each of K parts of the band, and 1 is the "
         "paper's flat model. Each needs 8 symbols of the frame, and a multiple of 4. `auto` takes the fewest at "
         "which the multipath left inside one is 15 dB under the noise and distortion, on every link between two "

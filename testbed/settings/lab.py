@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
+from testbed.files.units import TUNABLE_HZ
 from testbed.settings.drivers import PlutoOptions, SoapyOptions
 from testbed.settings.section import Section
 
@@ -72,7 +73,8 @@ class NodeSettings(Section):
     bands_hz: tuple[tuple[float, float], ...] = Field(
         default=(),
         description="Where the node may transmit, as [[lowest, highest], ...]. A real transmitter needs it. The "
-        "signal and the transmit oscillator, which leaks, must both lie inside.",
+        "signal, its IQ image and the transmit oscillator, which leaks, must all lie inside. Each end is from 1 MHz "
+        "to 100 GHz, and has its own unit.",
     )
     tx_full_scale_dbm: Dbm | Literal["off"] | None = Field(
         default=None,
@@ -90,7 +92,12 @@ class NodeSettings(Section):
     @field_validator("bands_hz")
     @classmethod
     def _ordered(cls, bands: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-        if not all(0 < low < high for low, high in bands):
+        for end in (end for band in bands for end in band):
+            if not TUNABLE_HZ[0] <= end <= TUNABLE_HZ[1]:
+                raise ValueError(
+                    f"no radio tunes to {end:g} Hz; give each end its unit, as in [[2.4 GHz, 2.4835 GHz]]"
+                )
+        if not all(low < high for low, high in bands):
             raise ValueError("each band must be [lowest, highest], as in [[2.4 GHz, 2.4835 GHz]]")
         return bands
 

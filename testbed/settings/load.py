@@ -30,6 +30,12 @@ def default_file() -> Path | None:
     return DEFAULT_FILE if DEFAULT_FILE.exists() else None
 
 
+def file_in_use(config: Path | str | None) -> str | None:
+    """Return the full path of the file that `load_settings` reads, if there is one."""
+    found = config or default_file()
+    return str(Path(found).resolve()) if found else None
+
+
 def load_settings(config: Path | str | None, overrides: Iterable[str] | None = (), **flags: Any) -> Settings:
     """Return the settings, or raise InputError naming every key that is wrong.
 
@@ -73,24 +79,35 @@ def settings_from(tree: Mapping[str, Any] | Settings, changes: Mapping[str, Any]
         raise InputError(explain(error)) from None
 
 
+def resumed_tree(config: Path, subbands: int | str) -> dict[str, Any]:
+    """Return a settings file's content for work that is resumed. That keeps its sub-bands where the file has none."""
+    tree = read_tree(config)
+    if isinstance(tree.get("waveform"), dict | None) and _get(tree, "waveform.subbands") is None:
+        _put(tree, ["waveform", "subbands"], subbands)
+    return tree
+
+
 def refuse_changes(
     stored: Settings, config: Path | None, overrides: Iterable[str] | None, **flags: Any
 ) -> None:
     """Raise InputError if a file, `--set` or a flag asks for other settings than those of the work to resume."""
-    wanted = settings_from(stored if config is None else read_tree(config), parse_changes(overrides, **flags))
+    tree = stored if config is None else resumed_tree(config, stored.waveform.subbands)
+    wanted = settings_from(tree, parse_changes(overrides, **flags))
     if changed := differences(stored.model_dump(mode="json"), wanted.model_dump(mode="json")):
         raise InputError(
             f"--resume keeps the settings, but {'; '.join(changed)}. Give --resume alone, or start anew"
         )
 
 
-def differences(first: Mapping[str, Any], second: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """Return a line for each key whose value is not the same in two trees."""
+def differences(
+    first: Mapping[str, Any], second: Mapping[str, Any], prefix: str = "", *, new_keys: bool = True
+) -> list[str]:
+    """Return a line for each key whose value is not the same in two trees. new_keys: those of the second alone too."""
     lines = []
-    for key in dict.fromkeys([*first, *second]):
+    for key in dict.fromkeys([*first, *second]) if new_keys else first:
         one, other = first.get(key), second.get(key)
         if isinstance(one, Mapping) and isinstance(other, Mapping):
-            lines += differences(one, other, f"{prefix}{key}.")
+            lines += differences(one, other, f"{prefix}{key}.", new_keys=new_keys)
         elif one != other:
             lines.append(f"{prefix}{key} was {one} and is now {other}")
     return lines

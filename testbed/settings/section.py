@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
-from testbed.files.units import parse_quantity
+from testbed.files.units import check_units, parse_quantity
 
 UNITS = {
     "hz": "hz",
@@ -19,8 +19,14 @@ UNITS = {
 WORDS = ("auto", "off")
 
 
+def unit_of_key(key: str) -> str | None:
+    """Return the unit in which a setting's or a column's name ends, as `parse_quantity` calls it."""
+    return UNITS.get(key.rpartition("_")[2])
+
+
 def _read_quantities(value: Any, unit: str) -> Any:
     if isinstance(value, list | tuple):
+        check_units(value, unit)
         return [_read_quantities(item, unit) for item in value]
     if isinstance(value, str) and value not in WORDS:
         return parse_quantity(value.replace("dBFS", "dB"), unit)
@@ -41,5 +47,5 @@ class Section(BaseModel):
             return {}  # a heading with all its lines commented out
         if isinstance(value, bool) and "bool" not in str(field.annotation):
             raise ValueError(f"{str(value).lower()} is not a value for this setting")
-        unit = UNITS.get(name.rsplit("_", 1)[-1])
+        unit = unit_of_key(name)
         return _read_quantities(value, unit) if unit else value

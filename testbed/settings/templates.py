@@ -1,5 +1,6 @@
 """The files that ship with the testbed: the default settings, benches, and the set-ups of labs and devices."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -26,6 +27,16 @@ def labs() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in files)) | benches()
 
 
+def _copy_missing(source: Path, target: Path) -> bool:
+    """Copy the set-up files that a folder lacks, and tell whether there were any."""
+    files = (path.relative_to(source) for path in source.glob("*/*") if path.parent.name != "labs")
+    missing = [name for name in files if not os.path.lexists(target / name)]
+    for name in missing:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(source / name, target / name)
+    return bool(missing)
+
+
 def start_lab(lab: str, folder: Path) -> list[Path]:
     """Write a lab's config.yaml with its schema, and for real radios their set-up files. Overwrites nothing."""
     from testbed.files.atomic import write_atomic
@@ -41,8 +52,7 @@ def start_lab(lab: str, folder: Path) -> list[Path]:
     written = [config]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if lab not in benches() and not devices.exists():
-            shutil.copytree(bundled(DEVICE_FILES), devices, ignore=shutil.ignore_patterns("labs"))
+        if lab not in benches() and _copy_missing(bundled(DEVICE_FILES), devices):
             written.append(devices)
     except OSError as error:
         raise TestbedError(f"cannot write to {folder}: {error}; choose another folder with --out") from None

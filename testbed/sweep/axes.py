@@ -6,9 +6,9 @@ from decimal import Decimal
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.files.units import parse_quantity
+from testbed.files.units import check_units, parse_quantity
 from testbed.files.yaml_file import parse_value
-from testbed.settings.section import UNITS
+from testbed.settings.section import unit_of_key
 
 MAX_POINTS = 10_000
 _EXAMPLE = "as in sim.noise_dbm=-60,-50,-40 or sim.noise_dbm=-60:-40:10"
@@ -42,7 +42,9 @@ def make_axis(keys: str, values: Any) -> Axis:
             values = _range(names[0], values) or _listed(values)
         if not all(names) or values in (None, []) or isinstance(values, dict):
             raise InputError(f"give a setting's dotted key and its values, {_EXAMPLE}")
-    except InputError as error:
+        if isinstance(values, list) and (unit := unit_of_key(names[0])):
+            check_units(values, unit)
+    except (InputError, ValueError) as error:
         raise InputError(f"vary {keys}: {error}") from None
     return Axis(names, tuple(values) if isinstance(values, list) else (values,))
 
@@ -61,7 +63,7 @@ def _listed(text: str) -> list[Any]:
 
 def _range(key: str, text: str) -> list[int | float] | None:
     """Return the numbers from START to STOP, both included; or None if the text is no range."""
-    unit = UNITS.get(key.rpartition("_")[2])
+    unit = unit_of_key(key)
     try:
         ends = [Decimal(str(parse_quantity(part, unit) if unit else float(part))) for part in text.split(":")]
     except ValueError:
@@ -70,6 +72,8 @@ def _range(key: str, text: str) -> list[int | float] | None:
         return None
     if len(ends) != 3 or not all(end.is_finite() for end in ends):
         raise InputError(f"a range is START:STOP:STEP, {_EXAMPLE}")
+    if unit:
+        check_units(text.split(":"), unit)
     start, stop, step = ends
     if not step or (stop - start) / step < 0:
         raise InputError(f"steps of {float(step):g} do not lead from {float(start):g} to {float(stop):g}")

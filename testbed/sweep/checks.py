@@ -14,10 +14,11 @@ from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
 from testbed.controller.calibrate import conditions, load_calibration
 from testbed.custom.designer import Designer
-from testbed.errors import InputError
-from testbed.records.info import RunInfo, now, versions
+from testbed.errors import InputError, TestbedError
+from testbed.records.info import RADIO_IDENTITY, RunInfo, now, versions
 from testbed.settings import Settings
 from testbed.settings.experiment import CustomMethod
+from testbed.settings.load import differences
 from testbed.sweep.info import FORMAT, SweepInfo
 from testbed.sweep.plan import Plan, Point
 
@@ -66,8 +67,22 @@ def check_plan(plan: Plan) -> SweepInfo:
         vary=plan.vary,
         settings=plan.settings,
         versions=versions(),
+        config=plan.config,
+        file=plan.file,
         inputs=inputs | {name: lab.identities() for name, lab in labs.items()},
     )
+
+
+def check_same_radios(info: SweepInfo, point: Point, bench: Bench) -> None:
+    """Raise TestbedError if a point has other radios, or another simulated air, than the sweep began with."""
+    keys = (f"radios of point {number}" for number in range(point.number, -1, -1))
+    began = next(info.inputs[key] for key in keys if key in info.inputs)
+    before = {name: {key: own[key] for key in RADIO_IDENTITY if key in own} for name, own in began.items()}
+    radios = {name: node.radio for name, node in bench.layout.nodes.items()}
+    if changed := differences(before, radios, new_keys=False):
+        raise TestbedError(
+            f"the radios have changed: {'; '.join(changed)}. Restore them and resume, or start anew"
+        )
 
 
 def _check_labs(plan: Plan) -> dict[str, RunInfo]:

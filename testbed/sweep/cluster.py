@@ -17,6 +17,7 @@ from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 from testbed.errors import InputError, TestbedError
+from testbed.version import SOFTWARE
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -135,6 +136,9 @@ def _local_cluster(workers: int) -> Any:
         n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
+        # Dask runs what its peers send, and every account can reach loopback. These keys stay in our processes.
+        protocol="tls",
+        security=True,
         # Dask opens its web port even without a dashboard. This one is on loopback, and has no pages.
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
@@ -177,7 +181,7 @@ def _dask_errors() -> Iterator[None]:
 
 @cache
 def _versions() -> str:
-    return ", ".join(f"{name} {version(name)}" for name in ("fdaf-testbed", "numpy", "scipy"))
+    return f"fdaf-testbed {SOFTWARE}, numpy {version('numpy')}, scipy {version('scipy')}"
 
 
 def _on_one_thread(job: Callable[[], T]) -> T:

@@ -7,7 +7,7 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.records import spare
 from testbed.records.info import Status, origin
-from testbed.settings import settings_from
+from testbed.records.migrate import stored_settings
 from testbed.sweep.axes import Axis
 from testbed.sweep.plan import Plan
 
@@ -16,7 +16,10 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class SweepInfo:
-    """inputs: the radios' identities and the digests of files, which a resumed sweep must find unchanged."""
+    """inputs: the radios' identities and the digests of files, which a resumed sweep must find unchanged.
+
+    config, file: the settings file and the sweep file that it began with, whose limits hold when it is resumed.
+    """
 
     format: int
     status: Status
@@ -30,9 +33,11 @@ class SweepInfo:
     inputs: dict[str, Any]
     ended: str | None = None
     error: str | None = None
+    config: str | None = None
+    file: str | None = None
 
     def plan(self) -> Plan:
-        return Plan(settings_from(self.settings).model_dump(mode="json"), self.vary, self.model_only)
+        return Plan(stored_settings(self.settings).model_dump(mode="json"), self.vary, self.model_only)
 
 
 def origin_of(info: SweepInfo) -> str:

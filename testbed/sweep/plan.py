@@ -11,7 +11,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.settings import Settings, settings_from
-from testbed.settings.load import default_file, differences, read_tree
+from testbed.settings.load import default_file, differences, file_in_use, read_tree, resumed_tree
 from testbed.sweep.axes import MAX_POINTS, Axis, as_text, from_flag, make_axis
 
 _IN_THE_MODEL = re.compile(
@@ -34,11 +34,18 @@ class Point:
 
 @dataclass(frozen=True)
 class Plan:
-    """settings: those that the points share. The last axis changes fastest."""
+    """settings: those that the points share. The last axis changes fastest.
+
+    limits: by point, the changes that give its nodes today's ceilings and bands when the sweep is resumed.
+    config, file: the full paths of the settings file and the sweep file that it was made from.
+    """
 
     settings: dict[str, Any]
     vary: tuple[Axis, ...]
     model_only: bool
+    limits: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)
+    config: str | None = None
+    file: str | None = None
 
     @property
     def size(self) -> int:
@@ -66,7 +73,7 @@ class Plan:
     def points(self) -> Iterator[Point]:
         """Yield the points in order, or raise InputError at one whose settings are wrong."""
         for number, values in enumerate(self.grid()):
-            yield Point(number, values, self.settings_at(values))
+            yield Point(number, values, self.settings_at(values | dict(self.limits.get(number, {}))))
 
     def settings_at(self, values: Mapping[str, Any]) -> Settings:
         """Return the settings with these values, or raise InputError naming them."""
@@ -94,7 +101,8 @@ class Request:
 def make_plan(request: Request) -> Plan:
     """Return the plan of a new sweep, or raise InputError."""
     request = replace(request, config=request.config or default_file())
-    return _changed(Plan({}, (), False), request)
+    file = str(request.file.resolve()) if request.file else None
+    return replace(_changed(Plan({}, (), False), request), config=file_in_use(request.config), file=file)
 
 
 def refuse_changes(stored: Plan, request: Request) -> None:
@@ -118,7 +126,13 @@ def _changed(plan: Plan, request: Request) -> Plan:
         raise InputError(f"vary in {request.file} must hold lines such as `sim.noise_dbm: [-60, -50]`")
     if not isinstance(model_only, bool):
         raise InputError(f"model_only in {request.file} must be true or false")
-    shared = read_tree(request.config) if request.config else plan.settings
+    shared = plan.settings
+    if request.config:
+        shared = (
+            resumed_tree(request.config, shared["waveform"]["subbands"])
+            if shared
+            else read_tree(request.config)
+        )
     settings = settings_from(shared, own | dict(request.changes)).model_dump(mode="json")
 
     flagged = [from_flag(text) for text in request.vary]

@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from testbed.backend.consent import check_consent
+from testbed.backend.limits import Limits
 from testbed.errors import InputError
 from testbed.live.board import Board
 from testbed.records.folder import check_unused, make_folder
 from testbed.records.lock import locked
 from testbed.records.table import Row
-from testbed.settings.load import differences
+from testbed.settings.load import differences, read_tree
 from testbed.sweep import work
-from testbed.sweep.checks import check_plan
+from testbed.sweep.checks import check_plan, check_same_radios
 from testbed.sweep.cluster import Pool, Where, open_pool
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.info import SweepInfo, origin_of, read_sweep_info
@@ -45,7 +47,7 @@ def start(
     info = check_plan(plan)
     with open_pool(where, plan.size * plan.trials) as pool, locked(path := make_folder(out, "sweep")):
         check_unused(path)
-        return _finish(SweepFolder(path, info), pool, progress, board)
+        return _finish(SweepFolder(path, info), plan, pool, progress, board)
 
 
 def resume(
@@ -64,16 +66,28 @@ def resume(
     with locked(path):
         folder = SweepFolder(path, info)
         if left := plan.size * plan.trials - folder.count:
+            plan = _within_limits(plan, folder, request)
             check_consent(path, (point.settings for point in plan.points()), allow_code)
             today = check_plan(plan)
-            if changed := differences(info.inputs, today.inputs):
+            if changed := differences(info.inputs, today.inputs, new_keys=False):
                 raise InputError(
                     f"the sweep's radios or files have changed: {'; '.join(changed)}. Restore them, or start anew"
                 )
             for change in differences(info.versions, today.versions):
                 log.warning("%s, so the last digits may differ from those of an unbroken sweep", change)
         with open_pool(where, left) as pool:
-            return _finish(folder, pool, progress, board)
+            return _finish(folder, plan, pool, progress, board)
+
+
+def _within_limits(plan: Plan, folder: SweepFolder, request: Request) -> Plan:
+    """Return the plan with today's limits at each point that is left, or raise InputError if they forbid one."""
+    info = folder.info
+    file = request.file or (Path(info.file) if info.file and Path(info.file).exists() else None)
+    own = read_tree(file) if file and info.settings["backend"] != "sim" else {}
+    changes = {key: value for key, value in own.items() if value is not None} | dict(request.changes)
+    limits = Limits.today(info.settings, info.config, request.config, changes)
+    left = (point for point in plan.points() if folder.missing[point.number])
+    return replace(plan, limits={point.number: limits.changes_to(point.settings) for point in left})
 
 
 def _place(plan: Plan, where: Where) -> Where:
@@ -84,10 +98,10 @@ def _place(plan: Plan, where: Where) -> Where:
     return Where(workers=0)
 
 
-def _finish(folder: SweepFolder, pool: Pool, progress: Progress, board: Board | None) -> Finished:
-    plan, missing = folder.plan, folder.missing
+def _finish(folder: SweepFolder, plan: Plan, pool: Pool, progress: Progress, board: Board | None) -> Finished:
+    missing = folder.missing
     if plan.shares_a_lab:
-        batches = work.on_the_lab(plan, missing, board)
+        batches = work.on_the_lab(plan, missing, partial(check_same_radios, folder.info), board)
     else:
         batches = pool.results(work.jobs(plan, missing, watched=board is not None))
     if board:

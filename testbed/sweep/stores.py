@@ -12,11 +12,11 @@ import msgspec
 
 from testbed.backend.run_info import new_run_info
 from testbed.errors import InputError, TestbedError
-from testbed.records import spare, table
+from testbed.records import migrate, spare, table
 from testbed.records.folder import RunFolder, append, new_aside, subfolder
 from testbed.records.info import read_info
 from testbed.records.table import Row
-from testbed.records.trial import Trial
+from testbed.records.trial import Flag, Trial
 from testbed.records.trials import losses, read_trials
 from testbed.sweep.plan import Plan
 from testbed.sweep.work import BUDGET_PARTS, Measured, Predicted, budget_cells
@@ -28,6 +28,16 @@ _CHECKSUM = b',"crc32":'
 
 def _most_users(plan: Plan) -> int:
     return max(values.get("design.users", plan.settings["design"]["users"]) for values in plan.grid())
+
+
+def _completed(rows: list[Row]) -> list[Row]:
+    """Return a trial's predictions with the columns that follow from the others."""
+    streams = next(filter(None, (row.get("streams") for row in rows)), None)
+    return [
+        migrate.prediction(row)
+        | table.outage_cells(Flag(row.get("flag", "")), row.get("mse_predicted"), streams)
+        for row in rows
+    ]
 
 
 class Journal(contextlib.nullcontext):
@@ -56,11 +66,14 @@ class Journal(contextlib.nullcontext):
             "ber_predicted",
             *MAKING_COLUMNS,
             "subbands",
+            "outage",
+            "mse_with_outages",
+            "software",
         ]
 
     def read(self) -> Iterator[tuple[int, list[Row]]]:
         """Yield each finished trial's point and rows."""
-        return ((entry.point, [{"subbands": 1} | row for row in entry.rows]) for entry, _ in self._entries())
+        return ((entry.point, _completed(entry.rows)) for entry, _ in self._entries())
 
     def losses(self, *, complete: bool) -> list[str]:
         """Return a sentence if trials are lost. A kill may tear the last line, which is no loss."""
@@ -94,7 +107,7 @@ class Journal(contextlib.nullcontext):
         """Keep a trial, and return it as `read` would."""
         text = msgspec.json.encode(entry)[:-1]
         append(self._path, b"%s%s%d}\n" % (text, _CHECKSUM, zlib.crc32(text)))
-        return entry.point, entry.rows
+        return entry.point, _completed(entry.rows)
 
     def _entries(self) -> Iterator[tuple[Predicted, int]]:
         with (

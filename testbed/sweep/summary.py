@@ -7,11 +7,10 @@ from itertools import groupby
 
 from scipy.special import stdtrit
 
+from testbed.records.delivered import FIGURES, for_means
 from testbed.records.table import Row, bit_error_cells
 from testbed.sweep.plan import Plan
 from testbed.sweep.stores import BUDGET_COLUMNS
-
-_MEANS_OF_BITS = ("ber_predicted", "goodput_bps")
 
 
 class Mean:
@@ -55,29 +54,46 @@ def _bit_columns(plan: Plan) -> list[str]:
     )
 
 
+def _outage_columns(plan: Plan) -> list[str]:
+    return ["outages", "mse_with_outages", "mse_with_outages_margin", *["bler"] * (not plan.model_only)]
+
+
 def summary_columns(plan: Plan) -> list[str]:
     """Return the names of the summary's columns."""
     figures = [name + suffix for name in _figures(plan) for suffix in ("", "_margin")]
-    return ["point", *plan.keys, "method", *_counts(plan), *figures, *BUDGET_COLUMNS, *_bit_columns(plan)]
+    return [
+        "point",
+        *plan.keys,
+        "method",
+        *_counts(plan),
+        *figures,
+        *BUDGET_COLUMNS,
+        *_bit_columns(plan),
+        *_outage_columns(plan),
+    ]
 
 
 def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
-    """Return a row for each point and method. A flagged trial is counted, and is in no mean."""
+    """Return a row for each point and method. A flagged trial is counted, and only an outage is in a mean."""
     grid, figures, summary = list(plan.grid()), _figures(plan), []
     for point, group in groupby(trials, key=lambda trial: trial[0]):
         counts: dict[str, Counter] = defaultdict(Counter)
         means: dict[tuple[str, str], Mean] = defaultdict(Mean)
-        for row in (row for _, rows in group for row in rows):
+        results = (row for _, rows in group for row in rows)
+        for row in results if plan.model_only else for_means(results):
             method, flagged = row["method"], bool(row.get("flag"))
             counts[method].update(
-                trials=1, flagged=int(flagged), in_interval=int(bool(row.get("in_interval")))
+                trials=1,
+                flagged=int(flagged),
+                outages=int(row["outage"]),
+                in_interval=int(bool(row.get("in_interval"))),
             )
             for name in () if flagged else figures:
                 means[method, name].add(row[name])
             for name in () if flagged else BUDGET_COLUMNS:
                 means[method, name].add(row.get(name, 0.0))  # an earlier release had fewer parts
             counts[method].update({name: row.get(name) or 0 for name in ("bits", "bit_errors")})
-            for name in _MEANS_OF_BITS:
+            for name in ("ber_predicted", *FIGURES):
                 if row.get(name) is not None:
                     means[method, name].add(row[name])
         for method, own in counts.items():
@@ -87,7 +103,11 @@ def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
             for name in figures:
                 row |= {name: means[method, name].value, f"{name}_margin": means[method, name].margin}
             row |= {name: means[method, name].value for name in BUDGET_COLUMNS}
-            bits = {name: means[method, name].value for name in _MEANS_OF_BITS}
-            bits |= bit_error_cells(own["bit_errors"], own["bits"])
-            summary.append(row | {name: bits[name] for name in _bit_columns(plan)})
+            rest = {name: means[method, name].value for name in ("ber_predicted", *FIGURES)}
+            rest |= bit_error_cells(own["bit_errors"], own["bits"])
+            rest |= {
+                "outages": own["outages"],
+                "mse_with_outages_margin": means[method, "mse_with_outages"].margin,
+            }
+            summary.append(row | {name: rest[name] for name in (*_bit_columns(plan), *_outage_columns(plan))})
     return summary

@@ -28,6 +28,7 @@ from testbed.records.table import Row
 from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 from testbed.settings import Settings
 from testbed.sweep.plan import Plan, Point
+from testbed.version import SOFTWARE
 
 BATCH = 16  # predictions in one job, so that Dask's milliseconds for each job do not count
 BUDGET_PARTS = tuple(BUDGET)
@@ -58,12 +59,21 @@ class Measured:
     glimpses: dict[str, Glimpse] = field(default_factory=dict)
 
 
-def on_the_lab(plan: Plan, missing: Sequence[Sequence[int]], board: Board | None = None) -> Generator[list]:
-    """Yield the trials that are left, one after the other. missing: their numbers, for each point."""
+def on_the_lab(
+    plan: Plan,
+    missing: Sequence[Sequence[int]],
+    check: Callable[[Point, Bench], None],
+    board: Board | None = None,
+) -> Generator[list]:
+    """Yield the trials that are left, one after the other.
+
+    missing: their numbers, for each point. check: is shown each point's nodes before they transmit.
+    """
     for point, codes in _with_code(plan):
         if trials := missing[point.number]:
             calibration = load_calibration(point.settings)
             with Designer(point.settings.design, codes) as designer, open_bench(point.settings) as bench:
+                check(point, bench)
                 if board:
                     board.attach(bench)
                 for number in trials:
@@ -149,11 +159,15 @@ def _predict(point: Point, codes: dict[str, Code], batch: list[Draw]) -> list[Pr
 
 def _prediction(estimated: Estimated, method: str, designer: Designer, settings: Settings) -> Row:
     problem = estimated.problem
-    own = {"code_sha256": designer.digests().get(method, ""), "subbands": problem.subbands}
+    own = {
+        "code_sha256": designer.digests().get(method, ""),
+        "subbands": problem.subbands,
+        "software": SOFTWARE,
+    }
     try:
         design = designer.design(problem, method, trace=False)
     except Flagged as failure:
-        return own | {"flag": failure.flag.value, "reason": str(failure)}
+        return own | {"streams": problem.streams, "flag": failure.flag.value, "reason": str(failure)}
     evaluation, payload = design.evaluation, settings.waveform.payload
     return {
         "streams": problem.streams,

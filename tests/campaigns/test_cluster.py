@@ -6,6 +6,7 @@ import pickle
 import random
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ from distributed import Client
 
 from testbed import TestbedError
 from testbed.sweep import cluster
+from testbed.sweep.cluster import Where, open_pool
 from tests.campaigns.sweeps import read_csv, resume, started, sweep, tables, wait_for
 from tests.support import cli_json
 
@@ -154,3 +156,21 @@ def test_a_worker_with_other_versions_does_no_work():
     job = pickle.dumps(partial(int, "7"))
     assert pickle.loads(cluster._work(job, cluster._versions())) == 7
     assert "install the same" in str(pickle.loads(cluster._work(job, "numpy 1.0")))
+
+
+def test_a_local_cluster_takes_nobody_without_its_keys():
+    with open_pool(Where(workers=1), 1) as pool:
+        cluster = pool._client.cluster
+        nanny = next(iter(cluster.workers.values()))
+        doors = (cluster.scheduler_address, nanny.address, nanny.worker_address)
+        assert [door.partition(":")[0] for door in doors] == ["tls"] * 3
+        anyone = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        anyone.check_hostname, anyone.verify_mode = False, ssl.CERT_NONE
+        for door in doors:
+            with (
+                socket.create_connection(("127.0.0.1", int(door.rpartition(":")[2])), 30) as plain,
+                anyone.wrap_socket(plain) as line,
+                pytest.raises(ssl.SSLError, match="CERTIFICATE_REQUIRED"),
+            ):
+                line.recv(1)
+        assert list(pool.results([int])) == [0]

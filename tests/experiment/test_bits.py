@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import testbed
+from fdaf.dsp.bits import count_errors
+from fdaf.dsp.symbols import levels
 from fdaf.dsp.waveform import Frame
 from testbed.records.run import summarise
 from testbed.report import write_report
@@ -43,7 +45,8 @@ def test_the_rates_equal_a_recount_and_are_near_the_prediction(tmp_path, payload
         )
         assert row["ber_predicted"] == pytest.approx(row["ber_measured"], rel=0.3)
         seconds = len(used) / len(Frame(4096).payload) * Frame(4096).samples / 2.5e6
-        assert row["goodput_bps"] == pytest.approx(bits * (s.size - wrong_symbols) / seconds)
+        whole = bits * s.size // 1024
+        assert row["goodput_bps"] == pytest.approx(1024 * whole * (1 - row["bler"]) / seconds)
     pooled = [row for row in done.results if row["method"] == "direct"]
     assert summarise(done.results)["direct"]["ber_measured"] == pytest.approx(
         np.mean([r["ber_measured"] for r in pooled])
@@ -66,3 +69,22 @@ def test_a_gaussian_payload_has_no_bits(tmp_path):
     assert [row[key] for key in ("ber_measured", "ber_predicted", "ser_measured", "goodput_bps")] == [
         None
     ] * 4
+
+
+@pytest.mark.parametrize(("payload", "bits"), [("qpsk", 2), ("16qam", 4), ("64qam", 6)])
+def test_a_block_is_lost_with_any_one_of_its_bits(payload, bits):
+    sent = np.full((4, 2, 300), levels(payload)[0] * (1 + 1j))  # sub-bands, streams, symbols
+    heard, step = sent.copy(), levels(payload)[1] - levels(payload)[0]
+    heard[0, 0, :2] += step  # twice in the first block
+    heard[0, 1, 0] += 1j * step  # at the start of the second stream
+    heard[3, 1, -1] += step  # among the bits that are left over
+    errors, whole = count_errors(sent, heard, payload), 2400 * bits // 1024
+    assert (errors.bit_errors, errors.blocks, errors.block_errors) == (4, whole, 2)
+    assert (errors.block_error_rate, errors.good_bits) == (2 / whole, 1024 * (whole - 2))
+
+
+def test_a_link_that_garbles_every_block_has_no_goodput(tmp_path):
+    lab = (*SMALL, "waveform.payload=16qam", "waveform.frame_symbols=1024", "sim.noise_dbm=-28", "trials=1")
+    (row,) = measured(tmp_path, *lab).results
+    assert row["ber_measured"] > 0.1
+    assert (row["goodput_bps"], row["bler"]) == (0, 1)

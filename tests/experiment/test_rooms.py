@@ -16,8 +16,8 @@ from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.records.table import rows
 from testbed.runs.tracker import Tracker
-from testbed.settings import load_settings, settings_from
-from testbed.settings.templates import benches, labs
+from testbed.settings import Settings, load_settings, settings_from
+from testbed.settings.templates import benches, labs, start_lab
 from tests.lab import GOOD_LINK, SMALL, flags, results, settings, trials
 from tests.support import cli, cli_json, reference
 
@@ -63,7 +63,12 @@ def test_the_benches_that_ship_are_the_reference_rooms():
 
 def test_with_one_sub_band_echoes_are_channel_error_with_their_own_line():
     (trial,) = trials(
-        1, *SMALL, "sim.noise_dbm=-80", "sim.gain_sd_db=-60", "sim.impairments.multipath_db=-24"
+        1,
+        *SMALL,
+        "sim.noise_dbm=-80",
+        "sim.gain_sd_db=-60",
+        "sim.impairments.multipath_db=-24",
+        "waveform.subbands=1",
     )
     (row,), (result,) = rows(trial, 1), trial.results
     assert [row[key] for key in COEFFICIENTS] == pytest.approx([-40] * 4, abs=0.5)
@@ -247,3 +252,12 @@ def test_auto_keeps_to_what_the_methods_take_and_the_labs_use_it():
     assert {
         load_settings(labs()[lab]).waveform.subbands for lab in ("b210", "mixed", "pluto", "pluto-2x2")
     } == {"auto"}
+
+
+def test_the_default_settings_follow_a_rooms_echoes_and_leave_a_flat_one_whole(tmp_path):
+    start_lab("sim", tmp_path)
+    assert load_settings(tmp_path / "config.yaml").waveform.subbands == Settings().waveform.subbands == "auto"
+    lab = (*SMALL, "sim.noise_dbm=-65", "waveform.frame_symbols=1024", "radio.sample_rate_hz=20 MHz")
+    (flat,), (echoing,) = trials(1, *lab), trials(1, *lab, "sim.room.delay_spread_ns=50")
+    assert flat.subbands.count == 1
+    assert echoing.subbands.count >= 16

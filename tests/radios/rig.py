@@ -100,16 +100,22 @@ class Rig(ExitStack):
                 bench.uris["relay"],
             )
 
-    def open(self, antennas=None, **options):
+    def open(self, antennas=None, transmits=True, **options):
         """Return the radio, just opened."""
         options = {"timeout_s": PATIENT_S, **options}
         if self.driver == "sim":
             radio = self.air.radio("relay")
         elif self.driver == "pluto":
-            radio = open_radio("pluto", self.uri, antennas or self.antennas, pluto=PlutoOptions(**options))
+            radio = open_radio(
+                "pluto",
+                self.uri,
+                antennas or self.antennas,
+                pluto=PlutoOptions(**options),
+                transmits=transmits,
+            )
         else:
             soapy = SoapyOptions(module=self.module or build_module(), **options)
-            radio = open_radio("soapy", self.uri, antennas or self.antennas, soapy=soapy)
+            radio = open_radio("soapy", self.uri, antennas or self.antennas, soapy=soapy, transmits=transmits)
         self.callback(radio.close)
         self.radio = radio
         return radio

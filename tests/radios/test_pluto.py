@@ -153,7 +153,7 @@ def test_the_rate_is_set_once_and_while_muted(rig, monkeypatch):
     for rate_hz, gain_db in ((2.5e6, -10), (2.5e6, -20), (1e6, -20)):
         radio.configure(**{**TUNING, "sample_rate_hz": rate_hz, "tx_gain_db": gain_db})
         radio.transmit(rig.block())
-    assert emitting == [["carrier"]] * 2
+    assert emitting == [[], []]
 
 
 def test_a_restart_is_named_and_its_tone_muted(rig):

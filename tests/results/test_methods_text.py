@@ -94,5 +94,5 @@ def test_a_released_run_states_its_own_versions():
 
 def test_the_citation_names_this_release_and_the_paper():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
-    assert citation["version"] == versions()["fdaf-testbed"]
+    assert citation["version"] == versions()["fdaf-testbed"].partition("+")[0]
     assert "2008.06063" in citation["references"][0]["url"]

@@ -162,7 +162,10 @@ def test_a_folder_that_is_left_out_or_unfinished_is_named(caplog):
 
 def test_real_and_simulated_data_never_share_a_curve(folders):
     noisy, run = load_folders([folders / "noisy", folders / "run"])
-    chosen = select([replace(noisy, origin="real radios"), run], Request("sim.noise_dbm"))
+    chosen = select(
+        [replace(noisy, origin="real radios"), run],
+        Request("sim.noise_dbm", ["mse_measured", "mse_predicted"]),
+    )
     labels = [label for label, _ in figure._legend(chosen, joined=True)]
     assert labels == ["noisy, direct (real)", "run, direct (simulated)"]
 

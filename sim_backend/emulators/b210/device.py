@@ -185,6 +185,7 @@ class B210(Frontend):
             self._gains_db = self.tx_gains_db()
         elif what == "calibration":
             self.counts["tx_calibrations"] += 1
+            self.calibrations_hz.append(self.chip.lo_hz["tx"])
             self.counts["calibrated_on_air"] += on_air
         else:
             self.relock(what)

@@ -52,7 +52,7 @@ def judged(
     else:
         assert isinstance(turn.got, Flagged)
         result, arrays = (
-            unmeasured(Result(method), turn.got),
+            unmeasured(Result(method, streams=turn.sounding.problem.streams), turn.got),
             turn.sounding.problem.to_arrays() if turn.posed else {},
         )
     result = turn.on_air.sign(result) if turn.on_air else result

@@ -28,6 +28,7 @@ from testbed.signals import uninterrupted
 LO_LOCK_S = 0.002
 SLOWEST_RATE_HZ = 521e3
 FASTEST_RATE_HZ = 61.44e6
+RECALIBRATION_HZ = 100e6  # from the last calibration, as in ADI's driver
 
 
 class PlutoRadio(Device):
@@ -39,14 +40,17 @@ class PlutoRadio(Device):
 
     library_errors = (OSError,)
 
-    def __init__(self, uri: str, antennas: int, options: PlutoOptions) -> None:
+    def __init__(self, uri: str, antennas: int, options: PlutoOptions, transmits: bool) -> None:
         self._versions = iio_library.versions()
         self._uri = uri
         self._options = options
         self._connection: Unit | None = None
         self._block: Samples | None = None
         self._failures_in_a_row = 0
-        super().__init__(f"the Pluto at {uri}", unit_of("pluto", uri), antennas)
+        self._on_air = False
+        self._calibrated_hz = math.inf
+        self._oscillators = (TX_LO, RX_LO) if transmits else (RX_LO,)
+        super().__init__(f"the Pluto at {uri}", unit_of("pluto", uri), antennas, transmits)
 
     @property
     def _link(self) -> Unit:
@@ -68,13 +72,14 @@ class PlutoRadio(Device):
             )
 
     def _release(self) -> None:
+        self._on_air = False
         self._close_stream()
         connection, self._connection = self._connection, None
         if connection is not None:
             connection.close()
 
     def _silence(self) -> None:
-        self._block = None
+        self._block, self._on_air = None, False
         if self._connection is not None:
             try:
                 self._connection.silence()
@@ -88,9 +93,16 @@ class PlutoRadio(Device):
             self._link.silence()
 
     def check(self) -> None:
-        """Raise RadioLost if the unit has gone or restarted. A muted one must have its oscillator off."""
+        """Give the unit's dead man's switch a sign of life. Raise RadioLost unless the oscillator is as it was left."""
         with self._guarded():
-            if not self._link.read(TX_LO, "powerdown", output=True) and not self._may_emit:
+            if self._on_air:
+                self._link.give_sign_of_life()
+            is_off = self._link.read(TX_LO, "powerdown", output=True)
+            if is_off and self._on_air:
+                raise RadioLost(
+                    "its dead man's switch, its watchdog or another program has turned its transmitter off"
+                )
+            if not is_off and not self._may_emit:
                 self._may_emit = True
                 raise RadioLost("it has restarted, or another program has turned its transmitter on")
 
@@ -114,6 +126,7 @@ class PlutoRadio(Device):
             "tx_gain_range_db": [QUIETEST_DB, 0.0],
             "rx_gain_range_db": link.limits("voltage0", "hardwaregain", output=False),
             "tuned_hz": link.read(RX_LO, "frequency", output=True),
+            "switch_clock": link.switch_clock(),
             "xo_correction_hz": int(link.sdr._ctrl.attrs["xo_correction"].value),
             "options": self._options.model_dump(mode="json"),
             "libraries": self._versions,
@@ -143,7 +156,7 @@ class PlutoRadio(Device):
         link = self._link
         link.sdr.sample_rate = round(rate_hz)
         bandwidth = round(self._options.bandwidth_hz or min(rate_hz, 18e6))
-        for output, core in ((False, link.sdr._rxadc), (True, link.sdr._txdac)):
+        for output, core in ((False, link.sdr._rxadc), (True, link.sdr._txdac))[: 1 + self._transmits]:
             link.write("voltage0", "rf_bandwidth", bandwidth, output=output)
             got = link.read("voltage0", "rf_bandwidth", output=output)
             confirmed("pluto.bandwidth_hz", bandwidth, got, bandwidth / 100)
@@ -157,31 +170,35 @@ class PlutoRadio(Device):
         retune = previous is None or previous.frequency_hz != wanted.frequency_hz
         new_rate = previous is None or previous.sample_rate_hz != wanted.sample_rate_hz
         if retune or new_rate:
-            # The chip recalibrates its transmitter here, and cannot with the LO off.
-            link.power_tx_lo(True)
-            if previous is None:  # SoapyPlutoSDR leaves this one off.
-                link.write(RX_LO, "powerdown", 0, output=True)
-            if retune:
-                for lo in (TX_LO, RX_LO):
+            with link.calibration_held_off():
+                if previous is None:  # SoapyPlutoSDR leaves this one off.
+                    link.write(RX_LO, "powerdown", 0, output=True)
+                for lo in self._oscillators if retune else ():
                     link.write(lo, "frequency", round(wanted.frequency_hz), output=True)
-            if previous is None:
-                self._prepare()
-            if new_rate:
-                self._set_rate(wanted.sample_rate_hz)
-            link.power_tx_lo(False)
+                if previous is None:
+                    self._prepare()
+                if new_rate:
+                    self._set_rate(wanted.sample_rate_hz)
+                if self._transmits and (
+                    new_rate or abs(wanted.frequency_hz - self._calibrated_hz) > RECALIBRATION_HZ
+                ):
+                    link.calibrate_transmitter()
+                    self._calibrated_hz = wanted.frequency_hz
         # The gain table changes at 1.3 and 4 GHz.
         within("rx_gain_db", wanted.rx_gain_db, link.limits("voltage0", "hardwaregain", output=False))
         for channel in (f"voltage{index}" for index in range(self._antennas)):
             if link.read(channel, "hardwaregain", output=False) != wanted.rx_gain_db:
                 link.write(channel, "hardwaregain", wanted.rx_gain_db, output=False)
-        tx_gain = self._raise_tx_gain(wanted.tx_gain_db)  # with the LO off and no samples
-        link.set_tx_gain(QUIETEST_DB, self._antennas)
+        tx_gain = wanted.tx_gain_db
+        if self._transmits:
+            tx_gain = self._raise_tx_gain(tx_gain)  # with the LO off and no samples
+            link.set_tx_gain(QUIETEST_DB, self._antennas)
         return replace(self._read_back(wanted), tx_gain_db=tx_gain)
 
     def _read_back(self, wanted: Tuning) -> Tuning:
         """Confirm all but the transmit gain, which is at its least while the radio is muted."""
         link = self._link
-        for lo in (TX_LO, RX_LO):
+        for lo in self._oscillators:
             frequency = link.read(lo, "frequency", output=True)
             confirmed("frequency_hz", wanted.frequency_hz, frequency, FREQUENCY_TOLERANCE_HZ)
         rate = float(link.sdr.sample_rate)
@@ -201,6 +218,12 @@ class PlutoRadio(Device):
             confirmed("tx_gain_db", gain_db, got, GAIN_TOLERANCE_DB)
         return got
 
+    def _switch_on(self, tuning: Tuning) -> None:
+        self._link.give_sign_of_life()
+        self._link.power_tx_lo(True)
+        self._raise_tx_gain(tuning.tx_gain_db)
+        self._on_air = True
+
     def _transmit(self, block: Samples, tuning: Tuning) -> None:
         with uninterrupted():
             try:
@@ -208,8 +231,7 @@ class PlutoRadio(Device):
                     self._read_back(tuning)  # A unit that has restarted is on another frequency.
                 self._link.repeat(block)
                 if self._block is None:
-                    self._link.power_tx_lo(True)
-                    self._raise_tx_gain(tuning.tx_gain_db)
+                    self._switch_on(tuning)
                     time.sleep(LO_LOCK_S)
                 self._block = block
             except OSError as error:
@@ -224,8 +246,7 @@ class PlutoRadio(Device):
             self._link, self._antennas, receive=receive, period=period, lead=lead, flags=flags
         )
         if transmit:
-            self._link.power_tx_lo(True)
-            self._raise_tx_gain(tuning.tx_gain_db)
+            self._switch_on(tuning)
 
     def read(self, count: int) -> Chunk | None:
         with self._noticing_a_restart():

@@ -1,6 +1,9 @@
 """One connection to a Pluto: pyadi-iio, with its sharp edges covered."""
 
 import errno
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,8 @@ RX_FULL_SCALE = 2048
 TX_FULL_SCALE = 32767
 LARGEST_BLOCK_BYTES = 16 << 20
 RX_LO, TX_LO = "altvoltage0", "altvoltage1"
+SCRATCH = 0x80000008
+"""A register without effect, in each of the FPGA's two cores. See firmware_configs/pluto/dead-mans-switch.sh."""
 _DEVICES = ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")
 
 
@@ -93,6 +98,41 @@ class Unit:
         """Switch the transmit oscillator, which leaks whenever it runs."""
         self.write(TX_LO, "powerdown", int(not on), output=True)
 
+    @contextmanager
+    def calibration_held_off(self) -> Iterator[None]:
+        """Keep the chip from calibrating its transmitter, as it would at a new rate, bandwidth or far frequency."""
+        self._calibration_mode("manual_tx_quad")
+        try:
+            yield
+        except RadioError:  # The connection still works, and other programs count on the default.
+            with suppress(OSError):
+                self._calibration_mode("auto")
+            raise
+        self._calibration_mode("auto")
+
+    def calibrate_transmitter(self) -> None:
+        """Run the transmit quadrature calibration. It sends a tone, near the frequency that is set."""
+        self.give_sign_of_life()
+        self.power_tx_lo(True)
+        self._calibration_mode("tx_quad")
+        self.silence()
+
+    def _calibration_mode(self, mode: str) -> None:
+        self.sdr._ctrl.attrs["calib_mode"].value = mode
+
+    def give_sign_of_life(self) -> None:
+        """Arm the unit's dead man's switch, or keep it from acting. Any number but 0 and the last one does."""
+        self._tell_switch(1 + int(1e3 * time.monotonic()) % 2**30)
+
+    def _tell_switch(self, number: int) -> None:
+        if "direct_reg_access" in self.sdr._rxadc.debug_attrs:
+            self.sdr._rxadc.reg_write(SCRATCH, number)
+
+    def switch_clock(self) -> int:
+        """Return a number that a running dead man's switch changes ten times a second."""
+        core = self.sdr._txdac
+        return core.reg_read(SCRATCH) if "direct_reg_access" in core.debug_attrs else 0
+
     def zero_tones(self) -> None:
         """Zero the tone generator, to which the transmitter falls back when it has no buffer."""
         self.sdr.dds_scales = [0] * (4 * self.channels)
@@ -115,6 +155,7 @@ class Unit:
                 refusal = refusal or str(error)
         if refusal:
             raise RadioError(refusal)
+        self._tell_switch(0)
 
     def repeat(self, block: Samples) -> None:
         """Replace the cyclic buffer."""

@@ -5,8 +5,6 @@ It imports next to nothing and calls libiio itself, so that it is small, and rea
 """
 
 import contextlib
-import ctypes
-import ctypes.util
 import os
 import select
 import signal
@@ -14,42 +12,13 @@ import sys
 import time
 
 from testbed.radios.claim import is_claimed
+from testbed.radios.pluto.bare import mute
 
 ON, OFF, NOW = b"1", b"0", b"!"
 """NOW: the node is stuck in a call to the unit, and cannot mute it."""
 ACTED = b"m"
 """To the node, before and after each mute: what it has measured meanwhile is void."""
 RETRY_S, GIVE_UP_S = 0.25, 600.0
-_TIMEOUT_MS = 1000
-_SILENCE = ((b"voltage0", b"hardwaregain", b"-89.75"), (b"voltage1", b"hardwaregain", b"-89.75"))
-_OSCILLATOR = (b"altvoltage1", b"powerdown", b"1")
-
-
-def mute(uri: str) -> bool:
-    """Take the gain down and turn the transmit oscillator off, over a new connection. Tell whether that worked."""
-    iio = ctypes.CDLL(ctypes.util.find_library("iio") or "libiio.so.0")
-    for function in (
-        iio.iio_create_context_from_uri,
-        iio.iio_context_find_device,
-        iio.iio_device_find_channel,
-    ):
-        function.restype = ctypes.c_void_p
-    if not (context := ctypes.c_void_p(iio.iio_create_context_from_uri(uri.encode()))):
-        return False
-    try:
-        iio.iio_context_set_timeout(context, _TIMEOUT_MS)
-        if not (transceiver := ctypes.c_void_p(iio.iio_context_find_device(context, b"ad9361-phy"))):
-            return False
-
-        def write(name: bytes, attribute: bytes, value: bytes) -> bool:
-            channel = ctypes.c_void_p(iio.iio_device_find_channel(transceiver, name, ctypes.c_bool(True)))
-            return bool(channel) and iio.iio_channel_attr_write(channel, attribute, value) >= 0
-
-        for step in _SILENCE:
-            write(*step)
-        return write(*_OSCILLATOR)
-    finally:
-        iio.iio_context_destroy(context)
 
 
 class _Watchdog:

@@ -9,6 +9,7 @@ from fdaf.words import counted
 from testbed.errors import RadioError, Recalibrated, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.device import Device, Tuning
+from testbed.radios.pluto import bare
 from testbed.radios.soapy import library as soapy_library
 from testbed.radios.soapy.burst import Burst, Port, Stalled
 from testbed.radios.soapy.clock import Clock
@@ -30,7 +31,7 @@ class SoapyRadio(Device):
 
     library_errors = soapy_library.ERRORS
 
-    def __init__(self, uri: str, antennas: int, options: SoapyOptions) -> None:
+    def __init__(self, uri: str, antennas: int, options: SoapyOptions, transmits: bool) -> None:
         self._versions = soapy_library.versions()
         self._uri = uri
         self._arguments = device_arguments(soapy_arguments(uri), options)
@@ -42,23 +43,32 @@ class SoapyRadio(Device):
         self._unfinished = False
         """Whether the device may still hold samples of a stream that failed."""
         self._recalibrated = False
-        super().__init__(f"the radio {uri}", unit_of("soapy", uri), antennas)
+        self._holds_calibration_off = False
+        super().__init__(f"the radio {uri}", unit_of("soapy", uri), antennas, transmits)
 
     def _open(self) -> None:
         with uninterrupted():
+            # A Pluto calibrates its transmitter at each new rate, and its SoapySDR module cannot prevent that.
+            needs_hold = self._arguments["driver"] == "plutosdr" and not self._transmits
+            if needs_hold:
+                self._holds_calibration_off = bare.hold_calibration_off(self._arguments["uri"], True)
             self._device = device = open_device(self._arguments, self._options.module)
             self._identity: dict[str, str] = dict(device.getHardwareInfo())
             self._channels = min(device.getNumChannels(RX), device.getNumChannels(TX))
             if not self._channels:
                 raise RadioError("it cannot both transmit and receive")
             self._clock = Clock(device, self._options)
-            self._tuner = Tuner(device, self._antennas, self._clock, self._options, self._arguments["driver"])
+            self._tuner = Tuner(
+                device, self._antennas, self._clock, self._options, self._arguments["driver"], self._transmits
+            )
             self._receiver = Receiver(device, self._antennas, self._clock, self._options)
             self._ready = True
             self._tuner.quieten()
             if self._tuner.is_pluto:
                 self._open_tx_stream(1)  # only to close it
             self._silence()
+        if needs_hold and not self._holds_calibration_off:
+            raise RadioError("it cannot be kept from calibrating its transmitter; use driver: pluto")
         if self._channels < self._antennas:
             remedy = (
                 "SoapyPlutoSDR shows one even on a 2r2t unit, so use driver: pluto"
@@ -71,14 +81,14 @@ class SoapyRadio(Device):
         self._clock.select_references()
 
     def _release(self) -> None:
-        if self._device is None:
-            return
         # A thread that still writes must keep its stream and its device.
-        if self._repeater is None:
+        if self._device is not None and self._repeater is None:
             for step in (self._close_streams, self._device.close):
                 with suppress(*self.library_errors):
                     step()
         self._device = None
+        if self._holds_calibration_off:
+            bare.hold_calibration_off(self._arguments["uri"], False)
 
     def _open_tx_stream(self, channels: int) -> None:
         if self._tx_stream is None:
@@ -102,7 +112,8 @@ class SoapyRadio(Device):
             self._receiver.close()
 
     def _port(self) -> Port:
-        self._open_tx_stream(self._antennas)
+        if self._transmits:
+            self._open_tx_stream(self._antennas)
         clock, tuner = self._clock, self._tuner
         queue = 0 if clock.timed else math.ceil(self._options.tx_latency_s * clock.rate_hz)
         if tuner.is_pluto:
@@ -181,17 +192,20 @@ class SoapyRadio(Device):
             if new_rate:
                 self._close_streams()
                 clock.reset()
-            if tuner.is_pluto and (new_rate or retune):
-                self._open_tx_stream(1)  # It recalibrates here, and cannot with its LO off.
+            # A Pluto calibrates its transmitter with a tone at a new rate, so that must be in its band by then.
+            if self._transmits and tuner.is_pluto and new_rate:
+                tuner.tune(TX, wanted.frequency_hz)
+                self._open_tx_stream(1)  # turns its oscillator on, for the calibration
             if new_rate:
                 tuner.set_rate(wanted.sample_rate_hz)
                 clock.rate_hz = tuner.read_rate(wanted.sample_rate_hz)
-            # A new stream calibrates a B2x0's transmitter with a tone, so that must be in its band by then.
+            # So does a B2x0 at a new transmit stream.
             if retune or (new_rate and self._options.lo_offset_hz):
                 tuner.set_frequency(wanted.frequency_hz, previous.frequency_hz if previous else None)
             if new_rate:
                 self._receiver.open()
-                self._open_tx_stream(self._antennas)
+                if self._transmits:
+                    self._open_tx_stream(self._antennas)
                 clock.reset()  # A new clock or channel count has upset the device's time.
                 clock.latch()
             if retune:
@@ -200,7 +214,7 @@ class SoapyRadio(Device):
         got = Tuning(
             tuner.read_frequency(wanted.frequency_hz),
             tuner.read_rate(wanted.sample_rate_hz),
-            tuner.set_tx_gain(wanted.tx_gain_db),  # with no samples flowing
+            tuner.set_tx_gain(wanted.tx_gain_db) if self._transmits else wanted.tx_gain_db,  # no samples flow
             tuner.set_rx_gain(wanted.rx_gain_db),
         )
         tuner.quieten()

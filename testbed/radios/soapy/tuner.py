@@ -33,12 +33,15 @@ def _same(name: str, asked: object, got: object) -> None:
 
 
 class Tuner:
-    """The settings of the first `antennas` channels."""
+    """The settings of the first `antennas` channels. transmits: false leaves the transmitters as they are."""
 
-    def __init__(self, device: Any, antennas: int, clock: Clock, options: SoapyOptions, driver: str) -> None:
+    def __init__(
+        self, device: Any, antennas: int, clock: Clock, options: SoapyOptions, driver: str, transmits: bool
+    ) -> None:
         self._device, self._clock, self._options = device, clock, options
         self._channels = range(antennas)
-        self._ports = [(direction, channel) for direction in (RX, TX) for channel in self._channels]
+        self._directions = (RX, TX) if transmits else (RX,)
+        self._ports = [(direction, channel) for direction in self._directions for channel in self._channels]
         key = device.getDriverKey()
         self.is_pluto, self.is_b200 = key == "PlutoSDR", key == "b200"
         self.is_usrp = driver == "uhd" or key in _USRPS
@@ -147,7 +150,8 @@ class Tuner:
                 got = device.getBandwidth(direction, channel)
                 confirmed("soapy.bandwidth_hz", bandwidth, got, bandwidth / 100)
 
-    def _tune(self, direction: int, frequency_hz: float) -> None:
+    def tune(self, direction: int, frequency_hz: float) -> None:
+        """Set the frequency of the transmitters or the receivers."""
         offset = self._options.lo_offset_hz
         for channel in self._channels:
             self._device.setFrequency(
@@ -155,21 +159,21 @@ class Tuner:
             )
 
     def set_frequency(self, frequency_hz: float, previous_hz: float | None) -> None:
-        """Tune both directions."""
-        self._tune(TX, frequency_hz)
-        self._tune(RX, frequency_hz)
+        """Tune each direction that is in use."""
+        for direction in reversed(self._directions):
+            self.tune(direction, frequency_hz)
         far = previous_hz is None or abs(frequency_hz - previous_hz) >= RECALIBRATION_HZ
         self._detour = self._options.far_retune and far
-        if self.is_usrp:
+        if self.is_usrp and TX in self._directions:
             self.oscillator_hz = self._device.getFrequency(TX, 0, "RF")
 
     def finish_tuning(self, frequency_hz: float) -> None:
         """With the streams set up: make the receiver's detour, wait for the locks, and learn the gains."""
         if self._detour:  # The transmitter makes none, which would take it out of its band.
             highest = self._span(self._device.getFrequencyRange)[1]
-            self._tune(RX, frequency_hz + (FAR_HZ if frequency_hz + FAR_HZ <= highest else -FAR_HZ))
-            self._tune(RX, frequency_hz)
-        for direction in (RX, TX):
+            self.tune(RX, frequency_hz + (FAR_HZ if frequency_hz + FAR_HZ <= highest else -FAR_HZ))
+            self.tune(RX, frequency_hz)
+        for direction in self._directions:
             if self._clock.locks(direction, 0, "lo_locked") is False:
                 raise RadioError(
                     f"its oscillator does not lock at {frequency_hz:.10g} Hz; check the reference"

@@ -19,7 +19,7 @@ from fdaf.words import counted
 from testbed.errors import InputError
 from testbed.records.columns import column
 from testbed.records.frames import is_number
-from testbed.report.chart import UNDATED, plain_log_ticks
+from testbed.report.chart import metadata, plain_log_ticks
 from testbed.report.paper.means import ASSUMED, BOUND, Point
 from testbed.report.paper.points import Selection, Series
 from testbed.sweep.axes import as_text
@@ -99,6 +99,8 @@ def note_of(selection: Selection) -> str:
     parts = [] if list(origins) == ["real radios"] else ["; ".join(origins)]
     if selection.flagged:
         parts.append(f"{counted(selection.flagged, 'flagged result')} left out")
+    if selection.outages:
+        parts.append(f"{counted(selection.outages, 'outage')} counted as silence")
     points = [point for one in selection.series for own in one.points.values() for point in own]
     caveats = {BOUND: "arrows mark upper bounds", ASSUMED: "? marks an assumed split of κ + β"}
     parts += [words for caveat, words in caveats.items() if any(point.caveat == caveat for point in points)]
@@ -298,7 +300,7 @@ def draw(selection: Selection, look: Look) -> dict[str, bytes]:
         figure = _figure(selection, look)
         for kind in ("pdf", "svg", "png"):
             try:
-                figure.savefig(image := io.BytesIO(), format=kind, dpi=DPI, metadata=UNDATED[kind])
+                figure.savefig(image := io.BytesIO(), format=kind, dpi=DPI, metadata=metadata(kind, "plot"))
             except ValueError as error:
                 if "$" not in f"{look.x_label}{look.y_label}":
                     raise

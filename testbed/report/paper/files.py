@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.files.atomic import check_destination, write_atomic
+from testbed.files.atomic import write_atomic
+from testbed.files.outputs import begins_with, check_output
 from testbed.records.table import csv_lines
 from testbed.report.paper.figure import Look, draw
 from testbed.report.paper.folders import Folder, differing_settings
@@ -12,6 +13,7 @@ from testbed.report.paper.points import Selection
 from testbed.sweep.axes import as_text
 
 COLUMNS = ("curve", "origin", "x_column", "x", "y_column", "y", "unit", "low", "high", "results", "kind")
+_OUR_TABLES = begins_with(b"curve,origin,x_column,", b"setting,in ", b'setting,"in ')
 _ENDINGS = (".pdf", ".svg", ".png", ".csv")
 
 
@@ -52,15 +54,7 @@ def write_plot(out: Path, folders: Sequence[Folder], selection: Selection, look:
         )
         contents[Path(f"{stem}-settings.csv")] = csv_lines(rows, names, header=True)
     for path in contents:
-        check_destination(path, "--out", [])
-        if (
-            path.suffix == ".csv"
-            and path.exists()
-            and not path.read_bytes().startswith((b"curve,origin,", b"setting,in ", b'setting,"in '))
-        ):
-            raise InputError(
-                f"--out: {path} is not from `testbed plot`, and is not overwritten. Choose another name."
-            )
+        check_output(path, "--out", "plot", is_ours=_OUR_TABLES if path.suffix == ".csv" else None)
     for path, content in contents.items():
         write_atomic(path, content)
     return list(contents)

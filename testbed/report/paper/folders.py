@@ -8,10 +8,11 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.records.columns import column
+from testbed.records.delivered import for_means
 from testbed.records.info import MODEL_ALONE
+from testbed.records.migrate import stored_settings
 from testbed.records.table import Row
 from testbed.report.page import flattened
-from testbed.settings import settings_from
 from testbed.sweep.axes import as_text
 from testbed.sweep.loaded import axes_of, load_either
 
@@ -56,15 +57,14 @@ def load_folders(paths: Sequence[Path], labels: Sequence[str] = ()) -> list[Fold
         if not data.results:
             raise InputError(f"{path} has no finished trial, so there is nothing to plot")
         axes = list(axes_of(data))
-        # An earlier release had fewer settings, and ran at what are now their defaults.
-        settings = dict(flattened(settings_from(data.info["settings"]).model_dump(mode="json")))
+        settings = dict(flattened(stored_settings(data.info["settings"]).model_dump(mode="json")))
         fixed = {key: value for key, value in settings.items() if not any(key in keys for keys in axes)}
         folders.append(
             Folder(
                 path,
                 label,
                 data.origin,
-                data.results,
+                for_means(data.results),
                 fixed,
                 axes,
                 data.status,
@@ -92,7 +92,7 @@ def differing_settings(folders: Sequence[Folder]) -> dict[str, list[str]]:
     """Return each setting that is not the same in all folders, with its value in each."""
     keys = dict.fromkeys(key for folder in folders for key in (*folder.settings, *folder.varied))
     unnamed = dict(
-        flattened(settings_from({"nodes": {"relay": {}}}).model_dump(mode="json")["nodes"]["relay"])
+        flattened(stored_settings({"nodes": {"relay": {}}}).model_dump(mode="json")["nodes"]["relay"])
     )
 
     def text(folder: Folder, key: str) -> str:

@@ -10,14 +10,15 @@ from typing import Any
 
 from fdaf.words import counted
 from testbed.errors import InputError
-from testbed.files.units import parse_quantity
+from testbed.files.units import check_units, parse_quantity
 from testbed.files.yaml_file import parse_value
 from testbed.records.columns import RECEIVED, column
+from testbed.records.delivered import FIGURES
 from testbed.records.frames import is_number
 from testbed.records.table import Row
 from testbed.report.paper.folders import Folder, check_name
 from testbed.report.paper.means import Point, Rows, in_db, points_of, usable
-from testbed.settings.section import UNITS
+from testbed.settings.section import unit_of_key
 from testbed.sweep.axes import as_text
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,10 @@ class Series:
 
 @dataclass(frozen=True)
 class Selection:
-    """joined: whether x was set, and not found, so that lines may join the points. units: by column."""
+    """joined: whether x was set, and not found, so that lines may join the points. units: by column.
+
+    flagged: the results that are left out. outages: those that count as silence, in the columns that take them.
+    """
 
     request: Request
     series: list[Series]
@@ -57,6 +61,7 @@ class Selection:
     flagged: int
     units: dict[str, str]
     tracking: bool
+    outages: int = 0
 
 
 def _completed(folders: Sequence[Folder], request: Request) -> Request:
@@ -71,9 +76,23 @@ def _completed(folders: Sequence[Folder], request: Request) -> Request:
     sides = [
         name for name in ("mse_measured", "mse_predicted") if any(name in one.rows[0] for one in folders)
     ]
-    return replace(
-        request, x=request.x or next(iter(axes), "trial"), y=list(dict.fromkeys(request.y)) or sides
-    )
+    x = request.x or next(iter(axes), "trial")
+    # Means of the measurements alone would favour a method that fails.
+    if (
+        x != "trial"
+        and _averages(request, x)
+        and any(row.get("outage") for one in folders for row in one.rows)
+    ):
+        sides.append("mse_with_outages")
+    return replace(request, x=x, y=list(dict.fromkeys(request.y)) or sides)
+
+
+def _is_set(x: str) -> bool:
+    return column(x).kind is object or x in _COUNTERS
+
+
+def _averages(request: Request, x: str) -> bool:
+    return not request.each and (_is_set(x) or column(x).kind is not float)
 
 
 def _matches(name: str, value: Any, typed: str) -> bool:
@@ -82,7 +101,7 @@ def _matches(name: str, value: Any, typed: str) -> bool:
             return parse_value(typed) == value
     if not is_number(value):
         return typed == ("" if value is None else as_text(value))
-    unit = UNITS.get(name.rpartition("_")[2])
+    unit = unit_of_key(name)
     try:
         return math.isclose(value, parse_quantity(typed, unit) if unit else float(typed))
     except ValueError:
@@ -97,6 +116,11 @@ def _chosen(folders: Sequence[Folder], where: Sequence[str]) -> list[tuple[Folde
             raise InputError(f"--where {condition}: write COLUMN=VALUE, as in --where method=pdd,unaware")
         check_name(folders, "--where", name)
         wanted = [typed, *map(str.strip, typed.split(","))]
+        try:
+            if unit := unit_of_key(name):
+                check_units(wanted, unit)
+        except ValueError as error:
+            raise InputError(f"--where {condition}: {error}") from None
         kept = [
             (one, row)
             for one, row in rows
@@ -166,17 +190,21 @@ def select(folders: Sequence[Folder], request: Request) -> Selection:
     """Return what is to be drawn, or raise InputError."""
     request, rows = _completed(folders, request), _chosen(folders, request.where)
     with_flags = _ABOUT_FLAGS.intersection([request.x, *request.y, *request.by])
-    kept = [(one, row) for one, row in rows if with_flags or not row.get("flag")]
+    with_outages = any(name in FIGURES for name in request.y)
+    kept = [
+        (one, row)
+        for one, row in rows
+        if with_flags or not row.get("flag") or (with_outages and row.get("outage"))
+    ]
     splitters, groups = _splitters(folders, kept, request), defaultdict(list)
     for one, row in kept:
         groups[", ".join(_part(name, one.value(row, name)) for name in splitters), one.origin].append(
             (one, row)
         )
-    kind = column(request.x).kind
-    is_set = kind is object or request.x in _COUNTERS
-    averaged = not request.each and (is_set or kind is not float)
+    is_set, averaged = _is_set(request.x), _averages(request, request.x)
 
     def points(own: Rows, name: str) -> list[Point]:
+        own = [(one, row) for one, row in own if with_flags or name in FIGURES or not row.get("flag")]
         found = points_of(own, request.x, name, averaged=averaged)
         return [in_db(point, name) for point in found] if request.db else found
 
@@ -206,4 +234,5 @@ def select(folders: Sequence[Folder], request: Request) -> Selection:
         len(rows) - len(kept),
         units,
         all(one.tracking for one in folders),
+        sum(with_outages and bool(row.get("outage")) for _, row in kept),
     )

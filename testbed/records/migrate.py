@@ -1,0 +1,44 @@
+"""Brings what earlier releases have stored up to what this one writes. Their files stay as they are."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from testbed.files.units import TUNABLE_HZ
+from testbed.settings import Settings, settings_from
+
+UNMARKED = "0.1.0"
+"""The version of every release that did not mark its trials."""
+
+
+def stored_settings(stored: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Settings:
+    """Return the settings of a run or a sweep, with {dotted key: value} changed.
+
+    The first release had one sub-band and no setting for it. Version 0.1.0 took a band's end that no radio can tune to;
+    such a folder opens, and `testbed.backend.limits` keeps it from transmitting again.
+    """
+    tree = copy.deepcopy(dict(stored))
+    if isinstance(waveform := tree.setdefault("waveform", {}), dict):
+        waveform.setdefault("subbands", 1)
+    for node in tree["nodes"].values() if isinstance(tree.get("nodes"), dict) else ():
+        if isinstance(node, dict) and node.get("bands_hz"):
+            node["bands_hz"] = _tunable(node["bands_hz"])
+    return settings_from(tree, changes)
+
+
+def _tunable(bands: Any) -> Any:
+    try:
+        clipped = ([max(low, TUNABLE_HZ[0]), min(high, TUNABLE_HZ[1])] for low, high in bands)
+        return [[low, high] for low, high in clipped if low < high]
+    except (TypeError, ValueError):  # damaged, which the settings' own check will say
+        return bands
+
+
+def trial(tree: dict[str, Any]) -> dict[str, Any]:
+    """Return a trial's record. One of version 0.1.0 keeps its goodput, which counted symbols and has no blocks."""
+    return {"software": UNMARKED} | tree
+
+
+def prediction(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a row of a sweep by the model alone."""
+    return {"subbands": 1, "software": UNMARKED} | row

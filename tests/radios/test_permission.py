@@ -1,0 +1,166 @@
+"""No transmitter is tuned, and so none calibrates itself, unless it may transmit there today."""
+
+import json
+import shutil
+
+import pytest
+import yaml
+
+from testbed.backend.limits import Limits
+from testbed.doctor import examine
+from testbed.errors import InputError, RadioError
+from testbed.radios.pluto import bare
+from testbed.settings import settings_from
+from tests.radios.rig import BY_CTYPES, NODES, TUNING
+from tests.support import ROOT, cli
+
+ISM = [[2.4e9, 2.4835e9]]
+IN_ISM = [f"nodes.{name}.bands_hz={ISM}" for name in NODES[:2]]
+QUICK = (
+    "sim.antennas=1",
+    "design.methods=direct",
+    "waveform.frame_symbols=1024",
+    "calibration.powers_db=[0]",
+)
+
+
+def tuned(lab):
+    return {
+        name: (device.counts["tx_tunes"], len(device.calibrations_hz)) for name, device in lab.devices.items()
+    }
+
+
+def test_the_doctor_tunes_no_transmitter_whose_permission_has_failed(make_lab):
+    lab = make_lab(*IN_ISM)
+    findings = examine(lab.settings("radio.frequency_hz=1.44 GHz"))
+    assert [(one.node, one.check) for one in findings if not one.ok] == [
+        ("source", "permission"),
+        ("relay", "permission"),
+    ]
+    assert [one.node for one in findings if one.check == "capture"] == list(NODES)
+    assert tuned(lab) == dict.fromkeys(NODES, (0, 0))
+
+
+def test_a_run_calibrates_each_transmitter_once_in_its_band_and_never_the_destinations(make_lab):
+    lab = make_lab(*QUICK, "radio.frequency_hz=915 MHz")
+    assert cli("run", "--trials=2", cwd=lab.folder).returncode == 0
+    status = lab.bench.status()
+    assert [status[name]["calibrations_hz"] for name in NODES] == [[915e6], [915e6], []]
+    assert lab.devices["destination"].counts["tx_tunes"] == 0
+    assert {device.values["iio:device0", "", "", "calib_mode"] for device in lab.devices.values()} == {"auto"}
+
+
+def test_the_model_pluto_calibrates_where_adis_driver_does(make_rig):
+    rig = make_rig("pluto")
+    retune, new_filter = (b"altvoltage1", b"frequency"), (b"voltage0", b"rf_bandwidth", b"2000000")
+    assert bare.write(rig.uri, (*retune, b"2400000000"), (*retune, b"1440000000"), new_filter)
+    assert rig.device.calibrations_hz == [1.44e9, 1.44e9]
+    assert bare.hold_calibration_off(rig.uri, True)
+    assert bare.write(rig.uri, (*retune, b"915000000"), new_filter)
+    assert rig.device.calibrations_hz == [1.44e9, 1.44e9]
+
+
+def test_a_pluto_calibrates_again_only_far_from_its_last_calibration(make_rig):
+    rig = make_rig("pluto")
+    radio = rig.ready()
+    for frequency_hz in (2.5e9, 2.56e9, 2.6e9):
+        radio.configure(**TUNING | {"frequency_hz": frequency_hz})
+    assert rig.device.calibrations_hz == [2.44e9, 2.56e9]
+
+
+@BY_CTYPES
+@pytest.mark.parametrize("model", ["pluto", "b210", "soapy-pluto", "uhd", "plutosdr"])
+@pytest.mark.parametrize("transmits", [True, False])
+def test_every_driver_leaves_a_receivers_transmitter_alone(binding, make_rig, model, transmits):
+    rig = make_rig(model)
+    radio = rig.open(transmits=transmits)
+    # UHD tunes and calibrates a B210 while it opens it, which no program can prevent.
+    tunes, earlier = rig.device.counts["tx_tunes"], len(rig.device.calibrations_hz)
+    radio.configure(**TUNING | {"frequency_hz": 915e6})
+    radio.capture(1000)
+    calibrated = {round(hertz, -3) for hertz in rig.device.calibrations_hz[earlier:]}
+    if transmits:
+        assert calibrated <= {915e6}
+        assert rig.device.counts["tx_tunes"] > tunes
+    else:
+        assert not calibrated
+        if model == "uhd":  # at a new clock UHD locks the oscillator again, where it stood
+            assert rig.device.chip.lo_hz["tx"] == pytest.approx(rig.device.calibrations_hz[-1])
+        else:
+            assert rig.device.counts["tx_tunes"] == tunes
+        with pytest.raises(RadioError, match="only to receive"):
+            radio.transmit(rig.block())
+    assert rig.silent
+
+
+@pytest.mark.parametrize(
+    ("first", "again", "record"),
+    [
+        (["run", "--trials=1"], ["run"], "trials/0000.json"),
+        (["track", "--steps=1"], ["track"], "trials/0000.json"),
+        (["sweep", "--trials=1", "--vary=seed=1"], ["sweep"], "points/0000/trials/0000.json"),
+    ],
+    ids=["run", "track", "sweep"],
+)
+def test_resuming_keeps_to_todays_limits(make_lab, first, again, record):
+    lab = make_lab(*QUICK)
+    config, elsewhere = lab.folder / "config.yaml", lab.folder / "elsewhere"
+    elsewhere.mkdir()
+    assert cli(*first, "--out=out", cwd=lab.folder).returncode == 0
+    (lab.folder / "out" / record).unlink()
+    before, tree = tuned(lab), yaml.safe_load(config.read_text())
+
+    def resume_with(cwd, **limits):
+        nodes = tree["nodes"] | {"relay": tree["nodes"]["relay"] | limits}
+        config.write_text(yaml.safe_dump(tree | {"nodes": nodes}))
+        return cli(*again, f"--resume={lab.folder / 'out'}", cwd=cwd)
+
+    for cwd, limits, words in (
+        (lab.folder, {"max_tx_gain_db": -30}, "gain of -10 dB is over the relay's own ceiling of -30 dB"),
+        (elsewhere, {"bands_hz": [[902e6, 928e6]]}, "outside the relay's bands_hz (902 MHz to 928 MHz)"),
+    ):
+        done = resume_with(cwd, **limits)
+        assert (done.returncode, tuned(lab)) == (2, before)
+        assert "config.yaml no longer allows" in done.stderr
+        assert words in done.stderr
+    assert resume_with(lab.folder, bands_hz=[[2.438e9, 2.442e9]], max_tx_gain_db=-5).returncode == 0
+    assert (lab.folder / "out" / record).exists()
+
+
+def limited(tmp_path, today):
+    """Return the relay of a stored run, under a file with these nodes."""
+    own = {"max_tx_gain_db": -20, "bands_hz": ISM}
+    nodes = {"source": own | {"uri": "ip:192.0.2.1"}, "relay": own | {"uri": "ip:192.0.2.2"}}
+    stored = settings_from({"backend": "pluto", "nodes": nodes})
+    (config := tmp_path / "today.yaml").write_text(json.dumps({"nodes": today}))
+    changes = Limits.today(stored.model_dump(mode="json"), None, config).changes_to(stored)
+    return settings_from(stored, changes).node("relay")
+
+
+@pytest.mark.parametrize(
+    "today",
+    [
+        {"source": {"uri": "ip:192.0.2.2", "max_tx_gain_db": -40, "bands_hz": ISM}},
+        {"relay": {"uri": "driver=plutosdr,uri=ip:192.0.2.2", "max_tx_gain_db": -40, "bands_hz": ISM}},
+        {"relay": {"uri": "ip:another-name", "max_tx_gain_db": -40, "bands_hz": ISM}},
+        {"destination": {"uri": "ip:192.0.2.2"}},
+        {"relay": {"uri": "ip:192.0.2.2", "max_tx_gain_db": -20}},
+    ],
+    ids=["another role", "another driver", "another address", "now a receiver", "bands withdrawn"],
+)
+def test_todays_limits_follow_the_radio(tmp_path, today):
+    with pytest.raises(InputError, match=r"today\.yaml no longer allows"):
+        limited(tmp_path, today)
+
+
+def test_a_resumed_node_enforces_the_tighter_limits_and_keeps_its_gain(tmp_path):
+    relay = limited(tmp_path, {"relay": {"max_tx_gain_db": -5, "bands_hz": [[2.43e9, 2.6e9]]}})
+    assert (relay.tx_gain_db, relay.max_tx_gain_db, relay.bands_hz) == (-20, -20, ((2.43e9, 2.4835e9),))
+
+
+def test_a_folder_with_a_band_from_a_few_hertz_never_transmits_again(tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/format-1-153c95a/emulated", tmp_path / "run")
+    (tmp_path / "run/trials/0000.json").unlink()
+    done = cli("run", "--resume=run", cwd=tmp_path)
+    assert done.returncode == 2
+    assert "no radio tunes to 2400 Hz" in done.stderr
