@@ -1,7 +1,7 @@
-"""Open a user's file, as bytes or as text in whichever encoding an editor saved it."""
+"""Open a user's file, as bytes or as text in UTF-8, UTF-16 or UTF-32."""
 
-import codecs
 import io
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,13 +10,6 @@ from typing import BinaryIO, TextIO
 from testbed.errors import InputError
 
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @contextmanager
@@ -35,27 +28,16 @@ def open_bytes(path: Path | str) -> Iterator[BinaryIO]:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
-def text_encoding(head: bytes) -> str:
-    """Name the encoding of a text that begins with `head`, from its byte-order mark or its zero bytes."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8-sig"
-
-
 def decode(data: bytes) -> str:
     """Return the text. A legacy code page cannot be told, so its special characters become UNDECODABLE."""
-    return data.decode(text_encoding(data[:256]), errors="replace").lstrip("\ufeff")
+    return data.decode(json.detect_encoding(data), errors="replace")
 
 
 @contextmanager
 def open_text(path: Path | str) -> Iterator[TextIO]:
     """Open a text that may be too long to hold, decoded as by `decode`, with any kind of line ending."""
     with open_bytes(path) as stream:
-        encoding = text_encoding(stream.read(256))
+        encoding = json.detect_encoding(stream.read(4))
         stream.seek(0)
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             yield text
