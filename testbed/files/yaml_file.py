@@ -4,7 +4,6 @@ PyYAML parses; the values are built here, because its YAML 1.1 rules read `1e-4`
 as 90 and `no` as false, keep the last of two equal keys, and expand aliases without limit.
 """
 
-import contextlib
 import copy
 import math
 import re
@@ -67,12 +66,8 @@ def _plain(text: str) -> Any:
 
 def _parse(text: str, source: str) -> Any:
     text = text.translate(_HARD_SPACES).rstrip("\x1a")
-    if len(text) > MAX_VALUES and yaml.__with_libyaml__:
-        # libyaml reaches a limit ten times sooner. Its syntax and its messages differ a little, so it only refuses.
-        with contextlib.suppress(yaml.YAMLError, ValueError):
-            _Builder(text, source, yaml.CSafeLoader).document()
     try:
-        return _Builder(text, source, yaml.SafeLoader).document()
+        return _Builder(text, source).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         begun = error.context_mark.line + 1 if error.context_mark else line
@@ -93,8 +88,8 @@ def _parse(text: str, source: str) -> Any:
 class _Builder:
     """Turns the parser's events into values, and stops at the first that is over a limit."""
 
-    def __init__(self, text: str, source: str, loader: Any) -> None:
-        self._events = yaml.parse(text, loader)
+    def __init__(self, text: str, source: str) -> None:
+        self._events = yaml.parse(text, yaml.SafeLoader)
         self._source = source
         self._anchors: dict[str, Any] = {}
         self._count = 0
