@@ -1,6 +1,7 @@
 """I and Q as the channels of a WAV file, as many receiver programs save them. libsndfile reads it."""
 
 import logging
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -54,8 +55,8 @@ class WavFile:
         import soundfile
 
         try:
-            # By its content, whatever the ending: the library would take `.raw` at its word.
-            with self._path.open("rb") as stream, soundfile.SoundFile(_Nameless(stream)) as file:
+            # Given a name, the library would take the ending `.raw` at its word. It closes the descriptor.
+            with soundfile.SoundFile(os.open(self._path, os.O_RDONLY)) as file:
                 yield file
         except (soundfile.SoundFileError, OSError) as error:
             cause = str(getattr(error, "error_string", error)).rstrip(".")
@@ -69,16 +70,3 @@ class WavFile:
         if len(samples) < stop - start:
             raise InputError(f"{self._path} became shorter while it was read. Wait until it is written.")
         return samples.T[index[0]]
-
-
-class _Nameless:
-    """A file for libsndfile's callbacks, which must not raise."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream, self.readinto, self.tell = stream, stream.readinto, stream.tell
-
-    def seek(self, place: int, whence: int = 0) -> int:
-        try:
-            return self._stream.seek(place, whence)
-        except (OSError, OverflowError, ValueError):  # a damaged header points before the start
-            return self._stream.seek(0, 2)
