@@ -11,8 +11,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.files.budget import Budget
-from testbed.files.mat4 import is_mat4, read_mat4
-from testbed.files.mat5 import read_mat5
+from testbed.files.matlab import MAT4_TYPES, read_mat4, read_mat5
 from testbed.files.npy import read_npz
 from testbed.files.opening import open_bytes
 
@@ -50,7 +49,7 @@ def _reader(head: bytes, path: Path | str) -> Callable[[IO[bytes], Budget], dict
         return read_mat73
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5
-    if is_mat4(head):
+    if head[:4] in MAT4_TYPES:
         return read_mat4
     raise InputError(
         f"{path} is {'neither an .npz file nor a MATLAB file of version 4 to 7.3' if head else 'empty'}. "

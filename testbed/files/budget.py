@@ -42,4 +42,5 @@ class Budget:
         message = f"{self.source}: `{name}` is {what}, which is never loaded. Save plain numeric arrays."
         if self.only:
             raise InputError(message)
-        logging.getLogger(__name__).warning(message)
+        if what != "text":  # a note beside the arrays is usual
+            logging.getLogger(__name__).warning(message)

@@ -30,8 +30,8 @@ def read_mat73(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
                 budget.skip(name, "stored in another file")
             elif kind in _NUMERIC and (item.dtype.kind in "biufc" or _is_complex(item.dtype)):
                 arrays[name] = _read_array(item, name, budget)
-            elif kind != "char" or budget.only:
-                budget.skip(name, "text, a cell array or an object")
+            else:
+                budget.skip(name, "text" if kind == "char" else "a cell array or an object")
     return arrays
 
 

@@ -1,0 +1,132 @@
+"""The numeric arrays of a MATLAB file of version 4 to 7. SciPy loads each, once its header has been checked.
+
+The checks are needed because SciPy trusts the file. `loadmat` crashes Python on an unknown type code, and
+unpacks any length that is stated. `whosmat` never returns from a negative size, and fails on MATLAB's objects.
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from typing import IO
+
+import numpy as np
+
+from testbed.files.budget import Budget
+
+# Version 4 has no mark. A variable begins with a type, whose decimal digits are the byte order, 0, the kind of
+# number and the kind of matrix.
+MAT4_TYPES = {
+    struct.pack(order + "I", 1000 * machine + 10 * number + kind): (order, item_bytes, what)
+    for machine, order in enumerate("<>")
+    for number, item_bytes in enumerate((8, 4, 4, 2, 2, 1))
+    for kind, what in enumerate(("numbers", "text", "a sparse matrix"))
+}
+_CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+_OTHER_CLASSES = {1: "a cell array", 2: "a struct", 4: "text", 5: "a sparse matrix"}
+_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_COMPRESSED, _OPAQUE_CLASS, _COMPLEX_FLAG = 15, 17, 0x800
+_MAX_HEADER_BYTES = 4096
+
+
+def read_mat4(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
+    """Return the numeric variables of version 4, in MATLAB's shapes."""
+    arrays, end = {}, stream.seek(0, 2)
+    stream.seek(0)
+    while head := stream.read(20):
+        if head[:4] not in MAT4_TYPES:
+            raise ValueError("a variable has an unknown type")
+        order, item_bytes, what = MAT4_TYPES[head[:4]]
+        _, rows, columns, is_complex, name_bytes = struct.unpack(order + "5I", head)
+        if is_complex > 1 or not 0 < name_bytes <= _MAX_HEADER_BYTES:
+            raise ValueError("a variable's header makes no sense")
+        head += stream.read(name_bytes)
+        name = head[20:].strip(b"\0").decode("latin-1")
+        size = rows * columns * item_bytes * (2 if is_complex and what == "numbers" else 1)
+        if (following := stream.tell() + size) > end:
+            raise ValueError(f"`{name[:40]}` ends too soon")
+        if budget.wants(name):
+            if what == "numbers":
+                budget.spend(name, rows * columns * (16 if is_complex else item_bytes))
+                arrays[name] = _load(head + stream.read(size), name)
+            else:
+                budget.skip(name, what)
+        stream.seek(following)
+    return arrays
+
+
+def read_mat5(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
+    """Return the numeric variables of versions 5 to 7, in MATLAB's shapes."""
+    version = stream.read(128)[124:]
+    arrays, order = {}, "<" if version.endswith(b"IM") else ">"
+    while tag := stream.read(8):
+        start, (_, size) = stream.tell(), struct.unpack(order + "II", tag)
+        head, _ = _unpack(stream, tag, order, _MAX_HEADER_BYTES)
+        name, shape, kind, is_complex = _describe(head, order)
+        if budget.wants(name) and name:  # MATLAB keeps its own data in a variable without a name
+            if kind in _CLASSES:
+                dtype = (
+                    np.result_type(_CLASSES[kind], np.complex64) if is_complex else np.dtype(_CLASSES[kind])
+                )
+                budget.spend(name, math.prod(shape) * dtype.itemsize)
+                stream.seek(start)
+                variable = _checked_variable(stream, tag, order, math.prod(shape), parts=1 + is_complex)
+                # MATLAB stores whole numbers in the narrowest type that holds them.
+                arrays[name] = _load(b"MATLAB".ljust(124) + version + variable, name).astype(
+                    dtype, copy=False
+                )
+            else:
+                budget.skip(name, _OTHER_CLASSES.get(kind, "an object"))
+        stream.seek(start + size)
+    return arrays
+
+
+def _load(file: bytes, name: str) -> np.ndarray:
+    from scipy.io import loadmat  # slow to import
+
+    with np.errstate(all="ignore"):
+        return loadmat(io.BytesIO(file), variable_names=[name])[name]
+
+
+def _unpack(stream: IO[bytes], tag: bytes, order: str, max_bytes: int) -> tuple[bytes, bool]:
+    """Return up to `max_bytes` of the variable whose tag was just read, and whether that is all of it."""
+    code, size = struct.unpack(order + "II", tag)
+    if code != _COMPRESSED:
+        return tag + stream.read(min(size, max_bytes)), size <= max_bytes
+    inflater = zlib.decompressobj()  # its end comes after the checksum
+    return inflater.decompress(stream.read(min(size, 2 * max_bytes)), max_bytes), inflater.eof
+
+
+def _elements(variable: bytes, order: str) -> Iterator[tuple[int, memoryview]]:
+    """Yield the type code and content of what follows a variable's flags: its shape, name and numbers."""
+    place = 24
+    while True:
+        code, size = struct.unpack_from(order + "II", variable, place)
+        start = place + 8
+        if code >> 16:  # up to four bytes sit in the tag itself
+            code, size, start = code & 0xFFFF, code >> 16, place + 4
+        if start + size > len(variable):
+            raise ValueError("a variable ends too soon")
+        yield code, memoryview(variable)[start : start + size]
+        place = (start + size + 7) // 8 * 8
+
+
+def _describe(head: bytes, order: str) -> tuple[str, list[int], int, bool]:
+    """Return a variable's name, shape and class, and whether it is complex."""
+    [flags], elements = struct.unpack_from(order + "I", head, 16), _elements(head, order)
+    kind = flags & 0xFF
+    shape = [] if kind == _OPAQUE_CLASS else np.frombuffer(next(elements)[1], order + "u4").tolist()
+    return str(next(elements)[1], "latin-1"), shape, kind, bool(flags & _COMPLEX_FLAG)
+
+
+def _checked_variable(stream: IO[bytes], tag: bytes, order: str, count: int, parts: int) -> bytes:
+    """Return a whole variable of `count` numbers, each of one part or two, that is safe to hand to SciPy."""
+    variable, is_whole = _unpack(stream, tag, order, _MAX_HEADER_BYTES + 8 * count * parts)
+    if not is_whole:
+        raise ValueError("an array ends too soon, or is longer than its header says")
+    for code, _ in islice(_elements(variable, order), 2, 2 + parts):
+        if code not in _NUMBER_TYPES:
+            raise ValueError(f"an array has the unknown type {code}")
+    return variable
