@@ -1,8 +1,5 @@
 """Named arrays from an .npz or MATLAB file. Sizes are checked before unpacking, and no pickle is loaded."""
 
-import struct
-import zipfile
-import zlib
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import IO
@@ -13,15 +10,10 @@ from testbed.errors import InputError
 from testbed.files.budget import Budget
 from testbed.files.matlab import MAT4_TYPES, read_mat4, read_mat5
 from testbed.files.npy import read_npz
-from testbed.files.opening import open_bytes
+from testbed.files.opening import open_bytes, refusing_damage
 
 MAX_BYTES = 256 << 20
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-# What zipfile, zlib, NumPy and h5py raise between them for a damaged file.
-_DAMAGE = (
-    ValueError, EOFError, OSError, KeyError, TypeError, OverflowError, RuntimeError,
-    struct.error, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def read_arrays(
@@ -31,13 +23,10 @@ def read_arrays(
 
     Pickles, structs and cell arrays are passed over with a warning. MATLAB's scalars stay 1×1.
     """
-    with open_bytes(path) as stream:
+    with open_bytes(path) as stream, refusing_damage(path, "a file of arrays"):
         read = _reader(stream.read(520), path)
-        try:
-            stream.seek(0)
-            return read(stream, Budget(str(path), max_bytes, [only] if isinstance(only, str) else only))
-        except _DAMAGE as error:
-            raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
+        stream.seek(0)
+        return read(stream, Budget(str(path), max_bytes, [only] if isinstance(only, str) else only))
 
 
 def _reader(head: bytes, path: Path | str) -> Callable[[IO[bytes], Budget], dict[str, np.ndarray]]:

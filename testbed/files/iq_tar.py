@@ -11,10 +11,9 @@ from xml.parsers import expat
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.archive import open_archive
+from testbed.files.archive import Archive
 from testbed.files.raw import Datatype, SampleFile
 
-MAX_XML_BYTES = 8 << 20
 MAX_DEPTH = 32
 _ROOT = "RS_IQ_TAR_FileFormat"
 _TYPES = {"int8": "i1", "int16": "<i2", "int32": "<i4", "float32": "<f4", "float64": "<f8"}
@@ -23,12 +22,12 @@ _PARTS = {"complex": 2, "polar": 2, "real": 1}
 
 def open_iq_tar(path: Path) -> tuple[SampleFile, float]:
     """Return the samples [V] and their rate."""
-    with open_archive(path) as archive:
-        if len(descriptions := archive.names(".xml")) != 1:
-            raise InputError(f"{path} holds {len(descriptions)} XML files, and an iq.tar has one.")
-        xml, source = archive.extent(descriptions[0], MAX_XML_BYTES), archive.source(descriptions[0])
-        fields = _fields(xml.read(0, xml.size), source)
-        data = archive.extent(Path(fields.get("DataFilename", "")).name)
+    archive = Archive(path)
+    if len(descriptions := archive.names(".xml")) != 1:
+        raise InputError(f"{path} holds {len(descriptions)} XML files, and an iq.tar has one.")
+    source = archive.extent(descriptions[0])
+    fields = _fields(source.read_description(), str(source))
+    data = archive.extent(Path(fields.get("DataFilename", "")).name)
 
     def choice(key: str, table: dict) -> str:
         if (word := fields.get(key, "").lower()) not in table:

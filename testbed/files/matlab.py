@@ -86,8 +86,7 @@ def read_mat5(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
 def _load(file: bytes, name: str) -> np.ndarray:
     from scipy.io import loadmat  # slow to import
 
-    with np.errstate(all="ignore"):
-        return loadmat(io.BytesIO(file), variable_names=[name])[name]
+    return loadmat(io.BytesIO(file), variable_names=[name])[name]
 
 
 def _unpack(stream: IO[bytes], tag: bytes, order: str, max_bytes: int) -> tuple[bytes, bool]:

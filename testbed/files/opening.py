@@ -2,6 +2,13 @@
 
 import io
 import json
+import lzma
+import struct
+import tarfile
+import tokenize
+import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +17,11 @@ from typing import BinaryIO, TextIO
 from testbed.errors import InputError
 
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+# What NumPy, SciPy, h5py and the modules for archives raise between them for a damaged file.
+_DAMAGE = (
+    ValueError, EOFError, OSError, KeyError, TypeError, OverflowError, RuntimeError, MemoryError, SyntaxError,
+    tokenize.TokenError, struct.error, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError,
+)  # fmt: skip
 
 
 @contextmanager
@@ -26,6 +38,19 @@ def open_bytes(path: Path | str) -> Iterator[BinaryIO]:
         raise InputError(f"{path} is a folder. Give the name of a file.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+@contextmanager
+def refusing_damage(path: Path | str, what: str) -> Iterator[None]:
+    """Turn what a library raises while it reads a file as `what` into an InputError."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # such as NumPy's about headers from Python 2
+            yield
+    except _DAMAGE as error:
+        cause = "it needs too much memory" if isinstance(error, MemoryError) else str(error)[:200]
+        raise InputError(
+            f"{path} cannot be read as {what} ({cause}). If it is damaged or cut short, save or copy it again."
+        ) from None
 
 
 def decode(data: bytes) -> str:

@@ -1,7 +1,6 @@
 """A recording in any of the formats that `testbed analyze` takes."""
 
 import logging
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from testbed.files.archive import Extent
 from testbed.files.csv_file import read_iq_csv
 from testbed.files.joined import OneChannel, Paired
 from testbed.files.matrices import MAX_CHANNELS, Axes, as_channels
-from testbed.files.npy import read_header
+from testbed.files.npy import map_npy
 from testbed.files.opening import open_bytes
 from testbed.files.raw import Datatype, SampleFile, guess_datatype
 from testbed.files.variables import read_variables
@@ -67,9 +66,9 @@ def open_recording(argument: str) -> Recording:
     elif suffix in ("mat", "npz"):
         samples = read_variables(path, selector)
     elif suffix == "npy" and selector in list(Axes):
-        samples = as_channels(_map_npy(path), str(path), Axes(selector))
+        samples = as_channels(map_npy(path), str(path), Axes(selector))
     elif suffix == "npy":
-        samples = _channel(as_channels(_map_npy(path), str(path)), path, selector)
+        samples = _channel(as_channels(map_npy(path), str(path)), path, selector)
     elif suffix in _TEXT:
         samples = _channel(read_iq_csv(path), path, selector)
     elif suffix == "tar":
@@ -170,17 +169,3 @@ def _open_raw(path: Path, name: str) -> SampleFile:
             "or :cu8 (unsigned bytes). Other formats go by their endings: .sigmf-meta, .npy, .npz, .mat, .csv, .iq.tar."
         )
     return SampleFile.spanning(Extent(path, 0, size), datatype, 1)
-
-
-def _map_npy(path: Path) -> np.ndarray:
-    with open_bytes(path) as stream:
-        try:
-            shape, fortran, dtype = read_header(stream)
-        except ValueError as error:
-            raise InputError(f"{path} is not a NumPy file ({error}). Save it with numpy.save.") from None
-        start = stream.tell()
-        if dtype.kind not in "iufc":
-            raise InputError(f"{path} holds {dtype} values, which are never loaded. Save a complex array.")
-        if not 0 < math.prod(shape) * dtype.itemsize <= stream.seek(0, 2) - start:
-            raise InputError(f"{path} is empty or cut short: its header says {shape}. Save or copy it again.")
-        return np.memmap(stream, dtype, "r", start, shape, "F" if fortran else "C")

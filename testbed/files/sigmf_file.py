@@ -1,24 +1,25 @@
 """SigMF recordings: a JSON description beside a file of samples; a collection of them; or either in an archive.
 
-The sigmf library writes them. Its reader unpacks an archive whole, whatever its size, so reading is done here.
+The sigmf library writes them. Its reader unpacks an archive of any size, and returns the headers between
+captures as samples, so the samples are read as those of a raw file are.
 """
 
 import hashlib
 import json
 import logging
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from fdaf.dsp.recorded.signals import Samples
 from testbed.errors import InputError
-from testbed.files.archive import Archive, Extent, Folder, Shelf, open_archive
+from testbed.files.archive import Archive, Extent
 from testbed.files.atomic import write_atomic
 from testbed.files.joined import EndToEnd, Stacked
 from testbed.files.matrices import MAX_CHANNELS
@@ -27,9 +28,45 @@ from testbed.files.raw import Datatype, SampleFile
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-MAX_META_BYTES = 8 << 20
 MAX_META_OBJECTS = 200_000
 _log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+_Count = Annotated[int, msgspec.Meta(ge=0)]
+_Find = Callable[[str], Extent]
+"""Returns the file of a name, from the recording's folder or archive."""
+
+
+class _Core(msgspec.Struct, rename=lambda name: f"core:{name}"):
+    """An object of a description, with the fields of SigMF's core namespace that reading needs."""
+
+
+class _Global(_Core):
+    datatype: str
+    sample_rate: Annotated[float, msgspec.Meta(gt=0, lt=1e15)] | None = None
+    num_channels: Annotated[int, msgspec.Meta(ge=1)] = 1
+    offset: _Count = 0
+    trailing_bytes: _Count = 0
+    dataset: str | None = None
+    sha512: str | None = None
+
+
+class _Capture(_Core):
+    sample_start: _Count = 0
+    header_bytes: _Count = 0
+
+
+class _Description(msgspec.Struct, rename={"top": "global"}):
+    top: _Global
+    captures: list[_Capture] | None = None
+
+
+class _Collection(_Core):
+    streams: Annotated[list, msgspec.Meta(min_length=1)]
+
+
+class _CollectionFile(msgspec.Struct):
+    collection: _Collection
 
 
 @dataclass(frozen=True)
@@ -79,7 +116,7 @@ def write_sigmf(
 def read_sigmf_captures(base_path: Path | str) -> list[NDArray[np.complex64]]:
     """Return each capture segment of a recording, as (antennas, n)."""
     meta = _beside(base_path, META)
-    return [capture[:, :] for capture in _recording(Folder(meta.parent), meta.name).captures]
+    return [capture[:, :] for capture in _recording(_folder(meta), meta.name).captures]
 
 
 def is_sigmf(path: Path) -> bool:
@@ -91,49 +128,46 @@ def is_sigmf(path: Path) -> bool:
 def open_any(path: Path, part: str = "") -> Sigmf:
     """Open and verify a recording or a collection. part: the number of one's capture, or of the other's stream."""
     if path.name.lower().endswith(ARCHIVES) and (path.is_file() or not _beside(path, META).is_file()):
-        with open_archive(path) as archive:
-            if len(names := archive.names(COLLECTION) or archive.names(META)) != 1:
-                raise InputError(
-                    f"{path} is not an archive of one recording or collection. Unpack it, and name one."
-                )
-            return _opened(archive, names[0], part)
-    name = path.name if path.suffix.lower() == COLLECTION else _beside(path, META).name
-    return _opened(Folder(path.parent), name, part)
-
-
-def _opened(shelf: Shelf, name: str, part: str) -> Sigmf:
+        archive = Archive(path)
+        if len(names := archive.names(COLLECTION) or archive.names(META)) != 1:
+            raise InputError(
+                f"{path} is not an archive of one recording or collection. Unpack it, and name one."
+            )
+        name, find = names[0], archive.extent
+        # An archive's samples may have been renamed on their way in.
+        data_name = data[0] if len(data := archive.names(DATA)) == 1 else None
+    else:
+        name = path.name if path.suffix.lower() == COLLECTION else _beside(path, META).name
+        find, data_name = _folder(path), None
     if name.lower().endswith(COLLECTION):
-        return _collection(shelf, name, part)
-    found = _recording(shelf, name)
+        return _collection(find, name, part)
+    found = _recording(find, name, data_name)
     if not part:
         return found
-    return replace(
-        found, samples=found.captures[_picked(part, len(found.captures), "capture", shelf.source(name))]
-    )
+    return replace(found, samples=_picked(found.captures, part, "capture", path))
 
 
-def _picked(part: str, count: int, what: str, source: str) -> int:
-    if part not in map(str, range(count)):
-        raise InputError(f"{source} has no {what} {part!r}. Give a number from 0 to {count - 1}.")
-    return int(part)
+def _folder(path: Path) -> _Find:
+    return lambda name: Extent.of(path.parent / name)
 
 
-def _collection(shelf: Shelf, name: str, part: str) -> Sigmf:
+def _picked(items: Sequence[_T], part: str, what: str, source: Path | Extent) -> _T:
+    if part not in map(str, range(len(items))):
+        raise InputError(f"{source} has no {what} {part!r}. Give a number from 0 to {len(items) - 1}.")
+    return items[int(part)]
+
+
+def _collection(find: _Find, name: str, part: str) -> Sigmf:
     """Its streams are the antennas, in their order."""
-    source, (meta, extent) = shelf.source(name), _json(shelf, name)
-    top = meta.get("collection") if isinstance(meta, dict) else None
-    streams = top.get("core:streams") if isinstance(top, dict) else None
-    if not (streams and isinstance(streams, list)):
-        raise InputError(
-            f"{source} is no SigMF collection: it needs a `collection` with a list of `core:streams`."
-        )
+    source = find(name)
+    streams = _parse(source, _CollectionFile).collection.streams
     if part:
-        streams = [streams[_picked(part, len(streams), "stream", source)]]
+        streams = [_picked(streams, part, "stream", source)]
     if len(streams) > MAX_CHANNELS:
         raise InputError(
             f"{source} has {len(streams)} streams, over the limit of {MAX_CHANNELS}. Name one, as {name}:0."
         )
-    found = [_stream(shelf, stream, source) for stream in streams]
+    found = [_stream(find, stream, source) for stream in streams]
     if len({(one.sample_rate_hz, one.is_real) for one in found}) > 1:
         raise InputError(
             f"{source}: its streams differ in their rate, or are not all complex. Name one, as {name}:0."
@@ -145,68 +179,51 @@ def _collection(shelf: Shelf, name: str, part: str) -> Sigmf:
             source,
             samples.shape[1],
         )
-    files = [extent.path, *(path for one in found for path in one.files)]
+    files = [source.path, *(path for one in found for path in one.files)]
     return Sigmf(samples, found[0].sample_rate_hz, found[0].is_real, files)
 
 
-def _stream(shelf: Shelf, stream: Any, source: str) -> Sigmf:
+def _stream(find: _Find, stream: Any, source: Extent) -> Sigmf:
     """stream: a recording's name and the hash of its description, as an object or as a pair."""
     match stream:
         case {"name": str(stem)} | [str(stem), *_]:
             name = _beside(Path(stem).name, META).name
         case _:
             raise InputError(f"{source}: each of core:streams must name a recording.")
+    found = _recording(find, name)
     expected = stream.get("hash") if isinstance(stream, dict) else (*stream, None)[1]
-    if expected and _sha512(shelf.extent(name, MAX_META_BYTES)) != str(expected).lower():
-        _log.warning("%s has been changed since the collection %s was made.", shelf.source(name), source)
-    return replace(_recording(shelf, name), captures=())
+    if expected and _sha512(find(name)) != str(expected).lower():
+        _log.warning("%s has been changed since the collection %s was made.", find(name), source)
+    return replace(found, captures=())
 
 
-def _recording(shelf: Shelf, name: str) -> Sigmf:
-    source, (meta, extent) = shelf.source(name), _json(shelf, name)
-    top, captures = (
-        (meta.get("global"), meta.get("captures") or [{}]) if isinstance(meta, dict) else (None, None)
-    )
-    if not (
-        isinstance(top, dict)
-        and isinstance(captures, list)
-        and all(isinstance(one, dict) for one in captures)
-    ):
-        raise InputError(f"{source} is not SigMF: it needs a `global` object and a list of `captures`.")
-    datatype = Datatype.named(str(top.get("core:datatype")))
-    if not datatype:
-        raise InputError(f"{source}: core:datatype is {top.get('core:datatype')!r}, not a type like cf32_le.")
-    rate = top.get("core:sample_rate")
-    if rate is not None and not (type(rate) in (int, float) and 0 < rate < 1e15):
-        raise InputError(f"{source}: core:sample_rate is {rate!r}. It must be a positive number.")
-    data = shelf.extent(_data_name(shelf, name, top.get("core:dataset")))
-    if top.get("core:sha512") and _sha512(data) != str(top["core:sha512"]).lower():
+def _recording(find: _Find, name: str, data_name: str | None = None) -> Sigmf:
+    source = find(name)
+    description = _parse(source, _Description)
+    top = description.top
+    if not (datatype := Datatype.named(top.datatype)):
+        raise InputError(f"{source}: core:datatype is {top.datatype!r}, not a type like cf32_le.")
+    data = find(data_name or Path(top.dataset or _beside(name, DATA)).name)
+    if top.sha512 and _sha512(data) != top.sha512.lower():
         raise InputError(
             f"{data.path} does not match its SHA-512: it was changed or cut short. "
             "Copy it again, or remove core:sha512 if the change was meant."
         )
-    whole, segments = _segments(data, datatype, top, captures, source)
-    return Sigmf(whole, rate and float(rate), datatype.parts == 1, [extent.path, data.path], segments)
-
-
-def _data_name(shelf: Shelf, name: str, dataset: Any) -> str:
-    """An archive's samples may have been renamed on their way in."""
-    if isinstance(shelf, Archive) and len(shelf.names(META)) == len(conforming := shelf.names(DATA)) == 1:
-        return conforming[0]
-    return Path(dataset).name if isinstance(dataset, str) else _beside(name, DATA).name
+    whole, segments = _segments(data, datatype, top, description.captures or [_Capture()], source)
+    return Sigmf(whole, top.sample_rate, datatype.parts == 1, [source.path, data.path], segments)
 
 
 def _segments(
-    data: Extent, datatype: Datatype, top: dict[str, Any], captures: list[dict[str, Any]], source: str
+    data: Extent, datatype: Datatype, top: _Global, captures: list[_Capture], source: Extent
 ) -> tuple[Samples, list[SampleFile]]:
     """Return all samples, and those of each capture. A header lies where its capture would otherwise begin."""
-    channels = _count(top, "core:num_channels", 1, source)
-    headers = [*accumulate(_count(capture, "core:header_bytes", 0, source) for capture in captures)]
-    size = data.size - headers[-1] - _count(top, "core:trailing_bytes", 0, source)
+    channels = top.num_channels
+    headers = [*accumulate(capture.header_bytes for capture in captures)]
+    size = data.size - headers[-1] - top.trailing_bytes
     whole = SampleFile.spanning(data.part(headers[0], size), datatype, channels)
-    starts = [_count(capture, "core:sample_start", 0, source) for capture in captures]
-    if starts[0] >= (first := _count(top, "core:offset", 0, source)):
-        starts = [start - first for start in starts]
+    starts = [capture.sample_start for capture in captures]
+    if starts[0] >= top.offset:
+        starts = [start - top.offset for start in starts]
     if starts != sorted(starts) or starts[-1] > whole.shape[1]:
         raise InputError(
             f"{source}: its captures are out of order, or begin after the end of {data.path.name}."
@@ -229,23 +246,16 @@ def _beside(path: Path | str, suffix: str) -> Path:
     return Path(str(path).removesuffix(META).removesuffix(DATA) + suffix)
 
 
-def _json(shelf: Shelf, name: str) -> tuple[Any, Extent]:
-    source, extent = shelf.source(name), shelf.extent(name, MAX_META_BYTES)
-    text = decode(extent.read(0, extent.size))
+def _parse(source: Extent, schema: type[_T]) -> _T:
+    text = decode(source.read_description())
     if text.count("{") + text.count("[") > MAX_META_OBJECTS:
         raise InputError(f"{source} is over the limit of {MAX_META_OBJECTS} objects. Keep fewer annotations.")
     try:
-        return json.loads(text), extent
+        return msgspec.convert(json.loads(text), schema, strict=False)  # so that 2.0 is a whole number
+    except msgspec.ValidationError as error:
+        raise InputError(f"{source} is not SigMF: {error}. Correct it, or copy it again.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid JSON: {error}. Correct it, or copy it again.") from None
-
-
-def _count(table: dict[str, Any], key: str, least: int, source: str) -> int:
-    """Return a whole number that defaults to its `least` value."""
-    value = table.get(key, least)
-    if type(value) not in (int, float) or not least <= value < 2**63 or value != math.floor(value):
-        raise InputError(f"{source}: {key} is {value!r}. It must be a whole number, at least {least}.")
-    return int(value)
 
 
 def _sha512(extent: Extent) -> str:

@@ -137,7 +137,7 @@ def test_a_variable_is_chosen_by_name(tmp_path, kind):
     [
         (np.array([1, 2, np.nan, 4j]), "sample 2 is NaN"),
         (np.array([1e300j, 1, 1]), "too large"),
-        (np.zeros(0, complex), "empty"),
+        (np.zeros(0, complex), "holds no samples"),
         (np.ones((17, 20), complex), "17 channels"),
         (np.ones((3, 3, 3), complex), "vector or matrix"),
         (np.array([{}], object), "never loaded"),
