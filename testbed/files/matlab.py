@@ -1,7 +1,8 @@
-"""The numeric arrays of a MATLAB file of version 4 to 7. SciPy loads each, once its header has been checked.
+"""The numeric arrays of a MATLAB file of version 4 to 7.
 
-The checks are needed because SciPy trusts the file. `loadmat` crashes Python on an unknown type code, and
-unpacks any length that is stated. `whosmat` never returns from a negative size, and fails on MATLAB's objects.
+SciPy loads version 4, once each header has been checked: `whosmat` never returns from a negative size.
+It cannot be given the later versions. `loadmat` crashes Python on an unknown type code, unpacks any stated
+length and rounds some complex doubles to single precision; `whosmat` fails on a file with a MATLAB object.
 """
 
 import io
@@ -26,13 +27,15 @@ MAT4_TYPES = {
 }
 _CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 _OTHER_CLASSES = {1: "a cell array", 2: "a struct", 4: "text", 5: "a sparse matrix"}
-_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _COMPRESSED, _OPAQUE_CLASS, _COMPLEX_FLAG = 15, 17, 0x800
 _MAX_HEADER_BYTES = 4096
 
 
 def read_mat4(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
     """Return the numeric variables of version 4, in MATLAB's shapes."""
+    from scipy.io import loadmat  # slow to import
+
     arrays, end = {}, stream.seek(0, 2)
     stream.seek(0)
     while head := stream.read(20):
@@ -44,13 +47,13 @@ def read_mat4(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
             raise ValueError("a variable's header makes no sense")
         head += stream.read(name_bytes)
         name = head[20:].strip(b"\0").decode("latin-1")
-        size = rows * columns * item_bytes * (2 if is_complex and what == "numbers" else 1)
+        size = rows * columns * item_bytes * (2 if is_complex and what != "a sparse matrix" else 1)
         if (following := stream.tell() + size) > end:
             raise ValueError(f"`{name[:40]}` ends too soon")
         if budget.wants(name):
             if what == "numbers":
                 budget.spend(name, rows * columns * (16 if is_complex else item_bytes))
-                arrays[name] = _load(head + stream.read(size), name)
+                [arrays[name]] = loadmat(io.BytesIO(head + stream.read(size))).values()
             else:
                 budget.skip(name, what)
         stream.seek(following)
@@ -59,8 +62,7 @@ def read_mat4(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
 
 def read_mat5(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
     """Return the numeric variables of versions 5 to 7, in MATLAB's shapes."""
-    version = stream.read(128)[124:]
-    arrays, order = {}, "<" if version.endswith(b"IM") else ">"
+    arrays, order = {}, "<" if stream.read(128).endswith(b"IM") else ">"
     while tag := stream.read(8):
         start, (_, size) = stream.tell(), struct.unpack(order + "II", tag)
         head, _ = _unpack(stream, tag, order, _MAX_HEADER_BYTES)
@@ -72,28 +74,19 @@ def read_mat5(stream: IO[bytes], budget: Budget) -> dict[str, np.ndarray]:
                 )
                 budget.spend(name, math.prod(shape) * dtype.itemsize)
                 stream.seek(start)
-                variable = _checked_variable(stream, tag, order, math.prod(shape), parts=1 + is_complex)
-                # MATLAB stores whole numbers in the narrowest type that holds them.
-                arrays[name] = _load(b"MATLAB".ljust(124) + version + variable, name).astype(
-                    dtype, copy=False
-                )
+                arrays[name] = _read_array(stream, tag, order, shape, dtype)
             else:
                 budget.skip(name, _OTHER_CLASSES.get(kind, "an object"))
         stream.seek(start + size)
     return arrays
 
 
-def _load(file: bytes, name: str) -> np.ndarray:
-    from scipy.io import loadmat  # slow to import
-
-    return loadmat(io.BytesIO(file), variable_names=[name])[name]
-
-
 def _unpack(stream: IO[bytes], tag: bytes, order: str, max_bytes: int) -> tuple[bytes, bool]:
     """Return up to `max_bytes` of the variable whose tag was just read, and whether that is all of it."""
     code, size = struct.unpack(order + "II", tag)
     if code != _COMPRESSED:
-        return tag + stream.read(min(size, max_bytes)), size <= max_bytes
+        stream.seek(-len(tag), io.SEEK_CUR)
+        return stream.read(len(tag) + min(size, max_bytes)), size <= max_bytes
     inflater = zlib.decompressobj()  # its end comes after the checksum
     return inflater.decompress(stream.read(min(size, 2 * max_bytes)), max_bytes), inflater.eof
 
@@ -105,7 +98,7 @@ def _elements(variable: bytes, order: str) -> Iterator[tuple[int, memoryview]]:
         code, size = struct.unpack_from(order + "II", variable, place)
         start = place + 8
         if code >> 16:  # up to four bytes sit in the tag itself
-            code, size, start = code & 0xFFFF, code >> 16, place + 4
+            code, size, start = code & 0xFFFF, min(code >> 16, 4), place + 4
         if start + size > len(variable):
             raise ValueError("a variable ends too soon")
         yield code, memoryview(variable)[start : start + size]
@@ -117,15 +110,19 @@ def _describe(head: bytes, order: str) -> tuple[str, list[int], int, bool]:
     [flags], elements = struct.unpack_from(order + "I", head, 16), _elements(head, order)
     kind = flags & 0xFF
     shape = [] if kind == _OPAQUE_CLASS else np.frombuffer(next(elements)[1], order + "u4").tolist()
-    return str(next(elements)[1], "latin-1"), shape, kind, bool(flags & _COMPLEX_FLAG)
+    return str(next(elements)[1], "utf-8", "replace"), shape, kind, bool(flags & _COMPLEX_FLAG)
 
 
-def _checked_variable(stream: IO[bytes], tag: bytes, order: str, count: int, parts: int) -> bytes:
-    """Return a whole variable of `count` numbers, each of one part or two, that is safe to hand to SciPy."""
-    variable, is_whole = _unpack(stream, tag, order, _MAX_HEADER_BYTES + 8 * count * parts)
+def _read_array(stream: IO[bytes], tag: bytes, order: str, shape: list[int], dtype: np.dtype) -> np.ndarray:
+    """The stored type may differ from `dtype`: MATLAB keeps whole numbers in the narrowest that holds them."""
+    parts = 2 if dtype.kind == "c" else 1
+    variable, is_whole = _unpack(stream, tag, order, _MAX_HEADER_BYTES + 8 * parts * math.prod(shape))
     if not is_whole:
         raise ValueError("an array ends too soon, or is longer than its header says")
-    for code, _ in islice(_elements(variable, order), 2, 2 + parts):
-        if code not in _NUMBER_TYPES:
+    array = np.empty(shape, dtype, order="F")
+    for part, (code, content) in enumerate(islice(_elements(variable, order), 2, 2 + parts)):
+        if code not in _STORED:
             raise ValueError(f"an array has the unknown type {code}")
-    return variable
+        numbers = np.frombuffer(content, order + _STORED[code]).reshape(shape, order="F")
+        (array.imag if part else array.real)[...] = numbers
+    return array

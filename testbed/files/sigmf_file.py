@@ -133,7 +133,8 @@ def open_any(path: Path, part: str = "") -> Sigmf:
             raise InputError(
                 f"{path} is not an archive of one recording or collection. Unpack it, and name one."
             )
-        name, find = names[0], archive.extent
+        name = names[0]
+        find: _Find = archive.extent
         # An archive's samples may have been renamed on their way in.
         data_name = data[0] if len(data := archive.names(DATA)) == 1 else None
     else:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import struct
 
 import h5py
 import numpy as np
@@ -67,6 +68,38 @@ def test_matlab_text_and_structs_are_passed_over(tmp_path, warnings_logged):
     assert read_arrays(tmp_path / "a.mat") == {"x": [[3.0]]}
     assert len(warnings_logged()) == 1
     assert "`options` is a struct" in warnings_logged()[0]
+
+
+def test_a_matlab_object_is_passed_over(tmp_path, warnings_logged):
+    """A `string` or `datetime` has no shape in its header."""
+    scipy.io.savemat(path := tmp_path / "a.mat", {"x": 3.0})
+    body = struct.pack("<4I", 6, 8, 17, 0) + b"\1\0\4\0when" + b"\1\0\4\0MCOS"
+    path.write_bytes(path.read_bytes() + struct.pack("<2I", 14, len(body)) + body)
+    assert read_arrays(path) == {"x": [[3.0]]}
+    assert "`when` is an object" in warnings_logged()[0]
+
+
+def test_whole_numbers_that_matlab_stored_as_bytes_are_doubles(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"x": np.uint8([[200, 100]])})
+    data = bytearray(path.read_bytes())
+    data[144] = 6  # the class
+    path.write_bytes(data)
+    np.testing.assert_array_equal(read_arrays(path)["x"], np.array([[200.0, 100.0]]), strict=True)
+
+
+def test_a_complex_double_with_a_whole_real_part_keeps_its_precision(tmp_path):
+    head = struct.pack("<8I", 6, 8, 0x806, 0, 5, 8, 1, 1) + b"\1\0\1\0x\0\0\0"
+    body = head + struct.pack("<2Ii4x", 5, 4, 2**24 + 1) + struct.pack("<2Id", 9, 8, 0.1)
+    scipy.io.savemat(path := tmp_path / "a.mat", {})
+    path.write_bytes(path.read_bytes() + struct.pack("<2I", 14, len(body)) + body)
+    assert read_arrays(path)["x"].item() == 2**24 + 1 + 0.1j
+
+
+def test_a_damaged_shape_does_not_shorten_an_array(tmp_path):
+    np.savez(path := tmp_path / "a.npz", x=np.arange(9000.0))
+    path.write_bytes(path.read_bytes().replace(b"(9000,)", b"(1000,)"))
+    with pytest.raises(InputError, match="not as long as its header says"):
+        read_arrays(path)
 
 
 def test_a_link_to_another_file_is_not_followed(tmp_path):

@@ -16,6 +16,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 
 from tests.files.makers import problem_arrays, save_iq_tar
 
@@ -54,6 +55,14 @@ def mat_of_zeros(path, stated):
     data = packer.compress(head + struct.pack("<II", 9, BOMB)) + packer.flush(zlib.Z_FULL_FLUSH)
     data += (packer.compress(bytes(MIB)) + packer.flush(zlib.Z_FULL_FLUSH)) * (BOMB // MIB)
     path.write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(data)) + data)
+
+
+def mat_with_an_unknown_type(path):
+    """SciPy would crash on it, so it too is read in another process."""
+    scipy.io.savemat(path, {"x": np.ones((2, 2))})
+    data = bytearray(path.read_bytes())
+    data[176] = 0
+    path.write_bytes(data)
 
 
 def mat73_unwritten(path, **layout):
@@ -125,6 +134,7 @@ OVERSIZE = {
     "wide.npz": (lambda path: np.savez(path, **problem_arrays(H_sr=np.ones((1, 10**5)))), "limit of 128"),
     "bomb.mat": (lambda path: mat_of_zeros(path, BOMB), "limit of 256 MiB"),
     "understated.mat": (lambda path: mat_of_zeros(path, 8), "longer than its header says"),
+    "type.mat": (mat_with_an_unknown_type, "unknown type 0"),
     "bomb73.mat": (lambda path: mat73_unwritten(path, shape=(10**6, 10**6)), "limit of 256 MiB"),
     "chunk73.mat": (
         lambda path: mat73_unwritten(path, shape=(1,), maxshape=(None,), chunks=(BOMB // 8,)),
@@ -184,6 +194,7 @@ OVERSIZE = {
         lambda path: sparse(path, mat4_head(0, 2**30, 2**30), 99),
         "too soon",
     ),
+    "negative4.mat": (lambda path: path.write_bytes(mat4_head(50, -22, 1)), "too soon"),
     "many4.mat": (
         lambda path: path.write_bytes(mat4_head(1, 0, 0) * 10**5),
         "1000 arrays",
