@@ -1,12 +1,11 @@
 """I and Q samples from a text table, as instruments, scripts and spreadsheets save one."""
 
-import csv
 import os
-import warnings
+from array import array
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,13 +20,11 @@ MAX_BYTES = 256 << 20
 """Of the samples in memory, at 8 bytes each."""
 _BINARY = "Save it as SigMF, .npy or .cf32, which have none."
 _HEAD_LINES = 2000
-_BATCH_LINES = 10_000
 _LARGEST = float(np.finfo(np.float32).max)
 
 
 def read_iq_csv(path: Path | str, max_bytes: int = MAX_BYTES) -> NDArray[np.complex64]:
     """Return the samples, (channels, n)."""
-    pieces, size = [], 0
     with open_text(path) as stream:
         if os.fstat(stream.fileno()).st_size > MAX_FILE_BYTES:
             raise InputError(
@@ -36,16 +33,18 @@ def read_iq_csv(path: Path | str, max_bytes: int = MAX_BYTES) -> NDArray[np.comp
         lines = _lines(stream, path)
         head = list(islice(lines, _HEAD_LINES))
         layout = find_layout(head, str(path))
-        lines, number = chain(head[layout.first_row :], lines), layout.first_row + 1
-        while batch := list(islice(lines, _BATCH_LINES)):
-            samples = _read_clean(batch, layout)
-            pieces.append(_read_rows(batch, layout, path, number) if samples is None else samples)
-            number += len(batch)
-            if (size := size + pieces[-1].nbytes) > max_bytes:
+        parts = array("f")  # I and Q in turn
+        for number, line in enumerate(chain(head[layout.first_row :], lines), layout.first_row + 1):
+            try:
+                parts.extend(_parts(split(line, layout.delimiter), layout))
+            except ValueError as error:
+                raise InputError(f"{path}, line {number}: {error}") from None
+            if len(parts) * parts.itemsize > max_bytes:
                 raise InputError(
                     f"{path} holds over the limit of {max_bytes // 8} samples for a text file. {_BINARY}"
                 )
-    return np.concatenate(pieces).T
+    channels = len(layout.columns) if layout.is_complex else len(layout.columns) // 2
+    return np.frombuffer(parts, np.complex64).reshape(-1, channels).T
 
 
 def _lines(stream: TextIO, path: Path | str) -> Iterator[str]:
@@ -59,42 +58,18 @@ def _lines(stream: TextIO, path: Path | str) -> Iterator[str]:
         yield line
 
 
-def _read_clean(lines: list[str], layout: Layout) -> NDArray[np.complex64] | None:
-    """Return rows of plain numbers quickly, as (n, channels); or None if anything needs a closer look."""
-    if layout.is_complex or layout.decimal_comma:
-        return None
-    lines = [line.rstrip(layout.delimiter + " \n") for line in lines]
-    try:
-        with warnings.catch_warnings(action="error"):
-            table = np.loadtxt(lines, delimiter=layout.delimiter.strip(" ") or None, comments=None, ndmin=2)
-    except (ValueError, UserWarning):
-        return None
-    if table.shape[1] != layout.width or not (np.abs(table := table[:, layout.columns]) < _LARGEST).all():
-        return None
-    return np.ascontiguousarray(table, np.float32).view(np.complex64)
-
-
-def _read_rows(
-    lines: list[str], layout: Layout, path: Path | str, first_number: int
-) -> NDArray[np.complex64]:
-    values: list[complex] = []
-    for number, line in enumerate(lines, first_number):
-        try:
-            fields = split(line, layout.delimiter)
-            if len(fields) > layout.width:
-                hint = " With decimal commas, separate the columns by semicolons." * (layout.delimiter == ",")
-                raise ValueError(f"{len(fields)} fields where {layout.width} are expected.{hint}")
-            if fields and layout.numbered and not any(map(str.isdigit, fields[0])):
-                raise ValueError(
-                    f"{fields[0][:40]!r} is no index or time. Remove the row if it is no sample."
-                )
-            if fields:
-                fields += [""] * (layout.width - len(fields))
-                values += [_number(fields[column], layout) for column in layout.columns]
-        except (ValueError, csv.Error) as error:
-            raise InputError(f"{path}, line {number}: {error}") from None
-    table = np.array(values, np.complex64 if layout.is_complex else np.float32)
-    return table.reshape(-1, len(layout.columns)).view(np.complex64)
+def _parts(fields: list[str], layout: Layout) -> list[float]:
+    """Return a row's I and Q for each channel in turn, or raise ValueError."""
+    if not fields:
+        return []
+    if len(fields) > layout.width:
+        hint = " With decimal commas, separate the columns by semicolons." * (layout.delimiter == ",")
+        raise ValueError(f"{len(fields)} fields where {layout.width} are expected.{hint}")
+    if layout.numbered and not any(map(str.isdigit, fields[0])):
+        raise ValueError(f"{fields[0][:40]!r} is no index or time. Remove the row if it is no sample.")
+    fields += [""] * (layout.width - len(fields))
+    values: list[Any] = [_number(fields[column], layout) for column in layout.columns]
+    return [part for value in values for part in (value.real, value.imag)] if layout.is_complex else values
 
 
 def _number(field: str, layout: Layout) -> complex:

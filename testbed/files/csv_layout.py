@@ -10,8 +10,9 @@ from itertools import pairwise
 from fdaf.words import counted
 from testbed.errors import InputError
 
-_DELIMITERS = (";", "\t", "|", ",", " ")
-_TIDY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ", "\ufeff\u200b\x1a")
+_DIALECTS = {mark: csv.reader([], delimiter=mark, skipinitialspace=True).dialect for mark in ";\t|, "}
+_TIDY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ", "\ufeff\u200b")
+_DOS_END_OF_FILE = "\x1a"
 _NUMBER = re.compile(
     r"\(?[-+]?(\d[\d.,]*|[.,]\d+|nan|inf)(e[-+]?\d+)?( ?[-+] ?[\d.,]+(e[-+]?\d+)?)?[ij]?\)?", re.I
 )
@@ -41,11 +42,13 @@ class Layout:
 
 def split(line: str, delimiter: str) -> list[str]:
     """Return a row's fields, trimmed; none for an empty row or a comment."""
-    line = line.translate(_TIDY)
+    if not line.isascii():
+        line = line.translate(_TIDY)
     if delimiter == " ":
         line = " ".join(line.split())
-    fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    fields = [field.strip().strip("'") for field in fields]
+    # Each line is parsed alone, so that a stray quote cannot swallow the rows below it.
+    row = next(csv.reader([line.replace(_DOS_END_OF_FILE, "")], _DIALECTS[delimiter]))
+    fields = [field.strip().strip("'") for field in row]
     while fields and not fields[-1]:
         fields.pop()
     is_comment = bool(fields) and fields[0].startswith(("#", "%", "//"))
@@ -54,9 +57,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def find_layout(lines: Sequence[str], source: str) -> Layout:
     """Return the layout of a file that begins with `lines`."""
-    delimiter = max(
-        _DELIMITERS, key=lambda mark: sum(_count_numbers(split(x, mark)) > 1 for x in lines[-50:])
-    )
+    delimiter = max(_DIALECTS, key=lambda mark: sum(_count_numbers(split(x, mark)) > 1 for x in lines[-50:]))
     rows = [split(line, delimiter) for line in lines]
     header, names = _find_header(lines, delimiter)
     columns = named_columns(names)
