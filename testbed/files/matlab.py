@@ -28,7 +28,7 @@ MAT4_TYPES = {
 _CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 _OTHER_CLASSES = {1: "a cell array", 2: "a struct", 4: "text", 5: "a sparse matrix"}
 _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_COMPRESSED, _OPAQUE_CLASS, _COMPLEX_FLAG = 15, 17, 0x800
+_MATRIX, _COMPRESSED, _OPAQUE_CLASS, _COMPLEX_FLAG = 14, 15, 17, 0x800
 _MAX_HEADER_BYTES = 4096
 
 
@@ -98,17 +98,19 @@ def _elements(variable: bytes, order: str) -> Iterator[tuple[int, memoryview]]:
         code, size = struct.unpack_from(order + "II", variable, place)
         start = place + 8
         if code >> 16:  # up to four bytes sit in the tag itself
-            code, size, start = code & 0xFFFF, min(code >> 16, 4), place + 4
-        if start + size > len(variable):
-            raise ValueError("a variable ends too soon")
+            code, size, start = code & 0xFFFF, code >> 16, place + 4
+        if start + size > len(variable) or (start % 8 and size > 4):
+            raise ValueError("a part of a variable is longer than its place")
         yield code, memoryview(variable)[start : start + size]
         place = (start + size + 7) // 8 * 8
 
 
 def _describe(head: bytes, order: str) -> tuple[str, list[int], int, bool]:
     """Return a variable's name, shape and class, and whether it is complex."""
-    [flags], elements = struct.unpack_from(order + "I", head, 16), _elements(head, order)
-    kind = flags & 0xFF
+    code, _, _, flag_bytes, flags = struct.unpack_from(order + "5I", head)
+    if (code, flag_bytes) != (_MATRIX, 8):
+        raise ValueError("it holds something other than variables")
+    kind, elements = flags & 0xFF, _elements(head, order)
     shape = [] if kind == _OPAQUE_CLASS else np.frombuffer(next(elements)[1], order + "u4").tolist()
     return str(next(elements)[1], "utf-8", "replace"), shape, kind, bool(flags & _COMPLEX_FLAG)
 

@@ -108,6 +108,15 @@ def test_a_checksum_lets_no_wrong_value_through(folder, clean, name, edits):
             np.testing.assert_array_equal(array.squeeze(), expected[key])
 
 
+def test_a_damaged_compressed_variable_is_not_passed_over(folder, clean):
+    for place in range(128, 400):
+        data = bytearray(clean["v7.mat"])
+        data[place] ^= 1
+        (folder / "v7.mat").write_bytes(data)
+        with contextlib.suppress(InputError):
+            assert "H_sr" in read_arrays(folder / "v7.mat"), place
+
+
 @pytest.mark.parametrize("name", ["c.sigmf.gz", "c.sigmf.xz", "c.sigmf.zip"])
 @given(edits=EDITS)
 def test_nor_does_that_of_an_archive(folder, clean, name, edits):
