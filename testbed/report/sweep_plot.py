@@ -22,7 +22,7 @@ def stamp(info: SweepInfo, summary: Sequence[Row]) -> str:
     flagged = sum(row.get("flagged", 0) for row in summary)
     left_out = f"; {counted(flagged, 'flagged result')} left out" if flagged else ""
     if outages := sum(row.get("outages", 0) for row in summary):
-        left_out += f", but × counts {counted(outages, 'outage')}"
+        left_out += f", except as {counted(outages, 'outage')}"
     return f"{origin_of(info)}; means with 95 % intervals{left_out}"
 
 

@@ -89,8 +89,10 @@ def _axis_label(selection: Selection, names: Sequence[str], db: bool) -> str:
 
 def _column_names(names: Sequence[str]) -> dict[str, str]:
     """Return "measured" for mse_measured, if all begin alike."""
-    alike = len({name.rpartition("_")[0] for name in names}) == 1
-    return {name: name.rpartition("_")[2] if alike else name for name in names}
+    if len({name.rpartition("_")[0] for name in names}) == 1:
+        return {name: name.rpartition("_")[2] for name in names}
+    alike = all(name.startswith("mse_") for name in names)
+    return {name: name.removeprefix("mse_").replace("_", " ") if alike else name for name in names}
 
 
 def note_of(selection: Selection) -> str:
