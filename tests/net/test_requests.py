@@ -84,6 +84,7 @@ def test_designs_past_a_nodes_limits_are_refused(make_rig):
     bench.ask(dict.fromkeys(["source", "relay"], messages.Commit("sly")))
     bench.ask({"source": messages.SendBlock("sly", 1)})
     bench.ask({"relay": messages.ReceiveBlock("sly", 1)})
+    bench.send_probe("relay")  # stands for the block that it is still repeating
     assert bench.client.ask({"relay": messages.SendBlock("sly", 2)})["relay"].kind == "runaway"
     with pytest.raises(NodeRefused, match="not the one in use"):
         bench.ask({"source": messages.SendBlock("other", 2)})

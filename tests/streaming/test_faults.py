@@ -11,7 +11,7 @@ from msgspec import structs
 from sim_backend.radio import SimulatedRadio
 from sim_backend.streams import Stream
 from testbed.backend import simulated
-from testbed.controller.streaming.on_air import OnAir
+from testbed.controller.streaming.on_air import OnAir, trips_for
 from testbed.controller.streaming.streams import _slower
 from testbed.errors import InputError, StreamError, TestbedError
 from testbed.net import messages
@@ -220,3 +220,44 @@ def test_nodes_in_processes_of_their_own_stream_and_mute_when_the_controller_is_
         assert (lab.air.on_air("source"), lab.air.on_air("relay")) == (True, True)
         lab.kill("controller")
         until(lambda: not (lab.air.on_air("source") or lab.air.on_air("relay")))
+
+
+def test_no_frame_is_scored_before_the_loop_has_settled_again_after_a_gap():
+    with cycles_of(
+        settings(*SHORT, "sim.gain_rr_db=-3", "sim.kappa_r_db=-18", "sim.beta_r_db=-18", "sim.antennas=1")
+    ) as cycles:
+        design = cycles.turn("direct").design
+        on_air, fetch, trips = OnAir(cycles.streams, design, FRAMES), OnAir._reports, {}
+
+        def note(self, names, number, *rest):
+            reports = fetch(self, names, number, *rest)
+            if "relay" in reports:
+                trips[number] = reports["relay"].trips
+            else:
+                scored.append(trips[number - cycles.streams.delay])
+            return reports
+
+        scored = []
+        on_air.start()
+        with (
+            struck("_take", "relay", 3 * trips_for(design) + 6, overflow),
+            patch.object(OnAir, "_reports", note),
+        ):
+            on_air.collect()
+    assert min(trips.values()) < trips_for(design) <= min(scored)
+
+
+def test_the_canceller_adapts_to_a_self_interference_channel_that_has_changed_since_the_sounding():
+    def mse(follow):
+        chosen = settings(*SHORT, f"canceller.follow={follow}", "sim.impairments.loop_multipath_db=-20")
+        air = simulated.make_air(chosen)
+        with cycles_of(chosen, air) as cycles:
+            design = cycles.turn("direct").design
+            air.set_isolation(14)
+            on_air = OnAir(cycles.streams, design, 2)
+            on_air.start(cycles.streams.soonest + 8)
+            frames = on_air.collect()
+        return np.mean(np.abs(frames.estimates - frames.s) ** 2) / design.evaluation.mse
+
+    assert mse("true") < 1.3
+    assert mse("false") > 3
