@@ -25,5 +25,4 @@ nav:
       - Python: reference/python.md
       - Columns: reference/columns.md
       - Benches: reference/benches.md
-      - Wire protocol: reference/wire.md
   - Extend: [architecture.md]

@@ -7,6 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 RELEASE = "0.2.0"
+UNMARKED = "0.1.0"
+"""The version of all that does not state one."""
 _PACKAGES = ("fdaf", "testbed", "sim_backend")
 
 

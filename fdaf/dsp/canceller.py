@@ -137,13 +137,11 @@ def select(
     conjugate: bool | None = None,
     polynomial_order: int | None = None,
     occupancy: float = 1.0,
-    long_echoes: bool = False,
     fewest_taps: int = 1,
 ) -> Canceller:
     """Like `fit`, with each None chosen by the Bayesian information criterion.
 
     occupancy: the share of the samples that are independent, which is the share of the band in use.
-    long_echoes: go on to LONG_TAP_CHOICES where they may help.
     fewest_taps: leave the shorter filters out of the choice.
     """
     scale = _scale(sent, received)
@@ -182,7 +180,7 @@ def select(
         base, best = best.structure, with_best_taps(best.structure)
         if best.structure == base:
             break
-    if long_echoes and not taps and best.structure.taps == TAP_CHOICES[-1]:
+    if not taps and best.structure.taps == TAP_CHOICES[-1]:
         lengths = [n for n in LONG_TAP_CHOICES if n * len(best.weights[0]) <= _MOST_WEIGHTS] or lengths
         best = with_best_taps(best.structure)
     return best

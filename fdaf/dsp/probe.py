@@ -17,7 +17,7 @@ class Probe:
 
     power: over all antennas, in the sender's unit.
     antenna: the one that sends; None shares the power evenly among all.
-    pilot_symbols: L, the orthogonal pilots that open the payload. gaussian: whether their amplitudes are.
+    pilot_symbols: L, the orthogonal pilots that open the payload. Their amplitudes are Gaussian, like a payload's.
     """
 
     sender: Sender
@@ -28,7 +28,6 @@ class Probe:
     modulation: Modulation = "gaussian"
     antenna: int | None = None
     pilot_symbols: int = 0
-    gaussian: bool = False
 
     def __post_init__(self) -> None:
         if self.sequence < 0 or not 0 < self.power < np.inf or not 1 <= self.antennas <= 64:
@@ -67,7 +66,7 @@ class Probe:
         rng, rows = self.pilots.rng(2), len(self.active)
         payload = random_symbols(rng, self.modulation, rows, len(self.frame.payload))
         if self.pilot_symbols:
-            make = gaussian_pilots if self.gaussian and self.pilot_symbols >= rows else orthogonal_pilots
+            make = gaussian_pilots if self.pilot_symbols >= rows else orthogonal_pilots
             payload[:, : self.pilot_symbols] = make(rng, rows, self.pilot_symbols)
         return self.frame.assemble(self.pilots.symbols, payload) * np.float32(self.amplitude)
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from scripts.reference import benches, columns, commands, python, settings, wire
+from scripts.reference import benches, columns, commands, python, settings
 from testbed.settings import schema
 
 ROOT = Path(__file__).parent.parent.parent
@@ -16,6 +16,6 @@ def contents() -> dict[Path, str]:
             [NOTICE, *filter(None, module.page())]
         )
         + "\n"
-        for module in (benches, columns, commands, python, settings, wire)
+        for module in (benches, columns, commands, python, settings)
     }
     return pages | {ROOT / schema.FILE: schema.schema_text()}

@@ -26,8 +26,8 @@ def command(
     """Work a run's figures out again from its saved captures.
 
     The captures pass through the same nodes and controller, which recompute the channels, the fit, the design and the
-    scores. The exit status is 1 if a figure differs from the record by more than 0.1 %. A run of an earlier release
-    is replayed by the steps that it took.
+    scores. The exit status is 1 if a figure differs from the record by more than 0.1 %. Only the release that made the
+    captures can replay them, and any other names it.
 
     The samples were made with the recorded F and G, so those are scored, and the new design is compared by the MSE
     that it promises. Your own methods and a script's designs are scored, and not designed again.
@@ -63,7 +63,8 @@ def command(
         first = differing[0]
         raise TestbedError(
             f"{len(differing)} of {len(rows)} results differ from the record; first {first['method']} in trial "
-            f"{first['trial']}: {first['differs']}. Compare the versions in run.json with those installed"
+            f"{first['trial']}: {first['differs']}. Replay it with fdaf-testbed {first['software']}, and the "
+            "libraries in run.json"
         )
 
 

@@ -67,25 +67,14 @@ class Surroundings(Protocol):
 class Bench:
     """Takes the leases, and refuses settings that these nodes cannot follow.
 
-    tuned: the radios as last set. flat_only: why every link is taken as flat, if it is; given, or an old node.
-    lively: whether the room may move and hold bursts; unless that is denied, or a node is too old.
+    tuned: the radios as last set.
     watched: whether the receivers are to send glimpses, from the next trial on.
     restarts: how often an action has been started again after a loss.
     """
 
-    def __init__(
-        self,
-        client: Client,
-        settings: Settings,
-        surroundings: Surroundings,
-        flat_only: str = "",
-        *,
-        lively: bool = True,
-    ) -> None:
+    def __init__(self, client: Client, settings: Settings, surroundings: Surroundings) -> None:
         self.client, self.settings, self.surroundings = client, settings, surroundings
         self.layout = check_layout(settings, self._acquire(settings.network.timeout_s))
-        self.flat_only = flat_only or self.layout.flat_only
-        self.lively = lively and not self.layout.still_only
         self.tuned: dict[str, messages.Tuned] = {}
         self.watched, self.restarts = False, 0
         self._retries = self._sequence = 0
@@ -173,12 +162,8 @@ class Bench:
             modulation=settings.waveform.payload,
             sync=messages.Sync(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
             record=settings.measurement.save_captures,
-            multipath=not self.flat_only,
-            loop_nulls=not self.flat_only
-            and (self.lively or settings.waveform.subbands != 1)
-            and settings.nulls_loop(self.layout.antennas),
-            lively=self.lively,
-            screen=self.lively and settings.measurement.screen,
+            loop_nulls=settings.nulls_loop(self.layout.antennas),
+            screen=settings.measurement.screen,
             watch=self.watched,
             **{
                 key: value
@@ -224,7 +209,7 @@ class Bench:
 
     def count_bursts(self) -> Screening | None:
         """Return what the screen has found since the last count, if it is on."""
-        if not (self.lively and self.settings.measurement.screen):
+        if not self.settings.measurement.screen:
             return None
         counts = self.ask(dict.fromkeys(self.layout.receivers, messages.CountBursts()))
         return Screening(recast(counts, dict[str, Bursts]))
@@ -285,7 +270,6 @@ class Bench:
             modulation=self.settings.waveform.payload,
             antenna=antenna,
             pilot_symbols=pilot_symbols,
-            gaussian=self.lively,
         )
 
     def send_probe(

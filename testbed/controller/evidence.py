@@ -59,7 +59,7 @@ def _listen(bench: Bench, found: Survey, wanted: dict[str, str], evidence: Evide
         evidence.rises[name] = floor / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
         if (steps := heard[0][name].converter_steps) is not None and steps < CONVERTER_STEPS:
             evidence.coarse.add(name)
-    if not (bench.lively and "relay" in wanted and LOOP in found.channels.links):
+    if not ("relay" in wanted and LOOP in found.channels.links):
         return
     if idle := [point.observation for point in listen_to_idle_relay(bench)]:
         kappa, beta, _ = fit.link(*LOOP)
@@ -77,7 +77,7 @@ def _inspect(bench: Bench, found: Survey, design: Design, wanted: dict[str, str]
             continue
         share = min(1.0, power / bench.tuned[sender].power_limit)
         changes = _look(bench, found, sender, wanted, share, 0)
-        if bench.lively and any(change.flat for change in changes.values()):
+        if any(change.flat for change in changes.values()):
             pilots, symbols = bench.settings.sounding.pilot_symbols, bench.settings.waveform.frame_symbols
             first, second = (_look(bench, found, sender, wanted, 1.0, pilots) for _ in range(2))
             for ends in changes.keys() & first.keys() & second.keys():

@@ -7,11 +7,9 @@ from typing import Any
 
 import msgspec
 
-from fdaf.methods import REGISTRY
-from fdaf.scheme import Scheme
 from testbed.controller.ramp import short_ramp
 from testbed.errors import InputError, TestbedError
-from testbed.net.messages import DIRECT_LINK, LIVELY_ROOMS, SPECTRA, STREAMING, SUBBANDS, Description
+from testbed.net.messages import Description
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -55,44 +53,13 @@ class Layout:
     def destinations(self) -> tuple[str, ...]:
         return tuple(self.nodes)[2:]
 
-    @property
-    def flat_only(self) -> str:
-        """Which nodes are too old for sub-bands, in words; empty if none is."""
-        return self._lacking(SUBBANDS, "without sub-bands")
-
-    @property
-    def still_only(self) -> str:
-        """Which nodes are too old for a room with people and bursts, in words; empty if none is."""
-        return self._lacking(LIVELY_ROOMS, "that takes the room as still and silent")
-
-    def _lacking(self, feature: str, words: str) -> str:
-        old = [f"the {name}" for name, node in self.nodes.items() if feature not in node.features]
-        verb = "runs" if len(old) == 1 else "run"
-        return f"{' and '.join(old)} {verb} a release {words}; upgrade fdaf-testbed there" if old else ""
-
     def check_streams(self) -> None:
-        """Raise InputError unless every node and its radio can stream."""
-        if old := self._lacking(STREAMING, "that cannot stream"):
-            raise InputError(f"measurement.mode: {old}, or set it to blocks")
+        """Raise InputError unless every radio can stream."""
         for name, radio in self.radios.items():
             if not radio.streams:
                 raise InputError(
                     f"measurement.mode: the {name}'s radio cannot stream through the {radio.driver} driver, which "
                     "needs its timestamps. Set it to blocks; for a Pluto, driver: pluto streams"
-                )
-
-    def check_spectra(self) -> None:
-        """Raise InputError unless every node can show what it hears."""
-        if old := self._lacking(SPECTRA, "that shows no spectrum"):
-            raise InputError(old)
-
-    def check_scheme(self, scheme: Scheme) -> None:
-        """Raise InputError if a node is too old for this scheme."""
-        for name in self.destinations if scheme is Scheme.NO_RELAY else ():
-            if DIRECT_LINK not in self.nodes[name].features:
-                raise InputError(
-                    f"the {name} runs a release that receives from the relay alone; upgrade fdaf-testbed there, "
-                    "or leave no-relay out of design.methods"
                 )
 
 
@@ -107,16 +74,6 @@ def check_layout(settings: Settings, nodes: Mapping[str, Description]) -> Layout
     layout = Layout(dict(nodes), radios, gains)
     if settings.measurement.mode == "stream":
         layout.check_streams()
-    for method in REGISTRY.keys() & settings.design.methods:
-        layout.check_scheme(REGISTRY[method].scheme)
-    if layout.flat_only and settings.waveform.subbands == "auto":
-        log.warning("%s. Until then there is one sub-band, and echoes count as distortion", layout.flat_only)
-    elif layout.flat_only and settings.waveform.subbands != 1:
-        raise InputError(f"{layout.flat_only}, or set waveform.subbands to 1")
-    if layout.still_only:
-        log.warning(
-            "%s. Until then no capture is screened for bursts, and ageing is not measured", layout.still_only
-        )
     return layout
 
 

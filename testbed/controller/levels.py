@@ -12,7 +12,7 @@ from testbed.net.messages import LOWEST_GAIN, Level, MeasureLevel, Tuning
 from testbed.settings.root import SENDERS
 
 TOO_LOUD_DBFS = -8.0  # a Gaussian signal of this mean power clips
-GAIN_ROUNDS = 6
+GAIN_ROUNDS = 12
 CAUTION_DB = 3  # how far a gain stays below one at which the receiver has clipped
 
 
@@ -58,14 +58,14 @@ def _gain_rounds(
     )
     # A channel that fades gives another level each time. Chasing those would end, by chance, on too high a gain.
     highest = dict.fromkeys(levels, np.inf)
-    for _ in range(GAIN_ROUNDS * (2 if bench.lively else 1)):
+    for _ in range(GAIN_ROUNDS):
         changes = {}
         for name, tuning in free.items():
             tuned, level = bench.tuned[name], levels[name]
             step = min(target - level.dbfs, -10) if level.clipped else target - level.dbfs
             gain = min(round(tuned.tuning.rx_gain_db + step), highest[name])
             gain = float(np.clip(gain, *tuned.rx_gain_range_db))
-            if bench.lively and step < -1.5:
+            if step < -1.5:
                 highest[name] = max(gain, tuned.tuning.rx_gain_db - CAUTION_DB) if level.clipped else gain
             if abs(step) > 1.5 and gain != tuned.tuning.rx_gain_db:
                 changes[name] = structs.replace(tuning, rx_gain_db=gain)

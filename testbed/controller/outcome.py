@@ -69,7 +69,6 @@ def unsounded(bench: Bench, number: int, methods: Sequence[str], failure: Flagge
     return Trial(
         number,
         results=tuple(unmeasured(Result(method, screening=screening), failure) for method in methods),
-        follow_terms=0 if bench.lively else None,
         ageing=Ageing(failure.steps) if isinstance(failure, AgeingFailed) else None,
     )
 
@@ -90,7 +89,7 @@ def assess(
     settings, problem = bench.settings, sounding.problem
     result, frames, failure = predict(settings, sounding.posed, design, sounding.number), None, None
     if isinstance(got, Flagged):
-        failure = explained(got, problem, design) if bench.lively else got
+        failure = explained(got, problem, design)
         result = unmeasured(result, failure)
     else:
         frames = got

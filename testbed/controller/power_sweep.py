@@ -55,6 +55,6 @@ def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
                 for receiver, seen in heard.items()
             ]
         bench.mute([sender])
-    if bench.lively and LOOP in links:
+    if LOOP in links:
         points += listen_to_idle_relay(bench)
     return characterise(points, {sender: bench.layout.antennas[sender] for sender in SENDERS})

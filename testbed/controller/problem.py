@@ -86,10 +86,7 @@ def problem_of(found: Survey, settings: Settings, earlier: Posed | None = None) 
     """Return the problem, or raise Flagged. earlier: one of the same trial, whose sub-bands and hardware are kept."""
     fit = earlier.fit if earlier else found.hardware.fit
     known = _knowledge(found, settings, fit)
-    if earlier:
-        subbands = earlier.subbands
-    else:
-        subbands = Subbands(1, found.flat_only) if found.flat_only else known.subbands(settings)
+    subbands = earlier.subbands if earlier else known.subbands(settings)
     try:
         estimated = known.estimated(settings, subbands.count)
         if not earlier and (phase := _untracked_phase(found, estimated.problem, settings)):

@@ -101,7 +101,7 @@ def frames_of(steps: Sequence[Step], bench: Bench, design: Design) -> Frames:
         relay_chains("sent"),
         relay_chains("received"),
         steps[0].time_s,
-        tuple(map(changes, steps)) if bench.lively else (),
+        tuple(map(changes, steps)),
     )
 
 

@@ -147,10 +147,8 @@ def score(result: Result, settings: Settings, posed: Posed, design: Design, fram
     )
 
 
-def _tracked(problem: Problem, design: Design, frames: Frames) -> float | None:
+def _tracked(problem: Problem, design: Design, frames: Frames) -> float:
     """Return the MSE of the same frames, each through the equaliser for the channels that its pilots show."""
-    if not frames.changes:
-        return None
     s, y = (np.split(symbols, len(frames.changes), axis=-1) for symbols in (frames.s, frames.y))
     errors = [
         dagger(tracked_equalizer(problem, design, changes)) @ received - sent

@@ -30,7 +30,7 @@ from testbed.settings import Settings
 
 @dataclass(frozen=True)
 class Survey:
-    """lively, flat_only: as the bench had them. moves: whether any link does.
+    """What a trial has learnt of the lab. moves: whether any link does.
 
     follow_terms: with how many terms the canceller is to follow the loop; 0 if not at all.
     """
@@ -39,8 +39,6 @@ class Survey:
     radios: dict[str, RadioState]
     hardware: Hardware
     channels: Channels
-    flat_only: str = ""
-    lively: bool = False
     moves: bool = False
     follow_terms: int = 0
     ageing: Ageing | None = None
@@ -49,7 +47,7 @@ class Survey:
         """Return the survey with a newer sounding."""
         loop, follow = channels.links.get(LOOP), settings.canceller.follow
         terms = 0
-        if self.lively and follow and loop and loop.cancellation:
+        if follow and loop and loop.cancellation:
             terms = max(self.follow_terms, loop.cancellation.moved_terms, int(follow is True or self.moves))
         return replace(self, channels=channels, follow_terms=terms)
 
@@ -69,15 +67,14 @@ class Survey:
         responses = [
             LinkResponse(*ends, response.terms) for ends, response in self.channels.responses.items()
         ]
-        kept = () if self.flat_only else tuple(responses)
         return Trial(
             number,
             self.radios,
             self.hardware,
             cancellation,
             subbands=subbands,
-            responses=kept,
-            follow_terms=self.follow_terms if self.lively else None,
+            responses=tuple(responses),
+            follow_terms=self.follow_terms,
             ageing=self.ageing,
         )
 
@@ -92,15 +89,12 @@ def survey(bench: Bench, calibration: Calibration | None, fitted: Hardware | Non
     offsets = align_carriers(bench)
     # The sweep needs the canceller, and to know which links can be heard. It takes a while, so the channels are
     # sounded again after it, and the two soundings show whether the room moves.
-    first = sound(bench) if bench.lively or not fitted else None
-    if fitted:
-        hardware = with_fresh_noise(fitted, listen_to_silence(bench))
-    else:
-        hardware = sweep(bench, first.links if first else ())
+    first = sound(bench)
+    hardware = with_fresh_noise(fitted, listen_to_silence(bench)) if fitted else sweep(bench, first.links)
     radios = radio_states(bench, levels, offsets)
     second = sound(bench)
-    moves = bench.lively and first is not None and room_moves(bench, first, second, hardware.fit)
-    found = Survey(bench.layout.antennas, radios, hardware, second, bench.flat_only, bench.lively, moves)
+    moves = room_moves(bench, first, second, hardware.fit)
+    found = Survey(bench.layout.antennas, radios, hardware, second, moves)
     return found.with_channels(second, bench.settings)
 
 

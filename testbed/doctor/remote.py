@@ -16,7 +16,6 @@ from testbed.net import messages
 from testbed.net.client import Client, probe, raised
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
-from testbed.version import SOFTWARE
 
 
 def is_on_this_host(address: str) -> bool:
@@ -30,11 +29,9 @@ def is_on_this_host(address: str) -> bool:
 
 
 def _mismatches(settings: Settings, name: str, said: dict[str, Any]) -> Iterator[str]:
-    node, ours, antennas = settings.node(name), SOFTWARE, said["radio"]["antennas"]
+    node, antennas = settings.node(name), said["radio"]["antennas"]
     if said["name"] != name:
         yield f"the {said['name']} answers at {node.address}; correct nodes.{name}.address"
-    if said["version"] != ours:
-        yield f"it runs version {said['version']} and this host {ours}; install the same on both"
     if said["leased"]:
         yield "another controller holds it; wait for that run, or end it"
     if node.antennas not in (None, antennas):
@@ -88,10 +85,6 @@ def listen_at_node(settings: Settings, name: str, others: Sequence[float]) -> Re
                 return ask(messages.MeasureOccupancy(duration_s))
 
             said = client.acquire()[name]
-            if messages.LIVELY_ROOMS not in said.features:
-                return Report(
-                    [failure(name, "band", "its release cannot listen; upgrade fdaf-testbed there")]
-                )
             ask(
                 messages.Prepare(
                     waveform.frame_symbols, waveform.backoff_db, waveform.payload, messages.Sync()

@@ -41,7 +41,6 @@ def open_monitor(settings: Settings, *, probe: bool) -> Iterator[Monitor]:
         if probe:
             designer.check()
         with open_bench(settings) as bench:
-            bench.layout.check_spectra()
             if probe:
                 settings.streams_for(bench.layout.antennas)
             if calibration:

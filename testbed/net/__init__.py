@@ -1,9 +1,9 @@
-"""The wire between a controller and its nodes.
+"""The wire between a controller and its nodes. It is internal: both ends must be the same version.
 
 The controller has two DEALER sockets for each node, one of them for heartbeats, and the node has a ROUTER. A message
 is one frame of JSON, the header, and then a frame of raw bytes for each array. Nothing is unpickled.
 
-    {"version": 1, "id": 7, "controller": "9f2c41d07be3a655", "op": "commit", "body": {"design_id": "3b1f0c9ad2e4"}}
+    {"software": "0.2.0+g1a2b3c4", "id": 7, "controller": "9f2c41d0", "op": "commit", "body": {"design_id": "3b1f"}}
 
 An array stands in the body as `{"frame": 0, "dtype": "<c8", "shape": [2, 2]}`, where 0 is the first frame after the
 header. It is in row order, of type `<c8`, `<c16`, `<f4` or `<f8`, and has 1 to 3 dimensions and finite values.

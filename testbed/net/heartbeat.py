@@ -108,9 +108,7 @@ class Heartbeat:
                 leases.ended = loss
                 if self._idle_beats > 2:  # or else the controller says so itself
                     log.warning("%s. Muting the nodes", loss.reason)
-            if (
-                leases and leases.ended
-            ):  # a node of the first release ignores this, and waits for its lease to lapse
+            if leases and leases.ended:
                 beat = wire.encode(
                     messages.Lease(leases.acquired), id=0, controller=self._token, op=wire.LAPSE
                 )

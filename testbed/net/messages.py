@@ -1,7 +1,4 @@
-"""Every request that a node understands, and its reply. A request's name on the wire is in snake case.
-
-The wire is a promise to other releases, so all its types stand here, and none is borrowed from the code behind it.
-"""
+"""Every request that a node understands, and its reply. A request's name on the wire is in snake case."""
 
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -10,23 +7,6 @@ from msgspec import Meta, Struct
 
 LOWEST_GAIN = -200.0
 """A node raises this to the lowest gain that its radio has."""
-
-DIRECT_LINK = "direct_link"
-"""The feature of a node that follows `Stage.sender`. `no-relay` needs it at the destinations."""
-SUBBANDS = "subbands"
-"""The feature of a node that follows `Prepare.multipath`, and takes a matrix for each sub-band in `Stage`.
-
-If a node lacks it, a fixed K above 1 is refused, and `auto` takes 1 with a warning. Echoes then count as distortion.
-"""
-LIVELY_ROOMS = "lively_rooms"
-"""The feature of a node that follows `Prepare.lively` and `Prepare.screen`, and counts bursts.
-
-If a node lacks it, the run warns, and takes the room as still and silent.
-"""
-STREAMING = "streaming"
-"""The feature of a node that follows `OpenStream` and the requests after it. Its radio must stream too."""
-SPECTRA = "spectra"
-"""The feature of a node that follows `Look` and `Prepare.watch`. The monitor needs it."""
 
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -51,7 +31,6 @@ class Description(Struct):
     """A node as its own settings and its radio describe it.
 
     tx_gain_db: the gain that it suggests. not_cleared: why it may not transmit, if so.
-    features: what it can do that the first release could not.
     """
 
     name: str
@@ -64,7 +43,6 @@ class Description(Struct):
     tx_full_scale_dbm: float | None
     rx_full_scale_dbm: float | None
     leased: bool = False
-    features: tuple[str, ...] = ()
 
 
 class Describe(Request[Description]):
@@ -114,10 +92,7 @@ class Sync(Struct, frozen=True):
 class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
 
-    multipath: fit each link's frequency response, so that echoes do not count as error.
     loop_nulls: the designs can null the loop, so that even its faint echoes matter.
-    lively: report how the channels and the phase move; and at the relay keep a cubic term that shows, cancel the block
-        as the converter clips it, and stop on growing peaks.
     screen: take a capture again if another system's burst hits it.
     record: send what the radio answers along with each reply, as its `tape`.
     watch: send a `glimpse` of the captures along with a reply, a few times a second.
@@ -131,9 +106,7 @@ class Prepare(Request[Done]):
     conjugate: bool | None = None
     polynomial_order: Literal[1, 3, 5, 7] | None = None
     record: bool = False
-    multipath: bool = False
     loop_nulls: bool = False
-    lively: bool = False
     screen: bool = False
     watch: bool = False
 
@@ -164,10 +137,7 @@ class Tune(Request[Tuned]):
 
 
 class Probe(Struct, frozen=True):
-    """What both ends need to make the same test frame. antenna: the one that sends, if not all do.
-
-    gaussian: whether the pilots have Gaussian amplitudes in place of a constant one.
-    """
+    """What both ends need to make the same test frame. antenna: the one that sends, if not all do."""
 
     sender: Sender
     sequence: Annotated[int, Meta(ge=0)]
@@ -177,7 +147,6 @@ class Probe(Struct, frozen=True):
     modulation: Modulation = "gaussian"
     antenna: int | None = None
     pilot_symbols: Annotated[int, Meta(ge=0, le=1 << 16)] = 0
-    gaussian: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= (self.antenna or 0) < self.antennas:

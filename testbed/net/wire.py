@@ -13,8 +13,8 @@ import zmq
 from msgspec import Meta, Raw, Struct
 
 from testbed.net.messages import Event, Glimpse, Request
+from testbed.version import SOFTWARE, UNMARKED
 
-VERSION = 1
 MAX_HEADER_BYTES = 64 << 10
 MAX_MESSAGE_BYTES = 64 << 20
 MAX_ARRAYS = 16
@@ -30,7 +30,18 @@ class WireError(ValueError):
 
 
 class Refusal(Struct):
-    """Why a node did not do as asked. `kind` is a word for programs, `message` a sentence for people."""
+    """Why a node did not do as asked. `kind` is a word for programs, `message` a sentence for people.
+
+    The node lives on after every kind:
+    no_frame, gap, clipped, burst: a capture cannot be used. The controller asks again, and then flags it.
+    runaway: the relay's output passed its limit, and it has muted. The result is flagged.
+    no_lease: the lease has lapsed, or the radio was lost or had to recalibrate. The trial is done again.
+    radio_lost: the radio does not answer, or is being opened again. The controller waits for it.
+    busy: another controller holds the lease. This one waits for the length of a lease, and then fails.
+    malformed: the message cannot be read, or is past a limit. The run fails.
+    refused: the request is out of order, has a wrong shape, or is past the node's limits. A design is then flagged.
+    radio, internal: the radio or the node's code has failed, and it has muted. The run fails.
+    """
 
     kind: Token
     message: str
@@ -43,33 +54,12 @@ BUSY = Refusal("busy", "another controller holds its lease; wait for that run, o
 RADIO_LOST = "radio_lost"  # the kind of a refusal that passes when the node has its radio again
 LAPSE = "lapse"  # in place of a heartbeat: end the lease now
 NO_LEASE = Refusal("no_lease", "its lease has lapsed")
-REFUSALS = {
-    (
-        "no_frame",
-        "gap",
-        "clipped",
-        "burst",
-    ): "A capture cannot be used. The controller asks again, and then flags it.",
-    ("runaway",): "The relay's output passed its limit, and it has muted. The result is flagged.",
-    (
-        "no_lease",
-    ): "The lease has lapsed, or the radio was lost or had to recalibrate. The trial is done again.",
-    (RADIO_LOST,): "The radio does not answer, or is being opened again. The controller waits for it.",
-    (
-        "busy",
-    ): "Another controller holds the lease. This one waits for the length of a lease, and then fails.",
-    ("malformed",): "The message cannot be read, or is past a limit. The run fails.",
-    ("refused",): "The request is out of order, has a wrong shape, or is past the node's limits. "
-    "A refused design is flagged; otherwise the run fails.",
-    ("radio", "internal"): "The radio or the node's code has failed, and it has muted. The run fails.",
-}
-"""What each kind means. The node lives on after all of them."""
 
 
 class Header(Struct, omit_defaults=True):
     """The first frame of every message.
 
-    version: 1. Any other is refused.
+    software: the sender's version. Any other than the receiver's own is refused.
     id: rises with each request, and is repeated by its reply. It is 0 for heartbeats, and in the refusal of a header
         that cannot be read.
     controller, op: in a request, a random token for this controller's lifetime, and the request's name.
@@ -81,7 +71,7 @@ class Header(Struct, omit_defaults=True):
     glimpse: with `watch`, now and then a `Glimpse`.
     """
 
-    version: int
+    software: str
     id: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     controller: Token = ""
     op: Token = ""
@@ -94,7 +84,7 @@ class Header(Struct, omit_defaults=True):
 
 
 class _Versioned(Struct):
-    version: int
+    software: Token = UNMARKED
 
 
 class _ArraySpec(Struct):
@@ -133,7 +123,7 @@ def encode(body: object = None, tape: Sequence[Event] = (), **header: Any) -> li
         for key, part in parts.items()
         if part is not None
     }
-    return [msgspec.json.encode(Header(VERSION, **header, **raw)), *frames]
+    return [msgspec.json.encode(Header(SOFTWARE, **header, **raw)), *frames]
 
 
 @dataclass(frozen=True)
@@ -150,7 +140,7 @@ class Message:
     def request(self) -> Request:
         """Return the request that the header names, or raise WireError."""
         if self.header.op not in REQUESTS:
-            raise WireError(f"there is no request {self.header.op!r}; is the node's release older?")
+            raise WireError(f"there is no request {self.header.op!r}")
         return self.read(self.header.body, REQUESTS[self.header.op])
 
 
@@ -186,9 +176,9 @@ def decode(frames: Sequence[bytes]) -> Message:
         raise WireError(
             f"a message may hold {MAX_MESSAGE_BYTES >> 20} MiB, and its header {MAX_HEADER_BYTES >> 10} KiB"
         )
-    if (version := _parse(frames[0], _Versioned).version) != VERSION:
+    if (theirs := _parse(frames[0], _Versioned).software) != SOFTWARE:
         raise WireError(
-            f"the message has version {version}, and this release speaks {VERSION}; install the same on both"
+            f"it comes from fdaf-testbed {theirs}, and this host has {SOFTWARE}; install the same version on all hosts"
         )
     return Message(_parse(frames[0], Header), frames[1:])
 

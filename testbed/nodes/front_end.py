@@ -21,13 +21,6 @@ from testbed.settings.root import SENDERS
 from testbed.version import SOFTWARE
 
 LEVEL_SAMPLES, LOOK_SAMPLES = 4096, 1 << 14
-FEATURES = (
-    messages.DIRECT_LINK,
-    messages.SUBBANDS,
-    messages.LIVELY_ROOMS,
-    messages.STREAMING,
-    messages.SPECTRA,
-)
 NEW_BAND_HZ = 1e6
 ANY_BAND_GAIN_DB = 10.0
 
@@ -72,7 +65,6 @@ class FrontEnd:
             not_cleared=self._guard.not_cleared() if self.name in SENDERS else None,
             tx_full_scale_dbm=self._tx_dbm,
             rx_full_scale_dbm=self._rx_dbm,
-            features=FEATURES,
         )
 
     def tune(self, wanted: messages.Tuning, backoff_db: float) -> messages.Tuned:
@@ -119,7 +111,7 @@ class FrontEnd:
     def transmit(self, block: np.ndarray) -> None:
         scale = np.float32(self.tuned.tx_full_scale**-0.5)
         samples = np.ascontiguousarray(block * scale, np.complex64)
-        if self._setup and self._setup.lively and self._clips and np.abs(samples.view(np.float32)).max() > 1:
+        if self._clips and np.abs(samples.view(np.float32)).max() > 1:
             samples = np.clip(samples.view(np.float32), -1, 1).view(np.complex64)
             block = samples / scale
         self.sent = block

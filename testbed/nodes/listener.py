@@ -66,7 +66,7 @@ class Listener:
         precoder: np.ndarray,
         combiner: np.ndarray,
         share: float = 1.0,
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return a frame's payload, in the phase and timing of the sounding; and the change that its pilots show.
 
         precoder: that of its pilots, which were sent at this `share` of its power.
@@ -74,8 +74,6 @@ class Listener:
         """
         frame, (sent, template) = pilots.frame, self._expected(pilots, precoder)
         symbols = self._lock_to_design(capture, pilots, precoder, template, combiner).symbols
-        if not self._setup.lively:
-            return frame.payload_of(symbols), None
         change = channel_change(frame, symbols[:, frame.known] - share**0.5 * template, share**0.5 * sent)
         return frame.payload_of(symbols), change
 
@@ -113,7 +111,7 @@ class Listener:
         frame = Frame(self._setup.frame_symbols)
         capture = self.capture(frame)
         observation = recast(Observation.of_silence(frame.demodulate(capture)), messages.Observation)
-        observation.converter_steps = rms_in_steps(capture) if self._setup.lively else None
+        observation.converter_steps = rms_in_steps(capture)
         return observation
 
     def find_carrier(self, probe: Probe) -> messages.Carrier:
@@ -131,8 +129,6 @@ class Listener:
         """Return a test frame, and the link's response if it has echoes."""
         capture = self.capture(probe.frame)
         reception = self._lock(capture, probe.pilots)
-        if not self._setup.multipath:
-            return reception, None
         reception, response = with_echoes(capture, probe, self._sync, reception)
         self._locks[probe.sender] = reception.lock
         return reception, None if response.flat else response
@@ -151,9 +147,7 @@ class Listener:
     def _estimate(self, probe: Probe) -> messages.Sounded:
         reception, found = self._hear_probe(probe)
         symbols = reception.symbols
-        wander = (
-            recast(reception.wander, messages.Wander) if reception.wander and self._setup.lively else None
-        )
+        wander = recast(reception.wander, messages.Wander) if reception.wander else None
         if found is None:
             H = least_squares(symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
             return messages.Sounded(H, probe.pilot_symbols, wander=wander)

@@ -24,9 +24,6 @@ from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
 from testbed.nodes.loop_training import ONE_TAP
 
-# The canceller removes the loop's echoes, and they matter only for the distortion that they carry. Under this share
-# of the loop's power, they move κ + β by less than 0.14 dB, and without `lively` the loop counts as flat.
-NOTABLE_ECHOES = 0.03
 # Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
 NOTABLE_LEAK = 0.1
 SURE_TAPS = 16  # from this length on, a filter that fits at the antennas also fits in the nulls
@@ -74,18 +71,14 @@ class LoopListener(Listener):
     def _as_sent(self, probe: Probe) -> np.ndarray:
         """Return a probe's block as the converter has clipped it."""
         sent = self._front_end.sent
-        return (
-            sent
-            if self._setup.lively and sent is not None and sent.shape == probe.block.shape
-            else probe.block
-        )
+        return sent if sent is not None and sent.shape == probe.block.shape else probe.block
 
     def measure_error(self, probe: Probe) -> Observation:
         if probe.sender != "relay":
             return super().measure_error(probe)
         received, left = self._hear_and_cancel(probe)
         observation = Observation.of_frame(received, probe.symbols, left)
-        if self._setup.lively and self._own and self._own.canceller.structure != ONE_TAP:
+        if self._own and self._own.canceller.structure != ONE_TAP:
             beyond = loop_training.beyond(self._own.canceller.structure, self._as_sent(probe), left, probe)
             observation = replace(beyond, signal=observation.signal)
         if self._leaking:
@@ -120,7 +113,7 @@ class LoopListener(Listener):
 
     def _moved_terms(self, probe: Probe, capture: np.ndarray, reception: Reception) -> int:
         """Return in how many terms the last canceller clearly misses this test frame; 0 if it still fits."""
-        if not (self._setup.lively and self._own and "relay" in self._channels):
+        if not (self._own and "relay" in self._channels):
             return 0
         left = self._cancelled(self._own, probe, capture, reception)[1]
         return loop_training.moved_terms(left, probe, self._channels["relay"].pilots)
@@ -130,7 +123,7 @@ class LoopListener(Listener):
             return super()._estimate(probe)
         capture, reception = self._hear(probe)
         frame, response, moved_terms = probe.frame, None, self._moved_terms(probe, capture, reception)
-        deciding = self._own is None and self._setup.multipath
+        deciding = self._own is None
         if deciding:
             self._judge(find_response(frame, reception.symbols, probe.symbols))
         if self._echoing:
@@ -143,14 +136,14 @@ class LoopListener(Listener):
             trained = loop_training.choose(self._setup, sent, aligned, self._fewest_taps)
         else:
             trained = canceller.fit(sent, aligned, self._own.canceller.structure, cyclic=True)
-        pilots = loop_training.equivalent_pilots(trained, probe, self._setup.lively)
+        pilots = loop_training.equivalent_pilots(trained, probe)
         if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
             trained = replace(trained, weights=H[:, :, None].astype(np.complex64))
-        if self._setup.lively and trained.structure.polynomial_order > 1:
+        if trained.structure.polynomial_order > 1:
             self.amplifiers = Amplifiers.of(trained, sent)
 
         left = aligned - trained.predict(sent, cyclic=True)
-        wanders = not self._setup.lively or phase_wanders(aligned - left, left)
+        wanders = phase_wanders(aligned - left, left)
         self._own, self._follower = OwnSignal(trained, lag - round(lag), wanders), None
         if deciding:
             self._leaking = loop_training.leak(left, probe) > NOTABLE_LEAK
@@ -170,8 +163,6 @@ class LoopListener(Listener):
     def _judge(self, loop: Response) -> None:
         """A design with an antenna to spare steers into the loop's weakest mode. Faint echoes dominate there,
         and so does a misfit of the canceller that is too small to show at any one antenna."""
-        modes = np.linalg.svdvals(loop.terms[0]) ** 2
         steers = self._setup.loop_nulls and not loop.flat
-        self._echoing = loop.echo_share > NOTABLE_ECHOES * (modes[-1] / modes.mean() if steers else 1)
-        self._echoing |= self._setup.lively and not loop.flat
+        self._echoing = not loop.flat
         self._fewest_taps = min(OVERSAMPLING * len(loop.terms), SURE_TAPS) if steers else 1

@@ -23,7 +23,7 @@ MOST_MOVED_TERMS = 16
 
 def choose(setup: messages.Prepare, sent: np.ndarray, received: np.ndarray, fewest_taps: int) -> Canceller:
     """Return the canceller for one aligned period, with the taps and terms that the setup leaves open chosen."""
-    if setup.lively and fewest_taps > 1 and setup.conjugate is None:
+    if fewest_taps > 1 and setup.conjugate is None:
         # A long filter's price would hide an image, which no null takes out. So a free one decides on that.
         setup = structs.replace(setup, conjugate=choose(setup, sent, received, 1).structure.conjugate)
     trained = canceller.select(
@@ -34,21 +34,20 @@ def choose(setup: messages.Prepare, sent: np.ndarray, received: np.ndarray, fewe
         conjugate=setup.conjugate,
         polynomial_order=setup.polynomial_order,
         occupancy=1 / OVERSAMPLING,
-        long_echoes=setup.multipath,
         fewest_taps=fewest_taps,
     )
     linear = setup.polynomial_order is None and trained.structure.polynomial_order == 1
-    if setup.lively and linear and shows_compression(trained, sent, received, 1 / OVERSAMPLING):
+    if linear and shows_compression(trained, sent, received, 1 / OVERSAMPLING):
         return canceller.fit(sent, received, replace(trained.structure, polynomial_order=3), cyclic=True)
     return trained
 
 
-def equivalent_pilots(trained: Canceller, probe: Probe, lively: bool) -> float:
+def equivalent_pilots(trained: Canceller, probe: Probe) -> float:
     """Return the number of pilots that would leave a flat canceller with the same error."""
     if trained.structure == ONE_TAP:
         return probe.pilot_symbols
     parameters, terms = trained.parameters, trained.structure.terms
-    if lively and 3 in terms:
+    if 3 in terms:
         # The relay mostly sends below the power of its training, where the cubic term's error counts twice.
         parameters *= 1 + 1 / len(terms)
     return round(probe.frame.symbols * probe.antennas / parameters)

@@ -58,8 +58,7 @@ class Relay(Node):
         share = power / (power_of(design.sends) or np.inf)
         pilots = Pilots(self.frame_for(design), "relay", sequence, design.sends.shape[-1])
         block = pilots.block(share**0.5 * design.sends, payload)
-        if self.setup.lively:
-            runaway.check_peaks((block.real**2 + block.imag**2).max(axis=1), chain_power, limit)
+        runaway.check_peaks((block.real**2 + block.imag**2).max(axis=1), chain_power, limit)
         amplifiers = self.listener.amplifiers
         self.front_end.transmit(amplifiers.levelled(block) if amplifiers else block)
         return messages.Sent(design.design_id, chain_power)

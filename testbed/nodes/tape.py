@@ -184,7 +184,7 @@ class ReplayedRadio:
     def _next(self, call: str) -> Event:
         if not self._tape or self._tape[0].call != call:
             raise RadioError(
-                f"the replay wants to {call} where the run did not; replay with the run's release"
+                f"the replay wants to {call} where the run did not; replay with the run's own version"
             )
         event = self._tape.popleft()
         if event.fault is not None:

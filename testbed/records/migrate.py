@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from testbed.files.units import TUNABLE_HZ
+from testbed.records.columns import BUDGET
 from testbed.settings import Settings, settings_from
+from testbed.version import UNMARKED
 
-UNMARKED = "0.1.0"
-"""The version of every release that did not mark its trials."""
+LAST_UNMARKED = "153c95a"
+"""The commit that replays every capture of version 0.1.0."""
 
 
 def stored_settings(stored: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Settings:
@@ -36,9 +38,20 @@ def _tunable(bands: Any) -> Any:
 
 def trial(tree: dict[str, Any]) -> dict[str, Any]:
     """Return a trial's record. One of version 0.1.0 keeps its goodput, which counted symbols and has no blocks."""
-    return {"software": UNMARKED} | tree
+    flat = (
+        {"subbands": {"count": 1, "reason": "the first release had no sub-bands"}}
+        if tree.get("hardware")
+        else {}
+    )
+    return {"software": UNMARKED} | flat | tree | {"follow_terms": tree.get("follow_terms") or 0}
+
+
+def replayed_by(software: str) -> str:
+    """Return in words what to install in order to replay the captures that this software has made."""
+    return f"fdaf-testbed {software}" + f" at commit {LAST_UNMARKED}" * (software == UNMARKED)
 
 
 def prediction(row: dict[str, Any]) -> dict[str, Any]:
     """Return a row of a sweep by the model alone."""
-    return {"subbands": 1, "software": UNMARKED} | row
+    parts = {f"budget_{part}": 0.0 for part in BUDGET} if "mse_predicted" in row else {}
+    return {"subbands": 1, "software": UNMARKED} | parts | row

@@ -18,7 +18,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 def rows(trial: Trial, users: int) -> list[Row]:
     """Return the trial's rows. All have the same columns; what is unknown is None."""
     shared = _hardware(trial, users)
-    subbands = trial.subbands.count if trial.subbands else trial.hardware and 1
+    subbands = trial.subbands.count if trial.subbands else None
     streams = next(filter(None, (result.streams for result in trial.results)), None)
     return [
         {

@@ -276,9 +276,8 @@ class Trial:
     hardware: the fit with its covariance, and the EVM sweep. None if the trial failed before the fit.
     cancellation: the canceller and what it removed. None if the loop was not heard.
     results: one for each method. subbands: their number, and the reason for it.
-    responses: none if the nodes took every link as flat, as those of the first release do.
-    follow_terms: with how many the canceller followed the loop; None if the nodes took the room as still and silent, as
-    those of the first release do. ageing: None in a still room.
+    responses: each link as it was sounded.
+    follow_terms: with how many the canceller adapted to the self-interference channel. ageing: None in a still room.
     restarts: how often it was begun again, because a node, a radio or a lease had been lost.
     software: the controller's version and commit.
     """
@@ -290,7 +289,7 @@ class Trial:
     results: tuple[Result, ...] = ()
     subbands: Subbands | None = None
     responses: tuple[LinkResponse, ...] = ()
-    follow_terms: int | None = None
+    follow_terms: int = 0
     ageing: Ageing | None = None
     restarts: int = 0
     software: str = SOFTWARE

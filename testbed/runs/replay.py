@@ -19,11 +19,12 @@ from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.records import table
 from testbed.records.info import RunInfo, read_info
-from testbed.records.migrate import stored_settings
+from testbed.records.migrate import replayed_by, stored_settings
 from testbed.records.trial import Flagged, Trial
 from testbed.records.trials import read_trials, trial_path
 from testbed.records.warnings import warn_once
 from testbed.settings.experiment import DesignSettings
+from testbed.version import RELEASE
 
 TOLERANCE = 1e-3  # another machine rounds single-precision samples otherwise
 COMPARED = (
@@ -147,12 +148,12 @@ def _follow(bench: Bench, info: RunInfo, recorded: Trial, designs: _AsRecorded) 
 
 
 def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) -> Iterator[table.Row]:
+    if recorded.software.partition("+")[0] != RELEASE:
+        raise InputError(
+            f"the captures of trial {recorded.number} follow the steps of another release; replay them with "
+            f"{replayed_by(recorded.software)}. They still open as SigMF, and in `testbed analyze`"
+        )
     designs = _AsRecorded(folder, info, recorded, bench.settings.design)
-    flat_only = (
-        "the trial was measured with flat links" if recorded.hardware and not recorded.responses else ""
-    )
-    lively = recorded.follow_terms is not None
-    bench = Bench(bench.client, bench.settings, bench.surroundings, flat_only, lively=lively)
     again = _follow(bench, info, recorded, designs)
     users = len(bench.layout.destinations)
     for old, new in zip(table.rows(recorded, users), table.rows(again, users), strict=True):
@@ -162,6 +163,7 @@ def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) ->
         yield new | {
             "mse_recorded": old["mse_measured"],
             "redesign_ratio": ratio,
+            "software": recorded.software,
             "differs": " ".join(differing),
         }
 

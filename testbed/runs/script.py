@@ -6,8 +6,7 @@ from functools import partial
 
 import fdaf
 from fdaf.admission import admit
-from fdaf.methods import METHODS, REGISTRY, check_own_name
-from fdaf.scheme import Scheme
+from fdaf.methods import METHODS, check_own_name
 from testbed.controller import trial as steps
 from testbed.errors import InputError, TestbedError
 from testbed.net.client import NodeLost
@@ -39,13 +38,9 @@ class Script:
             raise InputError("there are no channel estimates to measure with; call lab.sound() first")
         try:
             if isinstance(design, str):
-                bench.layout.check_scheme(
-                    REGISTRY[design].scheme if design in REGISTRY else Scheme.FULL_DUPLEX
-                )
                 result, arrays = steps.measure_method(bench, sounding, self._session.designer, design)
             else:
                 design = _admitted(sounding.problem, design)
-                bench.layout.check_scheme(design.scheme)
                 result, arrays = steps.measure(bench, sounding, design)
         except NodeLost as loss:
             self._sounding = None

@@ -91,7 +91,7 @@ def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
             for name in () if flagged else figures:
                 means[method, name].add(row[name])
             for name in () if flagged else BUDGET_COLUMNS:
-                means[method, name].add(row.get(name, 0.0))  # an earlier release had fewer parts
+                means[method, name].add(row[name])
             counts[method].update({name: row.get(name) or 0 for name in ("bits", "bit_errors")})
             for name in ("ber_predicted", *FIGURES):
                 if row.get(name) is not None:

@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import sigmf
 
 import fdaf
 import testbed
@@ -40,8 +41,19 @@ def test_a_run_opens_whole(stored):
     assert (measured, predicted) == pytest.approx((float(row["mse_measured"]), float(row["mse_predicted"])))
 
 
-def test_a_run_replays_and_resumes(stored):
-    assert cli_json("replay", "run", cwd=stored)["reproduced"]
+@pytest.mark.parametrize("release", ["format-1", "format-1-153c95a"])
+def test_old_captures_open_and_their_replay_names_a_release(release, tmp_path):
+    run = ROOT / "tests/fixtures" / release / "run"
+    done = cli("replay", run, "--method=unaware", cwd=tmp_path)
+    assert (done.returncode, "unaware" in done.stdout) == (2, True)
+    assert "replay them with fdaf-testbed 0.1.0 at commit 153c95a" in done.stderr
+    capture = run / "captures/0000-relay.sigmf-meta"
+    assert len(sigmf.fromfile(str(capture)).read_samples()) > 10_000
+    np.save(tmp_path / "tx.npy", sigmf.fromfile(str(capture)).read_samples())
+    assert cli("analyze", "tx.npy", capture, cwd=tmp_path).returncode == 0
+
+
+def test_a_run_resumes(stored):
     (stored / "run/trials/0000.json").unlink()
     assert cli_json("run", "--resume=run", cwd=stored)["methods"]["pdd"]["flagged"] == 0
 

@@ -1,14 +1,11 @@
 """The direct link alone, through the nodes."""
 
 import pytest
-from msgspec import structs
 
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
 from testbed.controller.relaying import Relaying
 from testbed.controller.trial import run_trial
-from testbed.errors import InputError
-from testbed.nodes.front_end import FrontEnd
 from testbed.records.table import rows
 from tests.lab import SMALL, results, settings, trials
 
@@ -53,14 +50,3 @@ def test_a_direct_link_that_cannot_be_heard_flags_only_its_own_row():
 @pytest.mark.parametrize("fault", ["drift", "interferer"])
 def test_a_fault_on_the_direct_link_is_named(fault):
     assert results(1, *ALONE, f"sim.fault={fault}")[0].diagnosis.cause == fault
-
-
-def test_a_destination_of_the_first_release_is_named_before_anything_transmits(monkeypatch):
-    describe = FrontEnd.describe
-    monkeypatch.setattr(FrontEnd, "describe", lambda self: structs.replace(describe(self), features=()))
-    with (
-        pytest.raises(InputError, match=r"the destination runs a release .* upgrade"),
-        open_bench(settings(*ALONE)),
-    ):
-        pass
-    assert results(1, *SMALL)[0].measured

@@ -2,7 +2,6 @@ import io
 
 import numpy as np
 import pytest
-from msgspec import structs
 from rich.console import Console
 
 from fdaf.dsp.spectrum import BINS, spectrum
@@ -13,7 +12,6 @@ from testbed.controller.trial import run_trial
 from testbed.monitor import open_monitor
 from testbed.monitor.reading import Reading
 from testbed.net.messages import Sound, Tune
-from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.node import Node
 from testbed.settings import settings_from
 from tests.faults.processes import flags
@@ -171,10 +169,6 @@ def test_it_keeps_to_the_bands_and_needs_nodes_that_show_spectra(monkeypatch):
         pytest.raises(InputError, match="bands_hz"),
         opened(True, **{"nodes.relay.bands_hz": [[5.7e9, 5.8e9]]}),
     ):
-        pass
-    describe = FrontEnd.describe
-    monkeypatch.setattr(FrontEnd, "describe", lambda self: structs.replace(describe(self), features=()))
-    with pytest.raises(InputError, match="shows no spectrum; upgrade"), opened(False):
         pass
 
 

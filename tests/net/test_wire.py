@@ -1,5 +1,6 @@
 import contextlib
 import json
+import re
 
 import msgspec
 import numpy as np
@@ -10,8 +11,10 @@ from hypothesis.extra import numpy as npst
 
 from testbed.net import messages, wire
 from testbed.net.messages import Event
+from testbed.version import SOFTWARE
 from tests.net.rig import PREPARE, TUNE
-from tests.support import ROOT
+
+OURS = b'{"software":"%s",' % SOFTWARE.encode()
 
 PROBE = messages.Probe("relay", 7, 2, 0.5, 1024, "qpsk", 1, 16)
 MATRIX = np.arange(4).reshape(2, 2) * (1 + 2j)
@@ -82,11 +85,6 @@ def test_every_request_survives_the_round_trip():
         assert type(back) is type(request)
 
 
-def test_the_manual_names_every_request():
-    manual = (ROOT / "docs/reference/wire.md").read_text()
-    assert [name for name in wire.REQUESTS if f"### {name}\n" not in manual] == []
-
-
 @given(st.text(min_size=1, max_size=64), arrays, st.none() | arrays, st.booleans())
 def test_arrays_survive_the_round_trip(name, matrix, sends, transposed):
     matrix = matrix.T if transposed else matrix
@@ -129,7 +127,7 @@ def test_any_value_in_any_field_gives_only_wire_errors(request, value, data):
 def stage(*frames, **spec):
     array = {"frame": 0, "dtype": "<f8", "shape": [1]}
     body = {"design_id": "a", "matrix": array | spec, "sends": spec.get("sends")}
-    return [json.dumps({"version": 1, "id": 1, "op": "stage", "body": body}).encode(), *frames]
+    return [json.dumps({"software": SOFTWARE, "id": 1, "op": "stage", "body": body}).encode(), *frames]
 
 
 @pytest.mark.parametrize(
@@ -146,9 +144,16 @@ def stage(*frames, **spec):
         (stage(*[bytes(8)] * 17), "up to 16 arrays"),
         ([b" " * (wire.MAX_HEADER_BYTES + 1)], "64 KiB"),
         (stage(*[bytes(8 << 20)] * 8), "64 MiB"),
-        ([b'{"version":1,"id":1,"body":' + b"[" * 30_000 + b"]" * 30_000 + b"}"], "malformed"),
-        ([b'{"version":2,"id":"changed"}'], "version 2"),
-        ([b'{"version":1,"id":1,"op":"dance"}'], "no request 'dance'"),
+        ([OURS + b'"id":1,"body":' + b"[" * 30_000 + b"]" * 30_000 + b"}"], "malformed"),
+        (
+            [b'{"software":"0.3.0+g1234567","id":"changed"}'],
+            rf"0.3.0\+g1234567, and this host has {re.escape(SOFTWARE)};",
+        ),
+        (
+            [b'{"version":1,"id":1,"op":"describe"}'],
+            "from fdaf-testbed 0.1.0, .* the same version on all hosts",
+        ),
+        ([OURS + b'"id":1,"op":"dance"}'], "no request 'dance'"),
         ([framed(PREPARE)[0].replace(b"0.06", b"1e12")], "widest_offset"),
         ([framed(messages.SendProbe(PROBE))[0].replace(b"1024", b"1073741824")], "65536.*frame_symbols"),
     ],

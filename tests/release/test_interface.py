@@ -3,13 +3,9 @@
 import json
 
 import pytest
-from msgspec import structs
 
-from testbed.nodes.front_end import FrontEnd
-from testbed.runs import run
-from tests.lab import settings
 from tests.release import interface, session
-from tests.support import ROOT, cli
+from tests.support import ROOT
 
 TOLERANCE = 0.01  # another machine rounds single-precision samples otherwise, which reorders random draws
 # What two measurements of one channel share. Their frames are short: an MSE's standard deviation is about 4 %.
@@ -51,20 +47,6 @@ def test_a_script_gets_the_same_statuses_keys_and_figures(name, tmp_path):
         for was, now in zip(old["tables"][path].pop("rows"), new["tables"][path]["rows"], strict=True):
             for key in was.keys() & SAME.keys():
                 assert now[key] == pytest.approx(was[key], **SAME[key]), (path, key)
-    assert interface.lost(old, new, "", TOLERANCE) == []
-
-
-def test_with_nodes_of_the_release_a_trial_gives_its_very_figures(released_code, tmp_path, monkeypatch):
-    """The release runs here too, since its own figures differ by 2 % from one processor to another."""
-    arguments = ("run", "--seed=3", "--trials=1", "--out=old", session.METHODS, *session.LAB)
-    done = cli(*arguments, cwd=tmp_path, env={"PYTHONPATH": str(released_code)})
-    assert (done.returncode, done.stderr.split()[0]) == (0, interface.RELEASE)
-    describe = FrontEnd.describe
-    monkeypatch.setattr(FrontEnd, "describe", lambda self: structs.replace(describe(self), features=()))
-    changes = [flag.removeprefix("--set=") for flag in (session.METHODS, *session.LAB)]
-    run.start(settings(*changes, "seed=3", "trials=1"), tmp_path / "new", lambda _: None)
-    old, new = (session.table(tmp_path / name / "results.csv")["rows"] for name in ("old", "new"))
-    assert len(old) == 4
     assert interface.lost(old, new, "", TOLERANCE) == []
 
 

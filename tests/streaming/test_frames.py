@@ -84,7 +84,7 @@ def test_a_search_finds_a_frames_place_and_its_number(rng, cells, number, guess,
 @pytest.mark.parametrize("terms", [1, 4])
 def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
     rng, cells, noise, errors = np.random.default_rng(terms), cells_of(2048, 1), 1e-2, []
-    probe = Probe("source", 0, 2, 2.0, 2048, pilot_symbols=256, gaussian=True)
+    probe = Probe("source", 0, 2, 2.0, 2048, pilot_symbols=256)
     sounder = Sounder(probe, shapes_on_bins(cells.frame, terms), np.arange(2048), SyncOptions())
     for _ in range(40):
         true, late = (

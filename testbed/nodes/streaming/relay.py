@@ -127,7 +127,7 @@ class RelayStreamer(Hearing):
         trained = loop.trainer.blank
         surveyed = self.listener.channel("relay")
         probe = self.probe_of("relay", self.front_end.antennas, 1.0)
-        sounded.pilots = loop_training.equivalent_pilots(trained, probe, lively=True)
+        sounded.pilots = loop_training.equivalent_pilots(trained, probe)
         if surveyed.cancellation:
             structure = recast(trained.structure, messages.Structure)
             sounded.cancellation = structs.replace(surveyed.cancellation, structure=structure)

@@ -80,9 +80,7 @@ class Streamer(ABC):
         """Return a sounding frame. It has orthogonal pilots as far as a frame of this length has room."""
         pilots = min(self.order.pilot_symbols, self.cells.payload.size - FILL)
         frame, pilots = self.setup.frame_symbols, pilots * (pilots >= antennas)
-        return Probe(
-            sender, 0, antennas, power, frame, self.setup.modulation, pilot_symbols=pilots, gaussian=True
-        )
+        return Probe(sender, 0, antennas, power, frame, self.setup.modulation, pilot_symbols=pilots)
 
     @cached_property
     def sounding_block(self) -> np.ndarray:
