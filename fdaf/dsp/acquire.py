@@ -32,6 +32,10 @@ class SyncOptions:
     phase_step: float = 0.0
     """The variance [rad²] of the phase's step from one burst of pilots to the next, if it is known."""
 
+    def __post_init__(self) -> None:
+        if not (0 <= self.widest_offset <= 0.5 and 0 < self.false_alarm_rate < 1 and self.phase_step >= 0):
+            raise ValueError(f"no receiver can synchronise with {self}")
+
 
 def acquire(
     capture: np.ndarray,

@@ -57,6 +57,20 @@ class Structure:
         return np.concatenate(groups) if len(groups) > 1 else sent
 
 
+@dataclass(frozen=True)
+class Cancellation:
+    """A canceller's structure, and the power on one antenna before it, after one tap alone, and after all of it.
+
+    moved_terms: the terms over the band in which the self-interference channel has changed since its last sounding.
+    """
+
+    structure: Structure
+    received: float
+    after_one_tap: float
+    residual: float
+    moved_terms: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Canceller:
     """weights: (M, terms × N, taps); with one linear tap, weights[:, :, 0] is the channel matrix.

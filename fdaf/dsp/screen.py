@@ -93,3 +93,16 @@ def occupancy(captures: Iterable[np.ndarray]) -> tuple[float, float, float]:
         float(np.median(levels[busy])) if busy.any() else 0.0,
         float(np.median(levels[~busy])),
     )
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """At one receiver: the captures that were screened, those that were hit, and their bursts' mean power."""
+
+    captures: int
+    hit: int
+    power: float
+
+    def __add__(self, other: "Bursts") -> "Bursts":
+        hit, energy = self.hit + other.hit, self.hit * self.power + other.hit * other.power
+        return Bursts(self.captures + other.captures, hit, energy / max(hit, 1))

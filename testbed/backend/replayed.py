@@ -8,10 +8,9 @@ from typing import Any
 import fdaf
 from testbed.backend.hosting import node_in_thread
 from testbed.controller.bench import Bench
-from testbed.files.codec import recast
 from testbed.files.units import TUNABLE_HZ
 from testbed.net.client import Client
-from testbed.net.messages import Event, Request
+from testbed.net.messages import Request
 from testbed.nodes.tape import ReplayedRadio
 from testbed.records.captures import read_tapes
 from testbed.records.info import RunInfo
@@ -30,7 +29,7 @@ class _Tapes:
     def begin_trial(self, trial: int, seed: int) -> None:
         tapes = read_tapes(self._folder / "captures", trial)
         for name, radio in self._radios.items():
-            radio.load(recast(tapes.get(name, []), list[Event]))
+            radio.load(tapes.get(name, []))
 
     def check_unbroken(self) -> None:
         """The run has kept only trials that were."""

@@ -9,15 +9,18 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.probe import Probe
+from fdaf.dsp.symbols import Sender
 from fdaf.problem import Problem
 from testbed.controller.layout import check_layout, identity
 from testbed.controller.replies import Replies
 from testbed.errors import TestbedError
-from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.net.client import Client, NodeLost, NodeRefused, raised
-from testbed.records.captures import Event
-from testbed.records.trial import Bursts, Flag, Flagged, Screening, Trial
+from testbed.radios.base import Tuning
+from testbed.radios.events import Event
+from testbed.records.trial import Flag, Flagged, Screening, Trial
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 from testbed.signals import uninterrupted
@@ -160,7 +163,7 @@ class Bench:
             frame_symbols=settings.waveform.frame_symbols,
             backoff_db=settings.waveform.backoff_db,
             modulation=settings.waveform.payload,
-            sync=messages.Sync(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
+            sync=SyncOptions(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
             record=settings.measurement.save_captures,
             loop_nulls=settings.nulls_loop(self.layout.antennas),
             screen=settings.measurement.screen,
@@ -212,9 +215,9 @@ class Bench:
         if not self.settings.measurement.screen:
             return None
         counts = self.ask(dict.fromkeys(self.layout.receivers, messages.CountBursts()))
-        return Screening(recast(counts, dict[str, Bursts]))
+        return Screening(counts)
 
-    def tune(self, tunings: Mapping[str, messages.Tuning]) -> None:
+    def tune(self, tunings: Mapping[str, Tuning]) -> None:
         self.tuned |= self.ask({name: messages.Tune(tuning) for name, tuning in tunings.items()})
 
     def mute(self, names: Iterable[str] = SENDERS) -> None:
@@ -246,7 +249,7 @@ class Bench:
 
     def tapes(self) -> dict[str, list[Event]]:
         """Return what the radios have answered in this trial, if it is being recorded."""
-        return recast(dict(self.client.tapes), dict[str, list[Event]])
+        return dict(self.client.tapes)
 
     def next_sequence(self) -> int:
         self._sequence += 1
@@ -254,14 +257,14 @@ class Bench:
 
     def new_probe(
         self,
-        sender: messages.Sender,
+        sender: Sender,
         *,
         share: float = 1.0,
         antenna: int | None = None,
         pilot_symbols: int = 0,
-    ) -> messages.Probe:
+    ) -> Probe:
         """Return a new test frame, at this share of the sender's power limit."""
-        return messages.Probe(
+        return Probe(
             sender=sender,
             sequence=self.next_sequence(),
             antennas=self.layout.antennas[sender],
@@ -274,12 +277,12 @@ class Bench:
 
     def send_probe(
         self,
-        sender: messages.Sender,
+        sender: Sender,
         *,
         share: float = 1.0,
         antenna: int | None = None,
         pilot_symbols: int = 0,
-    ) -> messages.Probe:
+    ) -> Probe:
         """Put a new test frame on the air."""
         probe = self.new_probe(sender, share=share, antenna=antenna, pilot_symbols=pilot_symbols)
         self.ask({sender: messages.SendProbe(probe)})

@@ -4,11 +4,11 @@ The frame leaves a gap at DC for the radios' offset and leakage. That helps only
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from msgspec import structs
-
+from fdaf.dsp.symbols import Sender
 from testbed.controller.bench import Bench
-from testbed.net.messages import FindCarrier, Sender
+from testbed.net.messages import FindCarrier
 
 
 def align_carriers(bench: Bench) -> dict[str, float]:
@@ -19,7 +19,7 @@ def align_carriers(bench: Bench) -> dict[str, float]:
     tunings = {name: bench.tuned[name].tuning for name in bench.layout.nodes}
     bench.tune(
         {
-            name: structs.replace(tuning, frequency_hz=tuning.frequency_hz - round(above.get(name, 0)))
+            name: replace(tuning, frequency_hz=tuning.frequency_hz - round(above.get(name, 0)))
             for name, tuning in tunings.items()
         }
     )

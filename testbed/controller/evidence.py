@@ -5,6 +5,7 @@ from statistics import fmean
 
 import numpy as np
 
+from fdaf.dsp.symbols import Sender
 from fdaf.estimation.changes import Changes
 from fdaf.estimation.channel import disturbance
 from fdaf.estimation.distortion import FLOOR, Fit
@@ -13,8 +14,7 @@ from fdaf.result import Design
 from testbed.controller.bench import Bench
 from testbed.controller.power_sweep import IDLE_DB, SILENT_FRAMES, listen_to_idle_relay
 from testbed.controller.survey import Survey
-from testbed.files.codec import recast
-from testbed.net.messages import Inspect, MeasureNoise, Sender
+from testbed.net.messages import Inspect, MeasureNoise
 from testbed.settings.root import SENDERS
 
 NOISE_RISE = 1.1  # about ten standard deviations of two silent frames
@@ -54,10 +54,12 @@ def _listen(bench: Bench, found: Survey, wanted: dict[str, str], evidence: Evide
     bench.mute()
     fit, frames = found.hardware.fit, SILENT_FRAMES * bench.settings.calibration.repeats
     heard = [bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())) for _ in range(frames)]
-    floors = {name: fmean(one[name].error.diagonal().real.mean() for one in heard) for name in wanted}
+    floors = {
+        name: fmean(one[name].observation.error.diagonal().real.mean() for one in heard) for name in wanted
+    }
     for name, floor in floors.items():
         evidence.rises[name] = floor / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
-        if (steps := heard[0][name].converter_steps) is not None and steps < CONVERTER_STEPS:
+        if heard[0][name].converter_steps < CONVERTER_STEPS:
             evidence.coarse.add(name)
     if not ("relay" in wanted and LOOP in found.channels.links):
         return
@@ -102,7 +104,7 @@ def _look(
     unwanted = [receiver for receiver in receivers if wanted[receiver] != sender]
     heard = bench.ask(dict.fromkeys(receivers, Inspect(probe)), may_miss=unwanted)
     return {
-        (sender, receiver): _beyond_the_fit(recast(change, Changes), found.hardware.fit, sender, receiver)
+        (sender, receiver): _beyond_the_fit(change, found.hardware.fit, sender, receiver)
         for receiver, change in heard.items()
     }
 

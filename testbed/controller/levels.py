@@ -1,14 +1,15 @@
 """Brings the transmitters up in steps, and chooses receive gains that leave headroom."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
-from msgspec import structs
 
 from testbed.controller.bench import Bench
 from testbed.controller.ramp import RAMP_DB, RAMP_STEP_DB, ramp_db
 from testbed.errors import TestbedError
-from testbed.net.messages import LOWEST_GAIN, Level, MeasureLevel, Tuning
+from testbed.net.messages import LOWEST_GAIN, Level, MeasureLevel
+from testbed.radios.base import Tuning
 from testbed.settings.root import SENDERS
 
 TOO_LOUD_DBFS = -8.0  # a Gaussian signal of this mean power clips
@@ -68,7 +69,7 @@ def _gain_rounds(
             if step < -1.5:
                 highest[name] = max(gain, tuned.tuning.rx_gain_db - CAUTION_DB) if level.clipped else gain
             if abs(step) > 1.5 and gain != tuned.tuning.rx_gain_db:
-                changes[name] = structs.replace(tuning, rx_gain_db=gain)
+                changes[name] = replace(tuning, rx_gain_db=gain)
         if not changes:
             return
         bench.tune(changes)

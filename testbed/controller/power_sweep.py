@@ -4,10 +4,9 @@ from collections.abc import Collection
 from itertools import product
 
 from fdaf.estimation.hardware import Hardware, characterise
-from fdaf.estimation.observation import Observation, SweepPoint
+from fdaf.estimation.observation import SweepPoint
 from fdaf.estimation.problem import LOOP
 from testbed.controller.bench import Bench
-from testbed.files.codec import recast
 from testbed.net.messages import MeasureError, MeasureNoise
 from testbed.settings.root import SENDERS
 
@@ -19,9 +18,9 @@ def listen_to_silence(bench: Bench) -> list[SweepPoint]:
     """Mute the senders, and return what each receiver hears."""
     bench.mute()
     return [
-        SweepPoint(None, receiver, 0.0, recast(observation, Observation))
+        SweepPoint(None, receiver, 0.0, noise.observation)
         for _ in range(SILENT_FRAMES * bench.settings.calibration.repeats)
-        for receiver, observation in bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())).items()
+        for receiver, noise in bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())).items()
     ]
 
 
@@ -31,9 +30,7 @@ def listen_to_idle_relay(bench: Bench) -> list[SweepPoint]:
     for _ in range(SILENT_FRAMES * bench.settings.calibration.repeats):
         probe = bench.send_probe("relay", share=10 ** (IDLE_DB / 10) * bench.layout.antennas["relay"])
         heard = bench.ask({"relay": MeasureError(probe)}, may_miss=["relay"])
-        points += [
-            SweepPoint("relay", "relay", IDLE_DB, recast(seen, Observation), True) for seen in heard.values()
-        ]
+        points += [SweepPoint("relay", "relay", IDLE_DB, seen, True) for seen in heard.values()]
     bench.mute(["relay"])
     return points
 
@@ -50,10 +47,7 @@ def sweep(bench: Bench, links: Collection[tuple[str, str]]) -> Hardware:
         for power_db, antenna, _ in plan:
             probe = bench.send_probe(sender, share=10 ** (power_db / 10), antenna=antenna)
             heard = bench.ask(dict.fromkeys(receivers, MeasureError(probe)), may_miss=receivers)
-            points += [
-                SweepPoint(sender, receiver, power_db, recast(seen, Observation))
-                for receiver, seen in heard.items()
-            ]
+            points += [SweepPoint(sender, receiver, power_db, seen) for receiver, seen in heard.items()]
         bench.mute([sender])
     if LOOP in links:
         points += listen_to_idle_relay(bench)

@@ -8,7 +8,6 @@ import numpy as np
 import fdaf
 from fdaf.ageing import Ageing, Movement
 from fdaf.arrays import blocks
-from fdaf.dsp.phase import Wander
 from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.distortion import Fit
 from fdaf.estimation.hardware import decibels
@@ -17,7 +16,6 @@ from fdaf.estimation.response import Response
 from fdaf.estimation.subbands import choose_subbands
 from fdaf.estimation.wander import untracked_phase
 from testbed.controller.survey import Survey
-from testbed.files.codec import recast
 from testbed.records.trial import Flag, Flagged, Subbands
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -123,7 +121,7 @@ def _knowledge(found: Survey, settings: Settings, fit: Fit) -> Knowledge:
 
 def _untracked_phase(found: Survey, problem: fdaf.Problem, settings: Settings) -> float:
     hops = [("source", "relay"), *(("relay", name) for name in settings.node_names[2:])]
-    first, *others = (recast(found.channels.links[ends].wander, Wander | None) for ends in hops)  # type: ignore[arg-type]
+    first, *others = (found.channels.links[ends].wander for ends in hops)
     return untracked_phase(problem, first, others)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fdaf.arrays import band_mean, blocks, dagger, row_power
-from fdaf.dsp.symbols import pilot_precoder
+from fdaf.dsp.symbols import Sender, pilot_precoder
 from fdaf.estimation.channel import received_covariance
 from fdaf.model import effective_channel, equalizer, evaluate
 from fdaf.problem import Problem
@@ -46,7 +46,7 @@ def stages_of(design: Design, layout: Layout, follow_terms: int = 0) -> dict[str
     """Return the part of each node that takes part."""
     design_id, pilots = id_of(design), pilot_precoder(design.F @ dagger(design.F))
     stages = {"source": messages.Stage(design_id, design.F, sends=pilots)}
-    last: messages.Sender = "source"
+    last: Sender = "source"
     if not design.no_relay:
         relayed = pilot_precoder(design.evaluation.relay_covariance)
         stages["relay"] = messages.Stage(

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fdaf.dsp.screen import Bursts
 from fdaf.dsp.waveform import frame_of
+from fdaf.estimation.changes import Changes
+from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import MOST_TERMS
 from testbed.errors import TestbedError
 from testbed.net import messages, wire
@@ -53,8 +56,7 @@ class Replies:
             self._check(name, request, reply)
         except _Wrong as wrong:
             raise WrongReply(
-                f"the {name}'s reply to `{wire.op_name(type(request))}` is wrong: {wrong}. "
-                "Install the same release on both, and restart that node"
+                f"the {name}'s reply to `{wire.op_name(type(request))}` is wrong: {wrong}. Restart that node"
             ) from None
 
     def _check(self, name: str, request: messages.Request, reply: object) -> None:
@@ -74,18 +76,15 @@ class Replies:
                     min(reply.power_limit, reply.tx_full_scale, reply.rx_full_scale) > 0,
                     "a power is not above 0",
                 )
-            case _, messages.Bursts():
+            case _, Bursts():
                 _bursts(reply)
-            case _, messages.Observation():
-                _array("signal", reply.signal, (own, own))
-                _array("error", reply.error, (own, own))
-                _require(
-                    reply.symbols > 0 and reply.error.diagonal().real.min() >= 0,
-                    "it has no symbols, or an error below 0",
-                )
+            case _, messages.Noise():
+                _observation(reply.observation, own)
+            case _, Observation():
+                _observation(reply, own)
             case messages.Sound(probe), messages.Sounded():
                 _sounded(reply, own, probe.antennas)
-            case messages.Inspect(probe), messages.Changes() if reply.shift is not None:
+            case messages.Inspect(probe), Changes() if reply.shift is not None:
                 _array("shift", reply.shift, (own, probe.antennas))
             case _, messages.Sent() | messages.Received():
                 self._frame(name, reply)
@@ -119,18 +118,28 @@ class Replies:
                 _array("change", part.change, (*bands, own, self._antennas[sender]))
 
 
+def _observation(seen: Observation, antennas: int) -> None:
+    _array("signal", seen.signal, (antennas, antennas))
+    _array("error", seen.error, (antennas, antennas))
+    _require(
+        seen.symbols > 0 and seen.error.diagonal().real.min() >= 0, "it has no symbols, or an error below 0"
+    )
+
+
 def _sounded(sounded: messages.Sounded, receivers: int, senders: int) -> None:
     _array("H", sounded.H, (receivers, senders))
     _require(sounded.pilots > 0, "it rests on no pilots")
     if sounded.response is not None:
         _array("response", sounded.response, (range(1, MOST_TERMS + 1), receivers, senders))
     if found := sounded.cancellation:
-        order, taps = found.structure.polynomial_order, found.structure.taps
-        _require(taps > 0 and order > 0 and order % 2, "no canceller has that structure")
         _require(0 <= found.moved_terms <= 32, "it counts too many terms")
+    if walk := sounded.wander:
+        _require(
+            walk.step >= 0 and walk.variance > 0 and 4 <= walk.count <= 1024, "no phase noise is like that"
+        )
 
 
-def _bursts(bursts: messages.Bursts) -> None:
+def _bursts(bursts: Bursts) -> None:
     _require(0 <= bursts.hit <= bursts.captures, "its counts of bursts cannot be")
 
 

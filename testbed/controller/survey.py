@@ -12,19 +12,8 @@ from testbed.controller.carriers import align_carriers
 from testbed.controller.levels import set_levels
 from testbed.controller.power_sweep import listen_to_silence, sweep
 from testbed.controller.sounding import Channels, sound
-from testbed.files.codec import recast
 from testbed.records.calibration import Calibration
-from testbed.records.trial import (
-    Ageing,
-    Cancellation,
-    Flag,
-    Flagged,
-    LinkResponse,
-    RadioState,
-    Subbands,
-    Trial,
-    Tuning,
-)
+from testbed.records.trial import Ageing, Flag, Flagged, LinkResponse, RadioState, Subbands, Trial
 from testbed.settings import Settings
 
 
@@ -63,7 +52,7 @@ class Survey:
     def record(self, number: int, subbands: Subbands) -> Trial:
         """Return a trial's record, as yet without results."""
         loop = self.channels.links.get(LOOP)
-        cancellation = recast(loop.cancellation, Cancellation) if loop and loop.cancellation else None
+        cancellation = loop.cancellation if loop else None
         responses = [
             LinkResponse(*ends, response.terms) for ends, response in self.channels.responses.items()
         ]
@@ -104,7 +93,7 @@ def radio_states(
     """Return the radios as they are tuned now. levels [dBFS] and carrier offsets [Hz] are by node."""
     return {
         name: RadioState(
-            tuning=recast(tuned.tuning, Tuning),
+            tuning=tuned.tuning,
             power_limit=tuned.power_limit,
             tx_full_scale=tuned.tx_full_scale,
             rx_full_scale=tuned.rx_full_scale,

@@ -8,12 +8,14 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+from fdaf.dsp.acquire import SyncOptions
 from fdaf.words import counted
 from testbed.doctor import band, rules
 from testbed.doctor.finding import Finding, Report, failure, passed
 from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.net.client import Client, probe, raised
+from testbed.radios.base import Tuning
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings import Settings
 
@@ -77,18 +79,12 @@ def listen_at_node(settings: Settings, name: str, others: Sequence[float]) -> Re
                 return raised(client.ask({name: request}))[name]
 
             def listen(frequency_hz: float, duration_s: float) -> messages.Occupancy:
-                ask(
-                    messages.Tune(
-                        messages.Tuning(frequency_hz, rate_hz, messages.LOWEST_GAIN, band.RX_GAIN_DB)
-                    )
-                )
+                ask(messages.Tune(Tuning(frequency_hz, rate_hz, messages.LOWEST_GAIN, band.RX_GAIN_DB)))
                 return ask(messages.MeasureOccupancy(duration_s))
 
             said = client.acquire()[name]
             ask(
-                messages.Prepare(
-                    waveform.frame_symbols, waveform.backoff_db, waveform.payload, messages.Sync()
-                )
+                messages.Prepare(waveform.frame_symbols, waveform.backoff_db, waveform.payload, SyncOptions())
             )
             return Report([], band=band.survey(settings, listen, others, said.radio["frequency_range_hz"]))
     except TestbedError as error:

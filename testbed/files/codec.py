@@ -84,17 +84,3 @@ def read_json(
             f"{path} is damaged, or is not what it should be: {error}. Restore it from a copy, or move it away "
             "and measure again"
         ) from None
-
-
-def recast(value: Any, kind: type[T]) -> T:
-    """Return `value` as another layer's type with the same fields. Arrays are shared, not copied."""
-    arrays: list[np.ndarray] = []
-
-    def set_aside(item: np.ndarray | np.generic) -> Any:
-        if isinstance(item, np.generic):
-            return item.item()
-        arrays.append(item)
-        return len(arrays) - 1
-
-    fields = msgspec.to_builtins(value, enc_hook=set_aside)
-    return msgspec.convert(fields, kind, dec_hook=lambda _, place: arrays[place])

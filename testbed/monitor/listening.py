@@ -5,7 +5,8 @@ from collections import defaultdict, deque
 from testbed.controller.bench import Bench
 from testbed.monitor.reading import REMEMBERED, BurstCount, Reading
 from testbed.net.client import NodeLost
-from testbed.net.messages import LOWEST_GAIN, Glimpse, Look, Tuning
+from testbed.net.messages import LOWEST_GAIN, Glimpse, Look
+from testbed.radios.base import Tuning
 from testbed.records.trial import Flagged
 
 HIGHEST_GAIN_DB = 60.0  # enough for the converter's noise to hide no burst

@@ -124,7 +124,9 @@ class Probing:
             return
         probe = bench.new_probe("relay")
         bench.ask({"source": Mute(), "relay": SendProbe(probe)})
-        received = float(bench.ask({"relay": MeasureNoise()})["relay"].error.diagonal().real.mean())
+        received = float(
+            bench.ask({"relay": MeasureNoise()})["relay"].observation.error.diagonal().real.mean()
+        )
         noise = found.hardware.fit.value("noise.relay")
         if received > CLEAR_OF_NOISE * noise:
             isolation_db = -_between_antennas_db(found, LOOP, (received - noise) / probe.power)

@@ -16,7 +16,7 @@ from testbed.files.codec import plain
 from testbed.net import messages, wire
 from testbed.net.connection import Connection
 from testbed.net.heartbeat import Heartbeat, Loss
-from testbed.net.messages import Event
+from testbed.radios.events import Event
 from testbed.settings.lab import NetworkSettings
 from testbed.settings.root import SENDERS
 

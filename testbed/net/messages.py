@@ -5,6 +5,17 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 import numpy as np
 from msgspec import Meta, Struct
 
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.canceller import Cancellation
+from fdaf.dsp.phase import Wander
+from fdaf.dsp.probe import Probe
+from fdaf.dsp.screen import Bursts
+from fdaf.dsp.symbols import Modulation, Sender
+from fdaf.estimation.changes import Changes
+from fdaf.estimation.observation import Observation
+from fdaf.scheme import Scheme
+from testbed.radios.base import Tuning
+
 LOWEST_GAIN = -200.0
 """A node raises this to the lowest gain that its radio has."""
 
@@ -12,9 +23,6 @@ Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 DesignId = Annotated[str, Meta(min_length=1, max_length=64)]
 FrameSymbols = Annotated[int, Meta(ge=1024, le=1 << 16, multiple_of=64)]
-Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
-Sender = Literal["source", "relay"]
-Scheme = Literal["full_duplex", "half_duplex", "no_relay"]
 Bins = Annotated[list[float], Meta(min_length=16, max_length=1024)]
 Wait = Annotated[float, Meta(ge=0, le=1)]
 
@@ -77,18 +85,6 @@ class Mute(Request[Done]):
     """Stop transmitting."""
 
 
-class Sync(Struct, frozen=True):
-    """How a receiver synchronises. widest_offset is in cycles per sample."""
-
-    widest_offset: Annotated[float, Meta(ge=0, le=0.5)] = 0.06
-    false_alarm_rate: Annotated[float, Meta(gt=0, lt=1)] = 1e-6
-    carrier: bool = True
-    timing: bool = True
-    clock: bool = True
-    phase: bool = True
-    dc: bool = True
-
-
 class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
 
@@ -101,7 +97,7 @@ class Prepare(Request[Done]):
     frame_symbols: FrameSymbols
     backoff_db: Annotated[float, Meta(ge=6, le=60)]
     modulation: Modulation
-    sync: Sync
+    sync: SyncOptions
     taps: Annotated[int, Meta(ge=1, le=64)] | None = None
     conjugate: bool | None = None
     polynomial_order: Literal[1, 3, 5, 7] | None = None
@@ -109,15 +105,6 @@ class Prepare(Request[Done]):
     loop_nulls: bool = False
     screen: bool = False
     watch: bool = False
-
-
-class Tuning(Struct, frozen=True):
-    """A radio's settings."""
-
-    frequency_hz: Annotated[float, Meta(gt=0)]
-    sample_rate_hz: Annotated[float, Meta(gt=0)]
-    tx_gain_db: Annotated[float, Meta(ge=-200, le=0)]
-    rx_gain_db: Annotated[float, Meta(ge=-200, le=200)]
 
 
 class Tuned(Struct):
@@ -136,23 +123,6 @@ class Tune(Request[Tuned]):
     tuning: Tuning
 
 
-class Probe(Struct, frozen=True):
-    """What both ends need to make the same test frame. antenna: the one that sends, if not all do."""
-
-    sender: Sender
-    sequence: Annotated[int, Meta(ge=0)]
-    antennas: Annotated[int, Meta(ge=1, le=64)]
-    power: Annotated[float, Meta(gt=0)]
-    frame_symbols: FrameSymbols
-    modulation: Modulation = "gaussian"
-    antenna: int | None = None
-    pilot_symbols: Annotated[int, Meta(ge=0, le=1 << 16)] = 0
-
-    def __post_init__(self) -> None:
-        if not 0 <= (self.antenna or 0) < self.antennas:
-            raise ValueError(f"a probe cannot use antenna {self.antenna} of {self.antennas}")
-
-
 class SendProbe(Request[Done]):
     """Repeat a test frame."""
 
@@ -168,14 +138,6 @@ class Level(Struct):
 
 class MeasureLevel(Request[Level]):
     """Take a short capture."""
-
-
-class Bursts(Struct):
-    """How many captures were screened, and how many were hit. power: the mean of their bursts, on one antenna."""
-
-    captures: int
-    hit: int
-    power: float
 
 
 class CountBursts(Request[Bursts]):
@@ -217,19 +179,14 @@ class Look(Request[Glimpse]):
     """Take a capture of whatever is on the air, bursts included."""
 
 
-class Observation(Struct):
-    """The covariances of what was meant to arrive and of all the rest, over this many symbols.
+class Noise(Struct):
+    """converter_steps: the rms of I and of Q, in steps of the converter."""
 
-    converter_steps: in silence, the rms of I and of Q in steps of the converter.
-    """
-
-    signal: np.ndarray
-    error: np.ndarray
-    symbols: int
-    converter_steps: float | None = None
+    observation: Observation
+    converter_steps: float
 
 
-class MeasureNoise(Request[Observation]):
+class MeasureNoise(Request[Noise]):
     """Take a frame's worth of samples, and count all of it as error. With the senders muted that is the noise."""
 
 
@@ -251,36 +208,6 @@ class MeasureError(Request[Observation]):
     probe: Probe
 
 
-class Structure(Struct, frozen=True):
-    """A canceller's taps and terms."""
-
-    taps: int = 1
-    first_tap: int = 0
-    conjugate: bool = False
-    polynomial_order: int = 1
-
-
-class Cancellation(Struct):
-    """The canceller, and the power on one antenna before it, after one tap alone, and after all of it.
-
-    moved_terms: the terms over the band in which the loop has clearly changed since it was last sounded.
-    """
-
-    structure: Structure
-    received: float
-    after_one_tap: float
-    residual: float
-    moved_terms: int = 0
-
-
-class Wander(Struct):
-    """The variances [rad²] of the phase's step between two bursts of pilots, and of each of `count` readings."""
-
-    step: Annotated[float, Meta(ge=0)]
-    variance: Annotated[float, Meta(gt=0)]
-    count: Annotated[int, Meta(ge=4, le=1024)]
-
-
 class Sounded(Struct):
     """A channel. pilots: L, or for a longer canceller the L that would leave the same error.
 
@@ -298,20 +225,6 @@ class Sound(Request[Sounded]):
     """Estimate the channel from the probe's sender, and keep it. The relay also trains its canceller."""
 
     probe: Probe
-
-
-class Changes(Struct):
-    """On one antenna, the power of the expected signal, and of each way in which a frame differs from it.
-
-    shift: (M, N), the change of the flat channel times the amplitude that was sent.
-    """
-
-    signal: float
-    flat: float
-    echoes: float
-    compression: float
-    phase_noise: float
-    shift: np.ndarray | None = None
 
 
 class Inspect(Request[Changes]):
@@ -497,28 +410,3 @@ class FetchFrame(Request[FrameReport]):
 
 IN_STREAM = (AwaitLock, PlanSounding, FetchEstimates, StageInStream, CommitAt, FetchFrame)
 """The requests that a node answers while it streams. Any other ends the stream."""
-
-
-class Chunk(Struct, array_like=True):
-    """One read of a stream, as `testbed.radios.base.Chunk` has it, with the count of its samples."""
-
-    time: int
-    count: int
-    overflowed: bool
-    unsent: list[tuple[int, int]]
-    clock_s: float
-
-
-class Event(Struct, omit_defaults=True):
-    """One answer of a recording node's radio, sent along with a reply. `label` names the request behind it.
-
-    A "stream" holds `chunks`, with their samples in a row. A "request" marks where among those the node answered one.
-    """
-
-    call: Literal["configure", "transmit", "capture", "stream", "request"]
-    label: str = ""
-    settings: dict[str, float] | None = None
-    description: dict[str, Any] | None = None
-    samples: np.ndarray | None = None
-    fault: str | None = None
-    chunks: list[Chunk] = []

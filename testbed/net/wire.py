@@ -12,7 +12,8 @@ import numpy as np
 import zmq
 from msgspec import Meta, Raw, Struct
 
-from testbed.net.messages import Event, Glimpse, Request
+from testbed.net.messages import Glimpse, Request
+from testbed.radios.events import Event
 from testbed.version import SOFTWARE, UNMARKED
 
 MAX_HEADER_BYTES = 64 << 10

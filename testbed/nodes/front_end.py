@@ -3,18 +3,20 @@
 Powers are in mW on a side whose full scale is known in dBm. Elsewhere full scale is 1.
 """
 
+from dataclasses import asdict, replace
+
 import numpy as np
-from msgspec import structs
 
 from fdaf.dsp import screen
 from fdaf.dsp.faults import Clipped, Gap, check_capture
+from fdaf.dsp.screen import Bursts
 from fdaf.estimation.hardware import decibels
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
 from testbed.nodes.glimpse import Glimpses, glimpse_of
 from testbed.nodes.screening import Screen, occupancy
 from testbed.nodes.tape import RecordingRadio
-from testbed.radios.base import Radio
+from testbed.radios.base import Radio, Tuning
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
@@ -67,22 +69,20 @@ class FrontEnd:
             rx_full_scale_dbm=self._rx_dbm,
         )
 
-    def tune(self, wanted: messages.Tuning, backoff_db: float) -> messages.Tuned:
+    def tune(self, wanted: Tuning, backoff_db: float) -> messages.Tuned:
         if self.name in SENDERS:
             self._guard.check(wanted.frequency_hz, wanted.sample_rate_hz, wanted.tx_gain_db)
         before, self._tuned, self.sent = self._tuned, None, None
         if before is None or abs(before.tuning.frequency_hz - wanted.frequency_hz) > NEW_BAND_HZ:
             # The range of the receive gain depends on the band, and shows only once the radio is there.
-            self._configure(
-                structs.replace(wanted, tx_gain_db=messages.LOWEST_GAIN, rx_gain_db=ANY_BAND_GAIN_DB)
-            )
+            self._configure(replace(wanted, tx_gain_db=messages.LOWEST_GAIN, rx_gain_db=ANY_BAND_GAIN_DB))
         actual = self._configure(wanted)
         if before is None or not _hears_alike(before.tuning, actual):
             self._screen.forget()
         if self.name in SENDERS:
             if actual.tx_gain_db > wanted.tx_gain_db + 1e-9:  # rounded up, perhaps past the ceiling
                 lower = 2 * wanted.tx_gain_db - actual.tx_gain_db - 0.125
-                actual = self._configure(structs.replace(wanted, tx_gain_db=lower))
+                actual = self._configure(replace(wanted, tx_gain_db=lower))
             self._guard.check(actual.frequency_hz, actual.sample_rate_hz, actual.tx_gain_db)
         identity = self.radio.describe()
         if self.name in SENDERS and identity.get("tx_oscillator_hz"):
@@ -97,14 +97,14 @@ class FrontEnd:
         )
         return self._tuned
 
-    def _configure(self, wanted: messages.Tuning) -> messages.Tuning:
-        ranges, settings = self.radio.describe(), structs.asdict(wanted)
+    def _configure(self, wanted: Tuning) -> Tuning:
+        ranges, settings = self.radio.describe(), asdict(wanted)
         for side in ("tx", "rx"):
             settings[f"{side}_gain_db"] = float(
                 np.clip(settings[f"{side}_gain_db"], *ranges[f"{side}_gain_range_db"])
             )
         try:
-            return messages.Tuning(**self.radio.configure(**settings))
+            return Tuning(**self.radio.configure(**settings))
         except ValueError as error:
             raise RadioError(str(error)) from None
 
@@ -152,7 +152,7 @@ class FrontEnd:
         offset = 0.0 if aligned and sync.carrier else sync.widest_offset
         return self._screen.clean_capture(lambda: self._captured(count), offset, self.tuned.rx_full_scale)
 
-    def count_bursts(self) -> messages.Bursts:
+    def count_bursts(self) -> Bursts:
         return self._screen.take_count()
 
     def occupancy(self, duration_s: float) -> messages.Occupancy:
@@ -188,6 +188,6 @@ class FrontEnd:
         return messages.Level(dbfs, clipped=False)
 
 
-def _hears_alike(first: messages.Tuning, second: messages.Tuning) -> bool:
+def _hears_alike(first: Tuning, second: Tuning) -> bool:
     same = (first.rx_gain_db, first.sample_rate_hz) == (second.rx_gain_db, second.sample_rate_hz)
     return same and abs(first.frequency_hz - second.frequency_hz) <= NEW_BAND_HZ

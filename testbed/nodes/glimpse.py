@@ -7,13 +7,14 @@ import numpy as np
 from fdaf.dsp.faults import Clipped, Gap, check_capture
 from fdaf.dsp.spectrum import spectrum
 from testbed.net import messages
+from testbed.radios.base import Tuning
 
 EVERY_S = 0.25
 FEWEST_SAMPLES, MOST_SAMPLES = 2048, 8192
 FLOOR = 1e-20
 
 
-def glimpse_of(samples: np.ndarray, tuning: messages.Tuning) -> messages.Glimpse:
+def glimpse_of(samples: np.ndarray, tuning: Tuning) -> messages.Glimpse:
     """Describe a capture (M, n) at full scale 1, or raise Gap."""
     try:
         check_capture(samples)
@@ -33,9 +34,9 @@ class Glimpses:
 
     def __init__(self) -> None:
         self.wanted, self._due = False, 0.0
-        self._kept: tuple[np.ndarray, messages.Tuning] | None = None
+        self._kept: tuple[np.ndarray, Tuning] | None = None
 
-    def offer(self, samples: np.ndarray | None, tuning: messages.Tuning) -> None:
+    def offer(self, samples: np.ndarray | None, tuning: Tuning) -> None:
         if not self.wanted or samples is None or samples.shape[1] < FEWEST_SAMPLES:
             return
         if (now := time.monotonic()) >= self._due:

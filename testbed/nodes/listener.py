@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import NoFrame, rms_in_steps
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Pilots
@@ -17,7 +16,6 @@ from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import Response
 from fdaf.estimation.tracking import channel_change
 from testbed.errors import InputError
-from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 
@@ -31,7 +29,7 @@ class Listener:
 
     def __init__(self, front_end: FrontEnd, setup: messages.Prepare) -> None:
         self._front_end, self._setup = front_end, setup
-        self._sync = recast(setup.sync, SyncOptions)
+        self._sync = setup.sync
         self._locks: dict[str, Lock] = {}
         self._channels: dict[str, messages.Sounded] = {}
 
@@ -107,12 +105,10 @@ class Listener:
         self._locks[pilots.sender] = reception.lock
         return reception
 
-    def measure_noise(self) -> messages.Observation:
+    def measure_noise(self) -> messages.Noise:
         frame = Frame(self._setup.frame_symbols)
         capture = self.capture(frame)
-        observation = recast(Observation.of_silence(frame.demodulate(capture)), messages.Observation)
-        observation.converter_steps = rms_in_steps(capture)
-        return observation
+        return messages.Noise(Observation.of_silence(frame.demodulate(capture)), rms_in_steps(capture))
 
     def find_carrier(self, probe: Probe) -> messages.Carrier:
         lock = receive(self.capture(probe.frame, aligned=False), probe.pilots, self._sync).lock
@@ -147,7 +143,7 @@ class Listener:
     def _estimate(self, probe: Probe) -> messages.Sounded:
         reception, found = self._hear_probe(probe)
         symbols = reception.symbols
-        wander = recast(reception.wander, messages.Wander) if reception.wander else None
+        wander = reception.wander
         if found is None:
             H = least_squares(symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
             return messages.Sounded(H, probe.pilot_symbols, wander=wander)

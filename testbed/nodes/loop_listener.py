@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fdaf.dsp import canceller
+from fdaf.dsp.canceller import Cancellation
 from fdaf.dsp.compression import Amplifiers
 from fdaf.dsp.loop_follower import LoopFollower
 from fdaf.dsp.own_signal import OwnSignal, delayed, phase_wanders
@@ -17,7 +18,6 @@ from fdaf.estimation.echoes import observation_of, with_echoes
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import Response, find_response
 from testbed.errors import InputError
-from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes import loop_training
 from testbed.nodes.front_end import FrontEnd
@@ -149,8 +149,8 @@ class LoopListener(Listener):
             self._leaking = loop_training.leak(left, probe) > NOTABLE_LEAK
         if self._leaking:
             pilots = probe.antennas / (probe.antennas / pilots + loop_training.leak(left, probe))
-        cancellation = messages.Cancellation(
-            recast(trained.structure, messages.Structure),
+        cancellation = Cancellation(
+            trained.structure,
             received=float(frame.power(aligned).mean()),
             after_one_tap=float(frame.power(aligned - H.astype(np.complex64) @ probe.block).mean()),
             residual=float(frame.power(left).mean()),

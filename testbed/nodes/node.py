@@ -9,7 +9,6 @@ from fdaf.dsp.probe import Probe
 from fdaf.dsp.waveform import Frame, frame_of
 from fdaf.errors import ProblemError
 from testbed.errors import InputError
-from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener
@@ -80,13 +79,13 @@ class Node(ABC):
             case messages.MeasureOccupancy(duration_s):
                 return self.front_end.occupancy(duration_s)
             case messages.FindCarrier(probe):
-                return self.listener.find_carrier(recast(probe, Probe))
+                return self.listener.find_carrier(probe)
             case messages.MeasureError(probe):
-                return recast(self.listener.measure_error(recast(probe, Probe)), messages.Observation)
+                return self.listener.measure_error(probe)
             case messages.Sound(probe):
-                return self.listener.sound(recast(probe, Probe))
+                return self.listener.sound(probe)
             case messages.Inspect(probe):
-                return recast(self.listener.inspect(recast(probe, Probe)), messages.Changes)
+                return self.listener.inspect(probe)
             case messages.SendBlock(design_id, sequence):
                 return self.send_block(self._in_use(design_id), sequence)
             case messages.ReceiveBlock(design_id, sequence, pilot_share):
@@ -102,7 +101,7 @@ class Node(ABC):
             case messages.Mute():
                 self.front_end.mute()
             case messages.SendProbe(probe):
-                self._send_probe(recast(probe, Probe))
+                self._send_probe(probe)
             case messages.Stage():
                 self.check_design(request)
                 self._staged = request

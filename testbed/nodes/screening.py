@@ -9,7 +9,7 @@ import numpy as np
 
 from fdaf.dsp import screen
 from fdaf.dsp.faults import Burst
-from fdaf.dsp.screen import Look
+from fdaf.dsp.screen import Bursts, Look
 from fdaf.estimation.hardware import decibels
 from testbed.net import messages
 from testbed.radios.base import Radio
@@ -34,9 +34,9 @@ class Screen:
         """Drop what earlier captures showed, since the gain or the band has changed."""
         self._clean.clear()
 
-    def take_count(self) -> messages.Bursts:
+    def take_count(self) -> Bursts:
         """Return the count, and start it again."""
-        count = messages.Bursts(self._captures, len(self._powers), fmean(self._powers or [0.0]))
+        count = Bursts(self._captures, len(self._powers), fmean(self._powers or [0.0]))
         self._captures, self._powers = 0, []
         return count
 

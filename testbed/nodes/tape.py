@@ -8,9 +8,8 @@ from typing import Any, cast
 import numpy as np
 
 from testbed.errors import RadioError, StreamError
-from testbed.net import messages
-from testbed.net.messages import Event
-from testbed.radios.base import Chunk, DeviceChunk, Radio, Samples, Stream, StreamingRadio
+from testbed.radios.base import Chunk, Radio, Samples, Stream, StreamingRadio
+from testbed.radios.events import Event, Read
 
 # What one event holds of a stream at most, and one reply of the events: all within the limits of a message.
 EVENT_CHUNKS, EVENT_BYTES, REPLY_EVENTS = 64, 6 << 20, 6
@@ -102,7 +101,7 @@ class RecordingRadio:
             samples = [one.samples for one in chunks if one.samples is not None]
             counts = [0 if one.samples is None else one.samples.shape[1] for one in chunks]
             fields = [
-                messages.Chunk(one.time, count, one.overflowed, list(one.unsent), one.clock_s)
+                Read(one.time, count, one.overflowed, list(one.unsent), one.clock_s)
                 for one, count in zip(chunks, counts, strict=True)
             ]
             self._tape.append(Event("stream", chunks=fields, samples=np.hstack(samples) if samples else None))
@@ -197,6 +196,6 @@ def _chunks_of(event: Event) -> deque[Chunk]:
     first = 0
     for one in event.chunks:
         samples = None if event.samples is None else event.samples[:, first : first + one.count]
-        chunks.append(DeviceChunk(one.time, samples, one.overflowed, one.unsent, one.clock_s))
+        chunks.append(Chunk(one.time, samples, one.overflowed, one.unsent, one.clock_s))
         first += one.count
     return chunks

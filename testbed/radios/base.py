@@ -5,13 +5,24 @@ The types are plain arrays and dictionaries, so that the simulator's radios fit 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Annotated, Any, Protocol
 
 import numpy as np
+from msgspec import Meta
 from numpy.typing import NDArray
 
 Samples = NDArray[np.complex64]
 """Shape (antennas, samples). I and Q each reach full scale at 1."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A radio's settings: the arguments of `Radio.configure`, or what it has read back."""
+
+    frequency_hz: Annotated[float, Meta(gt=0)]
+    sample_rate_hz: Annotated[float, Meta(gt=0)]
+    tx_gain_db: Annotated[float, Meta(ge=-200, le=0)]
+    rx_gain_db: Annotated[float, Meta(ge=-200, le=200)]
 
 
 class Radio(Protocol):
@@ -54,33 +65,15 @@ class Radio(Protocol):
         """Mute and release the device. Safe to call twice."""
 
 
-class Chunk(Protocol):
-    """What has happened on a stream since it was last read. Times count samples from the stream's start."""
-
-    @property
-    def time(self) -> int:
-        """Of the first sample; without samples, the present. With timestamps, a gap shows here."""
-
-    @property
-    def samples(self) -> Samples | None:
-        """None on a stream that only transmits."""
-
-    @property
-    def overflowed(self) -> bool:
-        """Whether samples were lost ahead of these."""
-
-    @property
-    def unsent(self) -> Sequence[tuple[int, int]]:
-        """Spans of time whose samples were written, and may not have left: they came late, or the queue ran dry."""
-
-    @property
-    def clock_s(self) -> float:
-        """The host's time."""
-
-
 @dataclass(frozen=True)
-class DeviceChunk:
-    """A `Chunk`, as the drivers make it."""
+class Chunk:
+    """What has happened on a stream since it was last read. Times count samples from the stream's start.
+
+    time: of the first sample; without samples, the present. With timestamps, a gap shows here.
+    samples: None on a stream that only transmits. overflowed: whether samples were lost ahead of these.
+    unsent: spans of time whose samples were written, and may not have left: they came late, or the queue ran dry.
+    clock_s: the host's time.
+    """
 
     time: int
     samples: Samples | None

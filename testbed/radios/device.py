@@ -6,13 +6,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
 
 from testbed.errors import RadioError, RadioLost, StreamError
-from testbed.radios.base import Chunk, Samples, Stream
+from testbed.radios.base import Chunk, Samples, Stream, Tuning
 from testbed.radios.claim import Claim
 from testbed.signals import exit_on_termination, uninterrupted
 
@@ -21,16 +21,6 @@ log = logging.getLogger(__name__)
 FREQUENCY_TOLERANCE_HZ = 50.0
 RATE_TOLERANCE = 1e-5
 GAIN_TOLERANCE_DB = 0.13
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The settings of `Radio.configure`."""
-
-    frequency_hz: float
-    sample_rate_hz: float
-    tx_gain_db: float
-    rx_gain_db: float
 
 
 def within(name: str, value: float, limits: list[float]) -> None:

@@ -2,45 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
 
-import numpy as np
-from msgspec import Struct, structs
+from msgspec import structs
 
 from testbed.errors import InputError
 from testbed.files.codec import read_json, write_json
 from testbed.files.sigmf_file import read_sigmf_captures, write_sigmf
+from testbed.radios.events import Event
 from testbed.records.info import RunInfo
 from testbed.records.trial import Trial
-
-
-class Chunk(Struct, array_like=True):
-    """One read of a stream: its time and count in samples, its faults, and the host's time."""
-
-    time: int
-    count: int
-    overflowed: bool
-    unsent: list[tuple[int, int]]
-    clock_s: float
-
-
-class Event(Struct, omit_defaults=True):
-    """One answer of a radio. `label` names the request behind it, and `fault` is a spoilt transfer's message.
-
-    A "stream" holds `chunks`, with their samples in a row. A "request" marks where among those the node answered one.
-    """
-
-    call: Literal["configure", "transmit", "capture", "stream", "request"]
-    label: str = ""
-    settings: dict[str, float] | None = None
-    description: dict[str, Any] | None = None
-    samples: np.ndarray | None = None
-    fault: str | None = None
-    chunks: list[Chunk] = []
-
-    @property
-    def has_samples(self) -> bool:
-        return (self.call == "capture" and self.fault is None) or any(chunk.count for chunk in self.chunks)
 
 
 def write_tapes(folder: Path, trial: Trial, tapes: Mapping[str, Sequence[Event]], info: RunInfo) -> None:

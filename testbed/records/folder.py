@@ -1,6 +1,7 @@
 """Writes a run folder, trial by trial, so that a kill or a full disk loses at most the trial under way.
 
 A trial counts once its trials/NNNN.json is there, which is written after its arrays. results.csv follows
+from testbed.radios.events import Event
 from those files, and is made again when a run is resumed. No measurement is ever overwritten: what a trial has left
 without a whole record moves to set-aside/ before that trial is done again.
 """
@@ -21,8 +22,9 @@ from fdaf.words import counted
 from testbed.errors import InputError, TestbedError
 from testbed.files.atomic import write_arrays, write_atomic
 from testbed.files.codec import write_json
+from testbed.radios.events import Event
 from testbed.records import spare, table
-from testbed.records.captures import Event, write_tapes
+from testbed.records.captures import write_tapes
 from testbed.records.info import RunInfo, Status, now, read_info
 from testbed.records.lock import locked
 from testbed.records.trial import Arrays, Trial

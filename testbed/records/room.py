@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
+from fdaf.dsp.screen import Bursts
 from fdaf.estimation.hardware import decibels
-from testbed.records.trial import Bursts
 from testbed.records.trials import read_trials
 
 

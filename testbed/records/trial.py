@@ -7,10 +7,12 @@ import numpy as np
 
 from fdaf.ageing import Movement
 from fdaf.dsp.bits import Errors
-from fdaf.dsp.canceller import Structure
+from fdaf.dsp.canceller import Cancellation
+from fdaf.dsp.screen import Bursts
 from fdaf.estimation.hardware import Hardware
 from fdaf.scheme import Scheme
 from testbed.errors import TestbedError
+from testbed.radios.base import Tuning
 from testbed.version import SOFTWARE
 
 Arrays = dict[str, np.ndarray]
@@ -80,26 +82,6 @@ class Flagged(TestbedError):
 
     def __str__(self) -> str:
         return self.reason
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """A radio's settings, as read back."""
-
-    frequency_hz: float
-    sample_rate_hz: float
-    tx_gain_db: float
-    rx_gain_db: float
-
-
-@dataclass(frozen=True)
-class Cancellation:
-    """The canceller, and the power on one antenna before it, after one tap alone, and after all of it."""
-
-    structure: Structure
-    received: float
-    after_one_tap: float
-    residual: float
 
 
 @dataclass(frozen=True)
@@ -178,19 +160,6 @@ class Ageing:
     spacing_s: float = 0.0
     persistence: float = 1.0
     links: tuple[LinkMovement, ...] = ()
-
-
-@dataclass(frozen=True)
-class Bursts:
-    """At one receiver: the captures that were screened, those that were hit, and their bursts' mean power."""
-
-    captures: int
-    hit: int
-    power: float
-
-    def __add__(self, other: "Bursts") -> "Bursts":
-        hit, energy = self.hit + other.hit, self.hit * self.power + other.hit * other.power
-        return Bursts(self.captures + other.captures, hit, energy / max(hit, 1))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import fdaf
+from fdaf.dsp.screen import Bursts
 from testbed.controller.bench import Bench
 from testbed.controller.outcome import Outcome
 from testbed.controller.scoring import unmeasured
@@ -10,7 +11,7 @@ from testbed.controller.streaming.cycle import Cycles
 from testbed.controller.streaming.trial import judged
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Bursts, Flag, Flagged, Result, Screening, Trial
+from testbed.records.trial import Flag, Flagged, Result, Screening, Trial
 
 WHOLE_EVERY = 50  # steps; a design that is only followed never switches a stream on again
 

@@ -21,8 +21,8 @@ from testbed.errors import TestbedError
 from testbed.live.board import Board
 from testbed.net.client import NodeLost
 from testbed.net.messages import Description, Glimpse
+from testbed.radios.events import Event
 from testbed.records.calibration import Calibration
-from testbed.records.captures import Event
 from testbed.records.columns import BUDGET
 from testbed.records.table import Row
 from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial

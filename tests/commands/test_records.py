@@ -12,12 +12,14 @@ import pytest
 
 from fdaf.dsp.bits import Errors
 from testbed import InputError, TestbedError, load_run
+from testbed.radios.base import Tuning
+from testbed.radios.events import Event
 from testbed.records import table
-from testbed.records.captures import Event, read_tapes
+from testbed.records.captures import read_tapes
 from testbed.records.folder import RunFolder, make_folder
 from testbed.records.info import FORMAT, RunInfo
 from testbed.records.run import summarise
-from testbed.records.trial import Cause, Diagnosis, Figures, Flag, RadioState, Result, Trial, Tuning
+from testbed.records.trial import Cause, Diagnosis, Figures, Flag, RadioState, Result, Trial
 
 NODES = ("source", "relay", "destination", "destination2", "destination3")
 RADIO = RadioState(Tuning(915e6, 1e6, -10, 20), 1.0, 10.0, 100.0, "dBm", "dBm", None, None)

@@ -5,12 +5,15 @@ from contextlib import ExitStack
 
 import zmq
 
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.probe import Probe
 from testbed.backend import simulated
 from testbed.backend.hosting import FREE_PORT, node_in_thread
 from testbed.backend.lab import Lab
 from testbed.controller.bench import Bench
 from testbed.net import messages, wire
 from testbed.net.client import Client
+from testbed.radios.base import Tuning
 from testbed.settings import settings_from
 
 PATIENCE_S = 30
@@ -23,8 +26,8 @@ TINY = {
     "measurement.frames": 1,
     "measurement.diagnose": False,
 }
-PREPARE = messages.Prepare(1024, 15, "gaussian", messages.Sync())
-TUNE = messages.Tune(messages.Tuning(2.44e9, 2.5e6, -10, 0))
+PREPARE = messages.Prepare(1024, 15, "gaussian", SyncOptions())
+TUNE = messages.Tune(Tuning(2.44e9, 2.5e6, -10, 0))
 
 
 def until(condition, seconds=PATIENCE_S):
@@ -36,7 +39,7 @@ def until(condition, seconds=PATIENCE_S):
 
 
 def probe(sender="source", power=0.5):
-    return messages.SendProbe(messages.Probe(sender, 1, 2, power, 1024))
+    return messages.SendProbe(Probe(sender, 1, 2, power, 1024))
 
 
 class Peer:

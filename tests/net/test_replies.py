@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from msgspec import Struct
 
+from fdaf.dsp.screen import Bursts
+from fdaf.estimation.observation import Observation
 from testbed.backend.lab import open_bench
 from testbed.controller.replies import Replies, WrongReply
 from testbed.controller.trial import run_trial
@@ -67,7 +69,7 @@ def test_no_array_of_a_real_trial_passes_in_another_shape(mode):
     }
 
 
-PROGRESS = messages.Progress(1, 1, 1, True, 0, messages.Bursts(0, 0, 0.0), 0.0, 1e6)
+PROGRESS = messages.Progress(1, 1, 1, True, 0, Bursts(0, 0, 0.0), 0.0, 1e6)
 
 
 @pytest.mark.parametrize(
@@ -76,8 +78,8 @@ PROGRESS = messages.Progress(1, 1, 1, True, 0, messages.Bursts(0, 0, 0.0), 0.0, 
         (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS), "a link is missing"),
         (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS, fault="gremlins"), "unknown fault"),
         (messages.FetchFrame(1), messages.FrameReport(True, PROGRESS), "not the report"),
-        (messages.CountBursts(), messages.Bursts(1, 2, 0.0), "bursts"),
-        (messages.MeasureNoise(), messages.Observation(np.eye(2), -np.eye(2), 5), "below 0"),
+        (messages.CountBursts(), Bursts(1, 2, 0.0), "bursts"),
+        (messages.MeasureNoise(), Observation(np.eye(2), -np.eye(2), 5), "below 0"),
     ],
 )
 def test_nor_does_what_cannot_be_true(request_, reply, cause):
@@ -86,7 +88,7 @@ def test_nor_does_what_cannot_be_true(request_, reply, cause):
 
 
 def test_the_trial_ends_with_the_name_of_the_node():
-    wrong = messages.Observation(np.eye(3), np.eye(3), 9)
+    wrong = Observation(np.eye(3), np.eye(3), 9)
     with (
         patch.object(Listener, "measure_noise", lambda _: wrong),
         open_bench(settings_from({}, TINY)) as bench,

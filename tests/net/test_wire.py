@@ -9,14 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
+from fdaf.dsp.probe import Probe
 from testbed.net import messages, wire
-from testbed.net.messages import Event
+from testbed.radios.events import Event
 from testbed.version import SOFTWARE
 from tests.net.rig import PREPARE, TUNE
 
 OURS = b'{"software":"%s",' % SOFTWARE.encode()
 
-PROBE = messages.Probe("relay", 7, 2, 0.5, 1024, "qpsk", 1, 16)
+PROBE = Probe("relay", 7, 2, 0.5, 1024, "qpsk", 1, 16)
 MATRIX = np.arange(4).reshape(2, 2) * (1 + 2j)
 EXAMPLES = [
     *(kind() for kind in wire.REQUESTS.values() if not kind.__struct_fields__),

@@ -10,9 +10,12 @@ from contextlib import contextmanager
 
 import pytest
 
+from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.probe import Probe
 from sim_backend.emulators.pluto_context import PHY, RX_CORE, TX_CORE, TX_LO
 from testbed.doctor import examine
 from testbed.errors import RadioLost
+from testbed.radios.base import Tuning
 from testbed.settings.templates import bundled, start_lab
 from tests.radios.lab import is_silent
 from tests.radios.rig import eventually
@@ -194,9 +197,9 @@ def test_it_lets_a_node_transmit_until_its_host_dies(unit, make_lab):
         with Client({"source": setting.partition("=")[2]}, lab.settings().network) as client:
             client.acquire()
             for request in (
-                messages.Prepare(1024, 15, "gaussian", messages.Sync()),
-                messages.Tune(messages.Tuning(2.44e9, 2.5e6, -10, 10)),
-                messages.SendProbe(messages.Probe("source", 1, 1, 0.1, 1024)),
+                messages.Prepare(1024, 15, "gaussian", SyncOptions()),
+                messages.Tune(Tuning(2.44e9, 2.5e6, -10, 10)),
+                messages.SendProbe(Probe("source", 1, 1, 0.1, 1024)),
             ):
                 raised(client.ask({"source": request}))
             time.sleep(3.5)

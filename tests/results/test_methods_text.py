@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import yaml
 
+from fdaf.dsp.screen import Bursts
 from testbed.files.codec import write_json
 from testbed.records import spare
 from testbed.records.info import read_info, versions
-from testbed.records.trial import Bursts, Screening
+from testbed.records.trial import Screening
 from testbed.records.trials import read_trial, trial_path
 from testbed.report import methods_text, write_report
 from testbed.runs import run

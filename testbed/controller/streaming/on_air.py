@@ -55,7 +55,7 @@ class OnAir:
         with refusal_flagged():
             streams.ask(
                 {
-                    name: messages.StageInStream(self._id, design.scheme.value, self._stages.get(name))
+                    name: messages.StageInStream(self._id, design.scheme, self._stages.get(name))
                     for name in streams.progress
                 }
             )

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from testbed.net.messages import Bursts as Count
+from fdaf.dsp.screen import Bursts
 from testbed.net.messages import Progress
-from testbed.records.trial import Bursts, Screening
+from testbed.records.trial import Screening
 
 
 @dataclass
@@ -15,7 +15,7 @@ class Tally:
     def add(self, name: str, before: Progress | None, now: Progress) -> None:
         """Add what has happened at a receiver between two of its replies."""
         self.lost += now.lost - (before.lost if before else 0)
-        old, new = before.bursts if before else Count(0, 0, 0.0), now.bursts
+        old, new = before.bursts if before else Bursts(0, 0, 0.0), now.bursts
         hit, energy = new.hit - old.hit, new.hit * new.power - old.hit * old.power
         since = Bursts(new.captures - old.captures, hit, energy / hit if hit else 0.0)
         self.bursts[name] = self.bursts.get(name, Bursts(0, 0, 0.0)) + since

@@ -8,15 +8,16 @@ import numpy as np
 
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import FULL_SCALE, Burst, CaptureFault, Gap, NoFrame, check_capture
+from fdaf.dsp.screen import Bursts
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.receiver import Heard, Receiver
 from fdaf.dsp.streaming.sounder import Fitted, Sounder
 from fdaf.dsp.streaming.watch import Watch
 from fdaf.dsp.streaming.window import Place, Window
+from fdaf.dsp.symbols import Sender
 from fdaf.dsp.sync import Lock
 from fdaf.estimation.response import pilots_for, shapes_on_bins
 from fdaf.estimation.tracking import channel_change
-from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener, response_of
@@ -36,14 +37,14 @@ HELD_FRAMES = 4
 class Hearing(Streamer):
     """listener: has what the survey has found. leader: whom it follows until the first design."""
 
-    leader: messages.Sender
+    leader: Sender
 
     def __init__(
         self, front_end: FrontEnd, setup: messages.Prepare, order: messages.OpenStream, listener: Listener
     ) -> None:
         super().__init__(front_end, setup, order)
         self._full_scale = front_end.tuned.rx_full_scale**0.5
-        self.listener, self._sync = listener, recast(setup.sync, SyncOptions)
+        self.listener, self._sync = listener, setup.sync
         heard = [name for name in SENDERS if name == self.leader or listener.has_sounded(name)]
         self.links = {name: listener.channel(name) for name in heard}
         """Each as it was last sounded, and fetched."""
@@ -66,7 +67,7 @@ class Hearing(Streamer):
         wander = self.listener.channel(sender).wander
         return replace(self._sync, phase_step=wander.step if wander else 0.0)
 
-    def _sounder(self, sender: messages.Sender, sounded: messages.Sounded) -> tuple[Sounder, int]:
+    def _sounder(self, sender: Sender, sounded: messages.Sounded) -> tuple[Sounder, int]:
         """Return it with the number of its pilots. The link keeps the terms that the survey has chosen."""
         antennas, terms = sounded.H.shape[1], len(response_of(sounded).terms)
         probe = self.probe_of(sender, antennas, self.order.powers[sender])
@@ -75,7 +76,7 @@ class Hearing(Streamer):
         positions = np.concatenate([frame.payload, frame.known])[:used]
         return Sounder(probe, shapes_on_bins(frame, terms), positions, self.options_for(sender)), used
 
-    def receiver_for(self, sender: messages.Sender, precoder: np.ndarray) -> Receiver:
+    def receiver_for(self, sender: Sender, precoder: np.ndarray) -> Receiver:
         channel = response_of(self.links[sender]).in_subbands(self.cells.frame)
         return Receiver(self.cells, sender, channel @ precoder, self.options_for(sender))
 
@@ -153,9 +154,9 @@ class Hearing(Streamer):
                 )
         return window
 
-    def bursts(self) -> messages.Bursts:
+    def bursts(self) -> Bursts:
         frames, hit, energy = self._bursts
-        return messages.Bursts(int(frames), int(hit), energy / max(hit, 1))
+        return Bursts(int(frames), int(hit), energy / max(hit, 1))
 
     def _hear(self, use: Use, receiver: Receiver, number: int, span: tuple[int, int]) -> None:
         try:
@@ -197,7 +198,7 @@ class Hearing(Streamer):
             self.flywheel.advance(use.sender)
             self.streak, self.ever_locked = 0, True
 
-    def _note_sounding(self, number: int, sender: messages.Sender, use: Use) -> None:
+    def _note_sounding(self, number: int, sender: Sender, use: Use) -> None:
         self._soundings = {
             earlier: found for earlier, found in self._soundings.items() if earlier > number - 2
         }
@@ -207,7 +208,7 @@ class Hearing(Streamer):
             except CaptureFault as fault:
                 self._soundings[number] = fault.with_traceback(None)
 
-    def sound(self, number: int, sender: messages.Sender, *, leads: bool) -> messages.Sounded:
+    def sound(self, number: int, sender: Sender, *, leads: bool) -> messages.Sounded:
         """Return a link from another node, or raise CaptureFault. leads: whether the timing follows that node."""
         place = self.flywheel.place(sender)
         raw = self.whole(*place.span(self.cells))
@@ -217,9 +218,7 @@ class Hearing(Streamer):
             self.flywheel.retime(place.start + fitted.late)
         return sounded
 
-    def fitted(
-        self, sender: messages.Sender, window: Window, place: Place
-    ) -> tuple[Fitted, messages.Sounded]:
+    def fitted(self, sender: Sender, window: Window, place: Place) -> tuple[Fitted, messages.Sounded]:
         sounder, pilots = self._sounders[sender]
         fitted = sounder.fit(window, place)
         terms = fitted.terms
@@ -228,7 +227,7 @@ class Hearing(Streamer):
     def was_sounded(self, number: int) -> bool:
         return isinstance(self._soundings.get(number), messages.Sounded)
 
-    def estimates(self, number: int) -> dict[messages.Sender, messages.Sounded]:
+    def estimates(self, number: int) -> dict[Sender, messages.Sounded]:
         """A direct link that has faded away is no fault, and keeps its last estimate."""
         links = dict(self.links)
         for sender in links:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fdaf.dsp.streaming.receiver import Receiver
+from fdaf.dsp.symbols import Sender
 from fdaf.estimation.response import Response
 from fdaf.scheme import Scheme
-from testbed.net import messages
 
 
 @dataclass(eq=False)
@@ -24,7 +24,7 @@ class Use:
     matrix: np.ndarray | None = None
     sends: np.ndarray | None = None
     hears: np.ndarray | None = None
-    sender: messages.Sender = "source"
+    sender: Sender = "source"
     response: Response | None = None
     first: int = 0
     kept: range = range(0)
@@ -51,7 +51,7 @@ class Plan:
                 return use
         return self.uses[0]
 
-    def sounder_at(self, number: int) -> messages.Sender | None:
+    def sounder_at(self, number: int) -> Sender | None:
         """Return the node that sends its sounding frame now, if any."""
         return "source" if number in self.soundings else "relay" if number - 1 in self.soundings else None
 

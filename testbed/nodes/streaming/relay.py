@@ -1,10 +1,9 @@
 """The relay sends each frame a whole number of frames after it has heard it, in step with the source's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from msgspec import structs
 
 from fdaf.dsp.faults import CaptureFault, Gap
 from fdaf.dsp.streaming.cells import GUARD, TAPER
@@ -12,9 +11,9 @@ from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import CLEAR
 from fdaf.dsp.streaming.receiver import Heard
 from fdaf.dsp.streaming.window import REACH, Place, Window
+from fdaf.dsp.symbols import Sender
 from fdaf.scheme import Scheme, forwarding_delay
 from testbed.errors import InputError
-from testbed.files.codec import recast
 from testbed.net import messages
 from testbed.nodes import loop_training, runaway
 from testbed.nodes.front_end import FrontEnd
@@ -100,7 +99,7 @@ class RelayStreamer(Hearing):
         if self.loop.sure or not self.loop.trained:
             super().search(first, end)
 
-    def sound(self, number: int, sender: messages.Sender, *, leads: bool) -> messages.Sounded:
+    def sound(self, number: int, sender: Sender, *, leads: bool) -> messages.Sounded:
         if sender == "source":
             return super().sound(number, sender, leads=True)
         loop, start = self.loop, self.loop.start_of(number)
@@ -129,8 +128,8 @@ class RelayStreamer(Hearing):
         probe = self.probe_of("relay", self.front_end.antennas, 1.0)
         sounded.pilots = loop_training.equivalent_pilots(trained, probe)
         if surveyed.cancellation:
-            structure = recast(trained.structure, messages.Structure)
-            sounded.cancellation = structs.replace(surveyed.cancellation, structure=structure)
+            structure = trained.structure
+            sounded.cancellation = replace(surveyed.cancellation, structure=structure)
         return sounded
 
     def received(self, use: Use, number: int, heard: Heard, cancelled: np.ndarray) -> None:

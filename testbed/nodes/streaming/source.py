@@ -6,6 +6,7 @@ import numpy as np
 
 from fdaf.dsp.faults import Gap
 from fdaf.dsp.streaming.kernels import kernels
+from fdaf.dsp.symbols import Sender
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.streaming.streamer import Kept, Streamer, Writes
@@ -55,7 +56,7 @@ class SourceStreamer(Streamer):
         block, *_ = kernels().block(self.cells, self.symbols_of(use.sends, number, payload))
         return self.front_end.clipped(block)
 
-    def estimates(self, number: int) -> dict[messages.Sender, messages.Sounded]:
+    def estimates(self, number: int) -> dict[Sender, messages.Sounded]:
         """It has none. But to a receiver, a chain that has run dry would look like a weak antenna."""
         if any(
             first < self._time_of(number + 1) and self._time_of(number) < end for first, end in self._unsent

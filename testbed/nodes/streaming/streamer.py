@@ -12,10 +12,11 @@ import numpy as np
 
 from fdaf.dsp.faults import CaptureFault, Gap
 from fdaf.dsp.probe import FILL, Probe
+from fdaf.dsp.screen import Bursts
 from fdaf.dsp.streaming.cells import cells_of
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.numbering import numbering_of
-from fdaf.dsp.symbols import random_symbols
+from fdaf.dsp.symbols import Modulation, Sender, random_symbols
 from fdaf.errors import ProblemError
 from fdaf.scheme import Scheme
 from testbed.errors import InputError, StreamError
@@ -76,7 +77,7 @@ class Streamer(ABC):
             np.eye(antennas, dtype=np.complex64) * (power / antennas) ** 0.5, (self.cells.subbands, 1, 1)
         )
 
-    def probe_of(self, sender: messages.Sender, antennas: int, power: float) -> Probe:
+    def probe_of(self, sender: Sender, antennas: int, power: float) -> Probe:
         """Return a sounding frame. It has orthogonal pilots as far as a frame of this length has room."""
         pilots = min(self.order.pilot_symbols, self.cells.payload.size - FILL)
         frame, pilots = self.setup.frame_symbols, pilots * (pilots >= antennas)
@@ -103,7 +104,7 @@ class Streamer(ABC):
             payload = sends @ self.fresh_symbols("gaussian", sends.shape[-1])
         return self.cells.assemble(sends @ self.known_symbols(sends, number), payload)
 
-    def fresh_symbols(self, modulation: messages.Modulation, streams: int) -> np.ndarray:
+    def fresh_symbols(self, modulation: Modulation, streams: int) -> np.ndarray:
         """Return a payload (K, streams, count) that has not been sent before."""
         K, count = self.cells.payload.shape
         return random_symbols(self._rng, modulation, K * streams, count).reshape(K, streams, count)
@@ -124,10 +125,10 @@ class Streamer(ABC):
     def is_over(self, number: int) -> bool:
         """Tell whether all is known of a frame."""
 
-    def bursts(self) -> messages.Bursts:
-        return messages.Bursts(0, 0, 0.0)
+    def bursts(self) -> Bursts:
+        return Bursts(0, 0, 0.0)
 
-    def estimates(self, number: int) -> dict[messages.Sender, messages.Sounded]:
+    def estimates(self, number: int) -> dict[Sender, messages.Sounded]:
         """Return the links of a sounding that is over, or raise CaptureFault."""
         return {}
 
@@ -248,7 +249,7 @@ class Streamer(ABC):
         self, request: messages.StageInStream, check: Callable[[messages.Stage], None]
     ) -> messages.Order:
         with self._between_reads():
-            use, K = Use(request.design_id, Scheme(request.scheme)), self.cells.subbands
+            use, K = Use(request.design_id, request.scheme), self.cells.subbands
             if (design := request.design) is not None:
                 check(design)
                 if (len(design.matrix) if design.matrix.ndim == 3 else 1) != K:

@@ -9,13 +9,12 @@ from typing import Any
 
 from fdaf.words import counted
 from testbed.errors import RadioError, RadioLost, StreamError
-from testbed.radios.base import Chunk, Samples
+from testbed.radios.base import Chunk, Samples, Tuning
 from testbed.radios.device import (
     FREQUENCY_TOLERANCE_HZ,
     GAIN_TOLERANCE_DB,
     RATE_TOLERANCE,
     Device,
-    Tuning,
     confirmed,
     within,
 )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import StreamError
-from testbed.radios.base import DeviceChunk, Samples
+from testbed.radios.base import Chunk, Samples
 from testbed.radios.pluto.unit import RX_FULL_SCALE, TX_FULL_SCALE, Unit, destroy, is_lost
 
 # The status register of each converter core, and its bits. Writing the value back clears them.
@@ -56,7 +56,7 @@ class UntimedStream:
                 raise
             raise StreamError(f"the stream stalled or was cut off ({error.strerror})") from None
 
-    def read(self, count: int) -> DeviceChunk | None:
+    def read(self, count: int) -> Chunk | None:
         with self._transfers():
             if self._receives and self._rx is None:
                 self._rx = self._unit.new_buffer(self._rx_core, self._antennas, self._size, RX_BLOCKS)
@@ -71,7 +71,7 @@ class UntimedStream:
                 return None
         first = self._passed if self._receives else self._passed + count
         self._passed = first + (self._size if self._receives else 0)
-        chunk = DeviceChunk(first, samples, self._overflowed, self._unsent, time.monotonic())
+        chunk = Chunk(first, samples, self._overflowed, self._unsent, time.monotonic())
         self._overflowed, self._unsent = False, []
         return chunk
 

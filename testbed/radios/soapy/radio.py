@@ -7,8 +7,8 @@ from typing import Any
 
 from fdaf.words import counted
 from testbed.errors import RadioError, Recalibrated, StreamError
-from testbed.radios.base import Samples
-from testbed.radios.device import Device, Tuning
+from testbed.radios.base import Samples, Tuning
+from testbed.radios.device import Device
 from testbed.radios.pluto import bare
 from testbed.radios.soapy import library as soapy_library
 from testbed.radios.soapy.burst import Burst, Port, Stalled

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from testbed.errors import StreamError
-from testbed.radios.base import DeviceChunk, Samples
+from testbed.radios.base import Chunk, Samples
 from testbed.radios.soapy.burst import Burst, Port, Stalled
 from testbed.radios.soapy.clock import SECOND_NS, becomes_true
 from testbed.radios.soapy.receiver import Receiver
@@ -39,7 +39,7 @@ class TimedStream:
     def _sample(self, time_ns: int) -> int:
         return round(time_ns * self._clock.rate_hz / SECOND_NS) - self._origin
 
-    def read(self, count: int) -> DeviceChunk | None:
+    def read(self, count: int) -> Chunk | None:
         found = self._received(self._receiver, count) if self._receiver else self._waited(count)
         if found is None:
             if time.monotonic() > self._deadline:
@@ -52,7 +52,7 @@ class TimedStream:
         self._look_at_burst()
         unsent, self._unsent = self._unsent, []
         self.faults += overflowed
-        return DeviceChunk(first, samples, overflowed, unsent, time.monotonic())
+        return Chunk(first, samples, overflowed, unsent, time.monotonic())
 
     def _received(self, receiver: Receiver, count: int) -> tuple[int, Samples] | None:
         found = receiver.take(count, GLANCE_S)

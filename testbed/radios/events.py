@@ -1,0 +1,35 @@
+"""What a radio has answered, as an IQ recording keeps it for a replay."""
+
+from typing import Any, Literal
+
+import numpy as np
+from msgspec import Struct
+
+
+class Read(Struct, array_like=True):
+    """One read of a stream: its time and count in samples, its faults, and the host's time."""
+
+    time: int
+    count: int
+    overflowed: bool
+    unsent: list[tuple[int, int]]
+    clock_s: float
+
+
+class Event(Struct, omit_defaults=True):
+    """One answer of a radio. `label` names the request behind it, and `fault` is a spoilt transfer's message.
+
+    A "stream" holds `chunks`, with their samples in a row. A "request" marks where among those the node answered one.
+    """
+
+    call: Literal["configure", "transmit", "capture", "stream", "request"]
+    label: str = ""
+    settings: dict[str, float] | None = None
+    description: dict[str, Any] | None = None
+    samples: np.ndarray | None = None
+    fault: str | None = None
+    chunks: list[Read] = []
+
+    @property
+    def has_samples(self) -> bool:
+        return (self.call == "capture" and self.fault is None) or any(chunk.count for chunk in self.chunks)
