@@ -46,13 +46,13 @@ def streaming(functions, batch=BATCH):
     steps, hearing = [], Hearing.wanted
 
     def wanted(node):
-        return hearing(node) + (batch - 1) * node.cells.period * (bool(steps) and node.transmits)
+        return hearing(node) + (batch - 1) * node.grid.period * (bool(steps) and node.transmits)
 
     def work(node, chunk):
-        first, began = node.flywheel.number, time.thread_time()
+        first, began = node.tracking_loop.number, time.thread_time()
         writes = Streamer._work(node, chunk)
         if steps:
-            steps.append((time.thread_time() - began, node.flywheel.number - first))
+            steps.append((time.thread_time() - began, node.tracking_loop.number - first))
         return writes
 
     kernels.cache_clear()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from fdaf.dsp.canceller import stretch
-from fdaf.dsp.own_signal import delayed
+from fdaf.dsp.self_interference import delayed
 from fdaf.dsp.sync import Reception
 from fdaf.dsp.waveform import EDGE, Frame
 

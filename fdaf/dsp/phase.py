@@ -56,7 +56,7 @@ def _likeliest_step(coefficients: np.ndarray, variance: float) -> float:
 
 
 @dataclass(frozen=True)
-class Wander:
+class PhaseNoise:
     """A phase's random walk, as `count` observations showed it. step, variance: of one step and of their noise."""
 
     step: float
@@ -64,7 +64,7 @@ class Wander:
     count: int
 
     @classmethod
-    def of(cls, phases: np.ndarray, variance: float) -> "Wander":
+    def of(cls, phases: np.ndarray, variance: float) -> "PhaseNoise":
         return cls(variance * _likeliest_step(fft.dct(phases, norm="ortho"), variance), variance, len(phases))
 
     def tracking_error(self, variance: float) -> float:

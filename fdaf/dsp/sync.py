@@ -12,7 +12,7 @@ from scipy import fft
 from fdaf.dsp.acquire import SyncOptions, acquire
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Gap, NoFrame
-from fdaf.dsp.phase import Wander, track_phase
+from fdaf.dsp.phase import PhaseNoise, track_phase
 from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.waveform import BURST, OVERSAMPLING, SLOT
 
@@ -40,7 +40,7 @@ class Reception:
     lock: Lock
     start: int
     """The sample at which the period begins that was used, and found free of gaps."""
-    wander: Wander | None = None
+    phase_noise: PhaseNoise | None = None
     """If the phase was tracked."""
 
 
@@ -186,7 +186,7 @@ class _Synchroniser:
                 )
             )
 
-    def follow_phase(self, known_step: float) -> Wander | None:
+    def follow_phase(self, known_step: float) -> PhaseNoise | None:
         """Take out the wander, and return it. Twice, because at first the wander itself counts as noise."""
         bursts = self.bursts[1:]  # the first one mixes the two ends of the period
         taken = np.zeros(len(bursts))
@@ -198,12 +198,12 @@ class _Synchroniser:
                 break
             taken += phase
             self.freedom = max(self.freedom, len(bursts))
-            wander = np.interp(self.time, self.known_time[bursts].mean(axis=1), phase)
-            self.take(self.frame.turned(self.symbols, -wander))
+            phase_noise = np.interp(self.time, self.known_time[bursts].mean(axis=1), phase)
+            self.take(self.frame.turned(self.symbols, -phase_noise))
         if not taken.any():
             return None
         left = np.angle(self.fit.correlation[bursts].sum(axis=1))
-        return Wander.of(taken + left, burst_variance(self.fit.energy.mean()))
+        return PhaseNoise.of(taken + left, burst_variance(self.fit.energy.mean()))
 
     def check(self) -> None:
         """Raise unless the pilots are this frame's, from one end of the period to the other."""
@@ -262,7 +262,7 @@ def follow(
     if options.carrier:
         state.pull_in_carrier()
     state.refine()
-    wander = state.follow_phase(options.phase_step) if options.phase else None
+    phase_noise = state.follow_phase(options.phase_step) if options.phase else None
     state.check()
     symbols = state.symbols
     if template is not None:
@@ -270,4 +270,4 @@ def follow(
     if signature is not None and options.phase:
         turn = np.vdot(state.fit.whitening @ signature, state.fit.whitening @ state.fit.channel)
         symbols = symbols * np.complex64(np.exp(-1j * np.angle(turn)))
-    return Reception(symbols, state.lock, state.start, wander)
+    return Reception(symbols, state.lock, state.start, phase_noise)

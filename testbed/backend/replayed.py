@@ -11,8 +11,8 @@ from testbed.controller.bench import Bench
 from testbed.files.units import TUNABLE_HZ
 from testbed.net.client import Client
 from testbed.net.messages import Request
-from testbed.nodes.tape import ReplayedRadio
-from testbed.records.captures import read_tapes
+from testbed.nodes.recording import ReplayedRadio
+from testbed.records.captures import read_recordings
 from testbed.records.info import RunInfo
 from testbed.records.migrate import stored_settings
 from testbed.settings.lab import NetworkSettings, NodeSettings
@@ -20,25 +20,25 @@ from testbed.settings.lab import NetworkSettings, NodeSettings
 ANY_BAND = [TUNABLE_HZ]  # nothing is transmitted
 
 
-class _Tapes:
+class _Recordings:
     """The surroundings of a replayed bench."""
 
     def __init__(self, folder: Path, radios: Mapping[str, ReplayedRadio]) -> None:
         self._folder, self._radios = folder, radios
 
     def begin_trial(self, trial: int, seed: int) -> None:
-        tapes = read_tapes(self._folder / "captures", trial)
+        recordings = read_recordings(self._folder / "captures", trial)
         for name, radio in self._radios.items():
-            radio.load(tapes.get(name, []))
+            radio.load(recordings.get(name, []))
 
     def check_unbroken(self) -> None:
         """The run has kept only trials that were."""
 
     def sounded(self) -> None:
-        """Whatever happened next is on the tapes."""
+        """Whatever happened next is in the IQ recordings."""
 
     def now(self) -> float:
-        """The tapes have no times."""
+        """The IQ recordings have no times."""
         return 0.0
 
     def pause(self, seconds: float) -> None:
@@ -88,5 +88,5 @@ def replayed_bench(folder: Path, info: RunInfo) -> Iterator[Bench]:
         yield Bench(
             stack.enter_context(_InStep(addresses, settings.network, radios)),
             settings,
-            _Tapes(folder, radios),
+            _Recordings(folder, radios),
         )

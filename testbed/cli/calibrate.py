@@ -33,7 +33,7 @@ def command(
 
     from testbed.backend.lab import open_bench
     from testbed.cli import display
-    from testbed.controller.calibrate import calibrate
+    from testbed.controller.calibration_file import make_calibration_file
     from testbed.files.codec import plain, write_json
     from testbed.settings import load_settings
 
@@ -44,7 +44,7 @@ def command(
         raise InputError(f"--out: there is no folder {out.parent}")
     with open_bench(settings) as bench:
         settings.check_pilots(bench.layout.antennas)
-        calibration = bench.despite_losses(partial(calibrate, bench))
+        calibration = bench.despite_losses(partial(make_calibration_file, bench))
         bench.surroundings.check_unbroken()
     write_json(out, calibration)
     hardware = calibration.hardware

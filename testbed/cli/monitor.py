@@ -55,7 +55,7 @@ def command(
     ):
         facts = kinds_of(monitor.bench.layout.nodes)
         if board:
-            board.attach(monitor.bench, glimpses=False)
+            board.attach(monitor.bench, snapshots=False)
         with monitor_view(origin(**facts), probe=probe) as view:
 
             def show(reading: "Reading", whole: bool = False) -> None:

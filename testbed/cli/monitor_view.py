@@ -12,7 +12,7 @@ from rich.text import Text
 
 from testbed.cli import display
 from testbed.monitor.reading import Reading
-from testbed.net.messages import Glimpse
+from testbed.net.messages import SpectrumSnapshot
 
 log = logging.getLogger(__name__)
 BLOCKS = " ▁▂▃▄▅▆▇█"
@@ -20,12 +20,12 @@ TOP_DBFS, BOTTOM_DBFS = -20, -100
 LABEL = 5  # columns
 
 
-def spectrum_text(name: str, glimpse: Glimpse, width: int, height: int) -> Text:
+def spectrum_text(name: str, snapshot: SpectrumSnapshot, width: int, height: int) -> Text:
     """Return the mean as bars, and the peak as dots where it lies well above them."""
-    count = min(width - LABEL, len(glimpse.mean_dbfs))
+    count = min(width - LABEL, len(snapshot.mean_dbfs))
     mean, peak = (
         np.array([part.max() for part in np.array_split(np.array(bins), count)])
-        for bins in (glimpse.mean_dbfs, glimpse.peak_dbfs)
+        for bins in (snapshot.mean_dbfs, snapshot.peak_dbfs)
     )
     row_db = (TOP_DBFS - BOTTOM_DBFS) / height
     text = Text(f"{'dBFS':<{LABEL}}{name}\n", no_wrap=True)
@@ -39,7 +39,10 @@ def spectrum_text(name: str, glimpse: Glimpse, width: int, height: int) -> Text:
             else:
                 text.append(BLOCKS[eighths], "cyan")
         text.append("\n")
-    half, middle = f"{glimpse.tuning.sample_rate_hz / 2e6:g}", f"{glimpse.tuning.frequency_hz / 1e6:.1f} MHz"
+    half, middle = (
+        f"{snapshot.tuning.sample_rate_hz / 2e6:g}",
+        f"{snapshot.tuning.frequency_hz / 1e6:.1f} MHz",
+    )
     text.append(f"{'':{LABEL}}-{half}{middle:^{max(count - 2 * len(half) - 2, 0)}}+{half}", "dim")
     return text
 

@@ -71,7 +71,7 @@ class Bench:
     """Takes the leases, and refuses settings that these nodes cannot follow.
 
     tuned: the radios as last set.
-    watched: whether the receivers are to send glimpses, from the next trial on.
+    watched: whether the receivers are to send snapshots, from the next trial on.
     restarts: how often an action has been started again after a loss.
     """
 
@@ -156,7 +156,7 @@ class Bench:
     def prepare(self, trial: int) -> None:
         """Make every node forget what it has learnt, and take the settings."""
         settings, sync = self.settings, self.settings.sync
-        self.client.tapes.clear()
+        self.client.recordings.clear()
         self.tuned = {}
         self._sequence = int(np.random.default_rng([settings.seed, trial]).integers(1 << 48))
         prepare = messages.Prepare(
@@ -247,9 +247,9 @@ class Bench:
         with uninterrupted():
             self.client.ask(dict.fromkeys(self.layout.nodes, messages.Mute()), timeout_s=HASTY_MUTE_S)
 
-    def tapes(self) -> dict[str, list[Event]]:
+    def recordings(self) -> dict[str, list[Event]]:
         """Return what the radios have answered in this trial, if it is being recorded."""
-        return dict(self.client.tapes)
+        return dict(self.client.recordings)
 
     def next_sequence(self) -> int:
         self._sequence += 1

@@ -8,8 +8,8 @@ from fdaf.estimation.hardware import decibels
 from fdaf.estimation.problem import LOOP, Ends
 from fdaf.result import Design
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import Calibrated
 from testbed.controller.evidence import NOISE_RISE, Evidence, gather
-from testbed.controller.survey import Survey
 from testbed.records.trial import Cause, Diagnosis, Flag, Flagged
 
 MASKING = 2.0  # the power ratio from which something hides a frame
@@ -23,7 +23,9 @@ Suspect = tuple[float, Diagnosis]
 """A finding, with its power over that of the signal that its receiver wants."""
 
 
-def diagnose(bench: Bench, found: Survey, design: Design, failure: Flagged | None, gap: float) -> Diagnosis:
+def diagnose(
+    bench: Bench, found: Calibrated, design: Design, failure: Flagged | None, gap: float
+) -> Diagnosis:
     """Return the likely cause. gap: measured less predicted MSE. failure: why nothing was measured, if so."""
     wanted = dict.fromkeys(bench.layout.destinations, "source" if design.no_relay else "relay")
     if not design.no_relay:
@@ -56,7 +58,7 @@ def diagnose(bench: Bench, found: Survey, design: Design, failure: Flagged | Non
     return diagnosis
 
 
-def _runaway(found: Survey, design: Design) -> Diagnosis | None:
+def _runaway(found: Calibrated, design: Design) -> Diagnosis | None:
     if (gain := design.evaluation.loop_gain) > HIGH_LOOP_GAIN:
         return Diagnosis(
             Cause.LOOP_GAIN,
@@ -75,7 +77,7 @@ def _louder(receiver: str, evidence: Evidence) -> Diagnosis:
     return Diagnosis(Cause.INTERFERER, words)
 
 
-def _suspects(found: Survey, evidence: Evidence, wanted: dict[str, str]) -> list[Suspect]:
+def _suspects(found: Calibrated, evidence: Evidence, wanted: dict[str, str]) -> list[Suspect]:
     signal = {
         receiver: change.signal
         for (sender, receiver), change in evidence.changes.items()

@@ -1,4 +1,4 @@
-"""Listens to the silence and to each link again, and compares them with the survey."""
+"""Listens to the silence and to each link again, and compares them with the calibration."""
 
 from dataclasses import dataclass, field, replace
 from statistics import fmean
@@ -12,8 +12,8 @@ from fdaf.estimation.distortion import FLOOR, Fit
 from fdaf.estimation.problem import LOOP, Ends
 from fdaf.result import Design
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import Calibrated
 from testbed.controller.power_sweep import IDLE_DB, SILENT_FRAMES, listen_to_idle_relay
-from testbed.controller.survey import Survey
 from testbed.net.messages import Inspect, MeasureNoise
 from testbed.settings.root import SENDERS
 
@@ -40,7 +40,9 @@ class Evidence:
     tx_floor: float = 0.0
 
 
-def gather(bench: Bench, found: Survey, design: Design, wanted: dict[str, str], evidence: Evidence) -> None:
+def gather(
+    bench: Bench, found: Calibrated, design: Design, wanted: dict[str, str], evidence: Evidence
+) -> None:
     """Add to the evidence, so that a capture that raises Flagged leaves what was found before it.
 
     wanted: for each receiver that takes part, the transmitter whose signal it is after.
@@ -49,7 +51,7 @@ def gather(bench: Bench, found: Survey, design: Design, wanted: dict[str, str], 
     _inspect(bench, found, design, wanted, evidence)
 
 
-def _listen(bench: Bench, found: Survey, wanted: dict[str, str], evidence: Evidence) -> None:
+def _listen(bench: Bench, found: Calibrated, wanted: dict[str, str], evidence: Evidence) -> None:
     """Compare the noise floors with the fit: in silence, and with the relay's transmitter idle."""
     bench.mute()
     fit, frames = found.hardware.fit, SILENT_FRAMES * bench.settings.calibration.repeats
@@ -73,7 +75,9 @@ def _listen(bench: Bench, found: Survey, wanted: dict[str, str], evidence: Evide
             evidence.tx_floor = error - expected
 
 
-def _inspect(bench: Bench, found: Survey, design: Design, wanted: dict[str, str], evidence: Evidence) -> None:
+def _inspect(
+    bench: Bench, found: Calibrated, design: Design, wanted: dict[str, str], evidence: Evidence
+) -> None:
     for sender, power in zip(SENDERS, (design.evaluation.power_s, design.evaluation.power_r), strict=True):
         if sender not in wanted.values():
             continue
@@ -97,7 +101,7 @@ def _inspect(bench: Bench, found: Survey, design: Design, wanted: dict[str, str]
 
 
 def _look(
-    bench: Bench, found: Survey, sender: Sender, wanted: dict[str, str], share: float, pilots: int
+    bench: Bench, found: Calibrated, sender: Sender, wanted: dict[str, str], share: float, pilots: int
 ) -> dict[Ends, Changes]:
     probe = bench.send_probe(sender, share=share, pilot_symbols=pilots)
     receivers = [receiver for receiver in wanted if (sender, receiver) in found.channels.links]

@@ -7,12 +7,12 @@ from typing import Protocol
 import fdaf
 from testbed.controller.ageing import AgeingFailed
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import Calibrated
 from testbed.controller.diagnosis import diagnose
-from testbed.controller.problem import Posed, problem_of
+from testbed.controller.problem import DesignProblem, problem_of
 from testbed.controller.schedule import Schedule
 from testbed.controller.scoring import Frames, explained, predict, score, trial_file, unmeasured
 from testbed.controller.sounding import sound
-from testbed.controller.survey import Survey
 from testbed.records.trial import Ageing, Arrays, Flag, Flagged, Result, Screening, Trial
 
 Outcome = tuple[Trial, dict[str, Arrays]]
@@ -40,27 +40,29 @@ class Sounding:
     """
 
     number: int
-    survey: Survey
-    posed: Posed
+    calibrated: Calibrated
+    design_problem: DesignProblem
     schedule: Schedule | None
     retries: int = 0
     screening: Screening | None = None
 
     @property
     def problem(self) -> fdaf.Problem:
-        return self.posed.estimated.problem
+        return self.design_problem.estimated.problem
 
     def record(self, results: tuple[Result, ...]) -> Trial:
-        return replace(self.survey.record(self.number, self.posed.subbands), results=results)
+        return replace(self.calibrated.record(self.number, self.design_problem.subbands), results=results)
 
     def age_of(self, frames: Frames) -> float:
-        return round(frames.time_s - self.survey.channels.time_s, 9)
+        return round(frames.time_s - self.calibrated.channels.time_s, 9)
 
     def renewed(self, bench: Bench) -> "Sounding":
         """Sound the channels again, and keep all else."""
         with bench.muted_on_failure():
-            found = self.survey.with_channels(sound(bench), bench.settings)
-        return replace(self, survey=found, posed=problem_of(found, bench.settings, self.posed))
+            found = self.calibrated.with_channels(sound(bench), bench.settings)
+        return replace(
+            self, calibrated=found, design_problem=problem_of(found, bench.settings, self.design_problem)
+        )
 
 
 def unsounded(bench: Bench, number: int, methods: Sequence[str], failure: Flagged) -> Trial:
@@ -87,17 +89,19 @@ def assess(
     diagnosed: whether to look for a cause, if that is not left to the result and the settings. That sends blocks.
     """
     settings, problem = bench.settings, sounding.problem
-    result, frames, failure = predict(settings, sounding.posed, design, sounding.number), None, None
+    result, frames, failure = predict(settings, sounding.design_problem, design, sounding.number), None, None
     if isinstance(got, Flagged):
         failure = explained(got, problem, design)
         result = unmeasured(result, failure)
     else:
         frames = got
-        result = replace(score(result, settings, sounding.posed, design, got), age_s=sounding.age_of(got))
+        result = replace(
+            score(result, settings, sounding.design_problem, design, got), age_s=sounding.age_of(got)
+        )
     if diagnosed is None:
         diagnosed = settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT
     if diagnosed:
         gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0
-        result = replace(result, diagnosis=diagnose(bench, sounding.survey, design, failure, gap))
+        result = replace(result, diagnosis=diagnose(bench, sounding.calibrated, design, failure, gap))
         bench.count_bursts()  # these captures belong to no result
     return result, trial_file(problem, design, frames)

@@ -1,4 +1,4 @@
-"""Makes the design problem of a survey."""
+"""Makes the design problem of a calibration."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,11 +11,11 @@ from fdaf.arrays import blocks
 from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.distortion import Fit
 from fdaf.estimation.hardware import decibels
+from fdaf.estimation.phase_noise import untracked_phase
 from fdaf.estimation.problem import LOOP, Ends, Estimate, Estimated, build_problem
 from fdaf.estimation.response import Response
 from fdaf.estimation.subbands import choose_subbands
-from fdaf.estimation.wander import untracked_phase
-from testbed.controller.survey import Survey
+from testbed.controller.calibration import Calibrated
 from testbed.records.trial import Flag, Flagged, Subbands
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
@@ -67,7 +67,7 @@ class Knowledge:
 
 
 @dataclass(frozen=True)
-class Posed:
+class DesignProblem:
     """A problem, with all that its prediction needs. fit: the hardware as the problem has it.
 
     gaussian: whether the relay's canceller has found no distortion that depends on the waveform.
@@ -80,7 +80,7 @@ class Posed:
     gaussian: bool = True
 
 
-def problem_of(found: Survey, settings: Settings, earlier: Posed | None = None) -> Posed:
+def problem_of(found: Calibrated, settings: Settings, earlier: DesignProblem | None = None) -> DesignProblem:
     """Return the problem, or raise Flagged. earlier: one of the same trial, whose sub-bands and hardware are kept."""
     fit = earlier.fit if earlier else found.hardware.fit
     known = _knowledge(found, settings, fit)
@@ -96,10 +96,10 @@ def problem_of(found: Survey, settings: Settings, earlier: Posed | None = None) 
     loop = found.channels.links.get(LOOP)
     structure = loop.cancellation.structure if loop and loop.cancellation else None
     nonlinear = structure is not None and (structure.conjugate or structure.polynomial_order > 1)
-    return Posed(estimated, subbands, fit, _ageing(found, settings), gaussian=not nonlinear)
+    return DesignProblem(estimated, subbands, fit, _ageing(found, settings), gaussian=not nonlinear)
 
 
-def _knowledge(found: Survey, settings: Settings, fit: Fit) -> Knowledge:
+def _knowledge(found: Calibrated, settings: Settings, fit: Fit) -> Knowledge:
     pilots = {ends: sounded.pilots for ends, sounded in found.channels.links.items()}
     if found.follow_terms and LOOP in pilots:  # each frame's correction has an error of its own
         known = len(frame_of(settings.waveform.frame_symbols).known)
@@ -119,13 +119,13 @@ def _knowledge(found: Survey, settings: Settings, fit: Fit) -> Knowledge:
     )
 
 
-def _untracked_phase(found: Survey, problem: fdaf.Problem, settings: Settings) -> float:
+def _untracked_phase(found: Calibrated, problem: fdaf.Problem, settings: Settings) -> float:
     hops = [("source", "relay"), *(("relay", name) for name in settings.node_names[2:])]
-    first, *others = (found.channels.links[ends].wander for ends in hops)
+    first, *others = (found.channels.links[ends].phase_noise for ends in hops)
     return untracked_phase(problem, first, others)
 
 
-def _ageing(found: Survey, settings: Settings) -> Ageing | None:
+def _ageing(found: Calibrated, settings: Settings) -> Ageing | None:
     if found.ageing is None:
         return None
     users = settings.node_names[2:]
@@ -142,7 +142,7 @@ def _ageing(found: Survey, settings: Settings) -> Ageing | None:
     )
 
 
-def _chain_limits(found: Survey, settings: Settings) -> dict[str, float]:
+def _chain_limits(found: Calibrated, settings: Settings) -> dict[str, float]:
     fit, relay, saturation = found.hardware.fit, found.radios["relay"], settings.design.saturation
     limits = {}
     for side, full_scale, limit_dbfs, papr_db in (

@@ -133,7 +133,7 @@ def _sounded(sounded: messages.Sounded, receivers: int, senders: int) -> None:
         _array("response", sounded.response, (range(1, MOST_TERMS + 1), receivers, senders))
     if found := sounded.cancellation:
         _require(0 <= found.moved_terms <= 32, "it counts too many terms")
-    if walk := sounded.wander:
+    if walk := sounded.phase_noise:
         _require(
             walk.step >= 0 and walk.variance > 0 and 4 <= walk.count <= 1024, "no phase noise is like that"
         )

@@ -73,7 +73,7 @@ class Schedule:
         return max(spare[settling], 0), settling
 
 
-def rehearse(
+def dry_run(
     settings: Settings, problem: Problem, designers: Sequence[Callable[[Problem], Design]]
 ) -> Schedule:
     """Design once with each method, and return the schedule that the slowest needs."""

@@ -8,7 +8,7 @@ from fdaf import prediction
 from fdaf.arrays import band_mean, blocks, dagger, diagonal
 from fdaf.bit_errors import decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
-from fdaf.dsp.streaming.cells import period_of
+from fdaf.dsp.streaming.grid import period_of
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
 from fdaf.dsp.waveform import Frame, frame_of
 from fdaf.estimation.channel import covariance, covariance_for_rate
@@ -21,7 +21,7 @@ from fdaf.problem import Problem
 from fdaf.result import Design
 from fdaf.scheme import Scheme
 from fdaf.uncertainty import interval_of
-from testbed.controller.problem import Posed
+from testbed.controller.problem import DesignProblem
 from testbed.progress import bounded_work
 from testbed.records.trial import Arrays, Figures, Flag, Flagged, Result
 from testbed.settings import Settings
@@ -52,9 +52,9 @@ class Frames:
 
 
 @bounded_work()
-def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Result:
+def predict(settings: Settings, design_problem: DesignProblem, design: Design, trial: int) -> Result:
     """Return a result that holds the prediction, and no measurement yet."""
-    estimated = posed.estimated
+    estimated = design_problem.estimated
     problem, evaluation, payload = estimated.problem, design.evaluation, settings.waveform.payload
     frame = frame_of(settings.waveform.frame_symbols, problem.subbands)
     rng = np.random.default_rng([settings.seed, trial, 1])
@@ -65,11 +65,11 @@ def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Res
         symbols=symbols,
         rng=rng,
         hardware_draws=as_fields(
-            _hardware_draws(posed, design, symbols, rng), settings.node_names[2:], problem.power_r
+            _hardware_draws(design_problem, design, symbols, rng), settings.node_names[2:], problem.power_r
         ),
         symbol_kurtosis=kurtosis(payload),
         independent_errors=estimated.independent_errors,
-        ageing=posed.ageing,
+        ageing=design_problem.ageing,
     )
     return Result(
         method=design.method,
@@ -98,16 +98,16 @@ def predict(settings: Settings, posed: Posed, design: Design, trial: int) -> Res
 
 
 def _hardware_draws(
-    posed: Posed, design: Design, symbols: int, rng: np.random.Generator
+    design_problem: DesignProblem, design: Design, symbols: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Return values that the coefficients may have during one measurement."""
-    draws = posed.fit.draws(rng, HARDWARE_DRAWS)
-    problem = posed.estimated.problem
+    draws = design_problem.fit.draws(rng, HARDWARE_DRAWS)
+    problem = design_problem.estimated.problem
     # Distortion follows the power of the very frames that are sent. What goes round the loop is a mean over many.
     power = rng.normal(
         0, (1 - design.evaluation.loop_gain) / (symbols * problem.streams) ** 0.5, HARDWARE_DRAWS
     )
-    spread = 0.0 if posed.gaussian else NOT_GAUSSIAN[problem.antennas[1] > 1]
+    spread = 0.0 if design_problem.gaussian else NOT_GAUSSIAN[problem.antennas[1] > 1]
     for name in draws:
         if name.startswith(("kappa", "beta")):
             draws[name] = draws[name] * np.exp(power + rng.normal(0, spread, HARDWARE_DRAWS))
@@ -115,9 +115,11 @@ def _hardware_draws(
 
 
 @bounded_work()
-def score(result: Result, settings: Settings, posed: Posed, design: Design, frames: Frames) -> Result:
+def score(
+    result: Result, settings: Settings, design_problem: DesignProblem, design: Design, frames: Frames
+) -> Result:
     """Add the measurement: the error of the destinations' own estimates. Nothing is fitted to them."""
-    problem = posed.estimated.problem
+    problem = design_problem.estimated.problem
     slots, users = design.scheme.slots, len(design.evaluation.mse_per_user)
     E = covariance(frames.estimates - frames.s)
     errors, streams = band_mean(diagonal(E), 1) / slots, [E.shape[-1] // users] * users
@@ -133,7 +135,7 @@ def score(result: Result, settings: Settings, posed: Posed, design: Design, fram
         result,
         measured=measured,
         symbols=frames.s.shape[-1] * problem.subbands,
-        mse_tracked=_tracked(posed.estimated.still or problem, design, frames),
+        mse_tracked=_tracked(design_problem.estimated.still or problem, design, frames),
     )
     if (payload := settings.waveform.payload) not in QAM_SIDE:
         return result

@@ -11,13 +11,13 @@ from functools import partial
 import fdaf
 from testbed.controller.ageing import measure_ageing
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import calibrate
 from testbed.controller.outcome import Designs, Outcome, Sounding, assess, rotated, unsounded
 from testbed.controller.problem import problem_of
 from testbed.controller.relaying import push
-from testbed.controller.schedule import Schedule, rehearse
+from testbed.controller.schedule import Schedule, dry_run
 from testbed.controller.scoring import Frames, unmeasured
 from testbed.controller.streaming.trial import run_streamed
-from testbed.controller.survey import survey
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Arrays, Flagged, Result, Screening
@@ -74,19 +74,19 @@ def survey_lab(
     """Like `sound_lab`, for nodes that have been prepared."""
     settings, before, schedule = bench.settings, bench.retries, None
     with bench.muted_afterwards():
-        found = survey(bench, calibration)
-        posed = problem_of(found, settings)
+        found = calibrate(bench, calibration)
+        design_problem = problem_of(found, settings)
         if found.moves:
             if isinstance(plan, Schedule):
                 schedule = plan
             else:
                 designers = [partial(designs.design, method=method) for method in plan]
-                schedule = rehearse(settings, posed.estimated.problem, designers)
+                schedule = dry_run(settings, design_problem.estimated.problem, designers)
             ageing, channels = measure_ageing(bench, schedule, found.hardware.fit)
             found = replace(found.with_channels(channels, settings), ageing=ageing)
-            posed = problem_of(found, settings, posed)
+            design_problem = problem_of(found, settings, design_problem)
     bench.surroundings.sounded()
-    return Sounding(number, found, posed, schedule, bench.retries - before, bench.count_bursts())
+    return Sounding(number, found, design_problem, schedule, bench.retries - before, bench.count_bursts())
 
 
 def measure_method(
@@ -128,7 +128,7 @@ def measure(
 
     diagnosed: whether to look for a cause, if that is not left to the result and the settings.
     """
-    settings, problem, found, before = bench.settings, sounding.problem, sounding.survey, bench.retries
+    settings, problem, found, before = bench.settings, sounding.problem, sounding.calibrated, bench.retries
     got: Frames | Flagged
     try:
         found.check_links(design.scheme)

@@ -30,7 +30,7 @@ _ACTIVITIES = {
     "streaming": (messages.OpenStream, *messages.IN_STREAM),
     "diagnosing": (messages.Inspect,),
     "sending test frames": (messages.SendProbe,),
-    "listening": (messages.Look,),
+    "listening": (messages.TakeSnapshot,),
 }
 
 
@@ -43,7 +43,7 @@ class Board:
         self._status, self._version = "running", 0
         self._client: Client | None = None
         self._nodes: Mapping[str, messages.Description] = {}
-        self._glimpses: Mapping[str, messages.Glimpse] = {}
+        self._snapshots: Mapping[str, messages.SpectrumSnapshot] = {}
         self._bursts: Mapping[str, str] = {}
         self._figures: Sequence[tuple[str, str]] = ()
         self._began, self._at_start, self._done = time.monotonic(), 0, 0
@@ -61,23 +61,23 @@ class Board:
     def describe(self, notes: str, data_origin: str) -> None:
         self._facts = self._facts | {"notes": notes, "origin": data_origin}
 
-    def attach(self, bench: Bench, *, glimpses: bool = True) -> None:
-        """Show this bench's nodes. glimpses: have them send spectra of the captures that they take anyway."""
+    def attach(self, bench: Bench, *, snapshots: bool = True) -> None:
+        """Show this bench's nodes. snapshots: have them send spectra of the captures that they take anyway."""
         self.describe(bench.settings.notes, origin(**kinds_of(bench.layout.nodes)))
-        bench.watched = glimpses
+        bench.watched = snapshots
         with self._lock:
-            self._client, self._nodes, self._glimpses = (
+            self._client, self._nodes, self._snapshots = (
                 bench.client,
                 bench.layout.nodes,
-                bench.client.glimpses,
+                bench.client.snapshots,
             )
 
     def heard_elsewhere(
-        self, nodes: Mapping[str, messages.Description], glimpses: Mapping[str, messages.Glimpse]
+        self, nodes: Mapping[str, messages.Description], snapshots: Mapping[str, messages.SpectrumSnapshot]
     ) -> None:
         """Show the nodes of a trial that a worker has simulated."""
         with self._lock:
-            self._nodes, self._glimpses = nodes, glimpses
+            self._nodes, self._snapshots = nodes, snapshots
 
     def expect(self, done: int, total: int | None) -> None:
         """Start the clock from which the time left is estimated."""
@@ -100,14 +100,14 @@ class Board:
 
     def show(
         self,
-        glimpses: Mapping[str, messages.Glimpse],
+        snapshots: Mapping[str, messages.SpectrumSnapshot],
         bursts: Mapping[str, str],
         figures: Sequence[tuple[str, str]],
         trends: Mapping[tuple[str, str], float],
     ) -> None:
         """Take a reading of the monitor. trends: values to draw over time, by chart and curve."""
         with self._lock:
-            self._glimpses, self._bursts, self._figures = glimpses, bursts, figures
+            self._snapshots, self._bursts, self._figures = snapshots, bursts, figures
             for key, value in trends.items():
                 self._trends[key].append(
                     {"x": round(time.monotonic() - self._began, 2), "y": round(value, 2)}
@@ -122,7 +122,7 @@ class Board:
     def snapshot(self, known_version: int | None = None) -> dict[str, Any]:
         """Return the page's content, as JSON. The curves are left out if the browser has them already."""
         with self._lock:
-            client, nodes, glimpses = self._client, self._nodes, dict(self._glimpses)
+            client, nodes, snapshots = self._client, self._nodes, dict(self._snapshots)
             state = self._facts | self._progress() | {"figures": self._figures, "version": self._version}
             state["methods"] = [self._method(method, row) for method, row in self._newest.items()]
             symbols = {}
@@ -139,7 +139,7 @@ class Board:
                 "name": name,
                 "radio": str(node.radio.get("model", "")),
                 "state": _state_of(name, client, 0.0 if self.ended else PAUSE_S),
-                "heard": glimpses.get(name),
+                "heard": snapshots.get(name),
                 "bursts": self._bursts.get(name),
             }
             for name, node in nodes.items()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from testbed.backend.lab import open_bench
 from testbed.controller.bench import Bench
-from testbed.controller.calibrate import conditions, load_calibration
+from testbed.controller.calibration_file import conditions, load_calibration
 from testbed.custom.designer import Designer
 from testbed.monitor.listening import Listening
 from testbed.monitor.probing import Probing

@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 from testbed.controller.bench import Bench
 from testbed.monitor.reading import REMEMBERED, BurstCount, Reading
 from testbed.net.client import NodeLost
-from testbed.net.messages import LOWEST_GAIN, Glimpse, Look
+from testbed.net.messages import LOWEST_GAIN, SpectrumSnapshot, TakeSnapshot
 from testbed.radios.base import Tuning
 from testbed.records.trial import Flagged
 
@@ -32,8 +32,8 @@ class Listening:
             self._prepared = False
             raise
         bursts = {}
-        for name, glimpse in heard.items():
-            if seen := glimpse.occupancy:
+        for name, snapshot in heard.items():
+            if seen := snapshot.occupancy:
                 bursts[name] = self._bursts[name].add(
                     seen.duty, 1, seen.busy / seen.quiet if seen.quiet else 0
                 )
@@ -57,23 +57,23 @@ class Listening:
         for name in gains:
             self._headrooms[name].clear()
 
-    def _look(self) -> dict[str, Glimpse]:
+    def _look(self) -> dict[str, SpectrumSnapshot]:
         """Look again at once after a gain has fallen, so that a clipped spectrum is shown only if it must be."""
         for _ in range(round(HIGHEST_GAIN_DB / STEP_DB) + 2):
-            heard = self._bench.ask(dict.fromkeys(self._bench.layout.receivers, Look()))
+            heard = self._bench.ask(dict.fromkeys(self._bench.layout.receivers, TakeSnapshot()))
             gains = {name: gain for name in heard if (gain := self._next_gain(name, heard[name])) is not None}
             if not gains:
                 break
             self._tune(gains)
         return heard
 
-    def _next_gain(self, name: str, glimpse: Glimpse) -> float | None:
+    def _next_gain(self, name: str, snapshot: SpectrumSnapshot) -> float | None:
         if self._bench.settings.node(name).rx_gain_db != "auto":
             return None
-        gain, headrooms = glimpse.tuning.rx_gain_db, self._headrooms[name]
+        gain, headrooms = snapshot.tuning.rx_gain_db, self._headrooms[name]
         low, high = self._bench.tuned[name].rx_gain_range_db
-        headrooms.append(glimpse.headroom_db)
-        if glimpse.headroom_db < LEAST_HEADROOM_DB and gain > low + 1:
+        headrooms.append(snapshot.headroom_db)
+        if snapshot.headroom_db < LEAST_HEADROOM_DB and gain > low + 1:
             return max(gain - STEP_DB, low)
         quiet = len(headrooms) == REMEMBERED and min(headrooms) > LEAST_HEADROOM_DB + 2 * STEP_DB
         return gain + STEP_DB if quiet and gain + STEP_DB <= min(high, HIGHEST_GAIN_DB) else None

@@ -9,15 +9,15 @@ import fdaf
 from fdaf.estimation.hardware import Hardware, decibels, with_fresh_noise
 from fdaf.estimation.problem import LOOP, Ends
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import Calibrated, calibrate, radio_states
 from testbed.controller.levels import follow_levels
 from testbed.controller.power_sweep import listen_to_silence
-from testbed.controller.problem import Posed, problem_of
+from testbed.controller.problem import DesignProblem, problem_of
 from testbed.controller.sounding import sound
-from testbed.controller.survey import Survey, radio_states, survey
 from testbed.custom.designer import Designer
 from testbed.monitor.reading import BurstCount, Reading
 from testbed.net.client import NodeLost
-from testbed.net.messages import Glimpse, Look, MeasureNoise, Mute, SendProbe
+from testbed.net.messages import MeasureNoise, Mute, SendProbe, SpectrumSnapshot, TakeSnapshot
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Flag, Flagged
 from testbed.settings.root import SENDERS
@@ -35,11 +35,11 @@ class Probing:
         self._bench, self._calibration, self._designer = bench, calibration, designer
         self._method = bench.settings.design.methods[0]
         self._bursts = {name: BurstCount("captures") for name in bench.layout.receivers}
-        self._found: Survey | None = None
+        self._found: Calibrated | None = None
         self._fitted: Hardware | None = None
         self._fitted_links: set[Ends] = set()
         """The monitor's own fit, and the links that were heard when it was made."""
-        self._posed: Posed | None = None
+        self._design_problem: DesignProblem | None = None
         self._last: fdaf.Design | None = None
         self._shown = Reading(method=self._method)
         self._count = 0
@@ -77,7 +77,7 @@ class Probing:
         self._shown = reading
         return reading
 
-    def _look(self) -> dict[str, Glimpse]:
+    def _look(self) -> dict[str, SpectrumSnapshot]:
         """Return what the receivers hear of both transmitters at once, at gains that suit it."""
         if self._found:
             heard = self._both_on()
@@ -88,15 +88,15 @@ class Probing:
                 return heard
             self._follow_levels()
         if not self._found:
-            self._survey()
+            self._calibrate()
         return self._both_on()
 
-    def _both_on(self) -> dict[str, Glimpse]:
+    def _both_on(self) -> dict[str, SpectrumSnapshot]:
         self._bench.send_probes()
-        return self._bench.ask(dict.fromkeys(self._bench.layout.receivers, Look()))
+        return self._bench.ask(dict.fromkeys(self._bench.layout.receivers, TakeSnapshot()))
 
     def _follow_levels(self) -> None:
-        """Set the receive gains again, and measure the noise at them. If that fails, a survey must follow."""
+        """Set the receive gains again, and measure the noise at them. If that fails, a calibration must follow."""
         bench, found, self._found = self._bench, self._found, None
         assert found
         before = dict(bench.tuned)
@@ -104,16 +104,16 @@ class Probing:
         if levels is None:
             return
         if bench.tuned != before:
-            self._posed = self._last = None
+            self._design_problem = self._last = None
             found = replace(found, hardware=with_fresh_noise(found.hardware, listen_to_silence(bench)))
         offsets = {name: radio.carrier_offset_hz for name, radio in found.radios.items()}
         self._found = replace(found, radios=radio_states(bench, levels, offsets))
 
-    def _survey(self) -> None:
+    def _calibrate(self) -> None:
         """As in a run, the transmit gains come up in steps, and a receiver that cannot take them ends it all."""
-        self._posed = self._last = None
+        self._design_problem = self._last = None
         self._bench.prepare(self._count)
-        self._found = found = survey(self._bench, self._calibration, self._fitted)
+        self._found = found = calibrate(self._bench, self._calibration, self._fitted)
         if not (self._calibration or self._fitted):
             self._fitted, self._fitted_links = found.hardware, set(found.channels.links)
 
@@ -133,18 +133,18 @@ class Probing:
             if abs(isolation_db - shown_db) > NOTABLE_DB:
                 show(replace(self._shown, isolation_db=isolation_db))
 
-    def _sounded(self, check: Callable[[], None]) -> Survey:
+    def _sounded(self, check: Callable[[], None]) -> Calibrated:
         """check: is called before each phase."""
         assert self._found
         self._count += 1
         if self._count % WHOLE_EVERY == 0:
-            self._posed = self._last = None
+            self._design_problem = self._last = None
         found = self._found.with_channels(sound(self._bench, check), self._bench.settings)
         if self._fitted and not self._fitted_links >= found.channels.links.keys():
             self._fitted = self._found = None  # a link has appeared, and the next reading fits it too
         return found
 
-    def _with_links(self, reading: Reading, found: Survey) -> Reading:
+    def _with_links(self, reading: Reading, found: Calibrated) -> Reading:
         counts = self._bench.count_bursts()
         gains: dict[Ends, float | None] = {
             (sender, receiver): _gain_db(found, (sender, receiver))
@@ -168,10 +168,10 @@ class Probing:
             cancellation_db=decibels(stages.received) - decibels(stages.residual) if stages else None,
         )
 
-    def _design(self, found: Survey) -> fdaf.Design:
+    def _design(self, found: Calibrated) -> fdaf.Design:
         """As in stream mode, a built-in method adapts its last design, which is far quicker than making one."""
-        self._posed = problem_of(found, self._bench.settings, self._posed)
-        problem, designer = self._posed.estimated.problem, self._designer
+        self._design_problem = problem_of(found, self._bench.settings, self._design_problem)
+        problem, designer = self._design_problem.estimated.problem, self._designer
         if self._last is None:
             self._last = designer.first_design(problem, self._method)
         design = designer.next_design(problem, self._method, self._last)
@@ -180,13 +180,13 @@ class Probing:
         return design
 
 
-def _gain_db(found: Survey, ends: Ends) -> float | None:
+def _gain_db(found: Calibrated, ends: Ends) -> float | None:
     if (response := found.channels.responses.get(ends)) is None:
         return None
     return _between_antennas_db(found, ends, float(np.mean(np.sum(np.abs(response.terms) ** 2, axis=0))))
 
 
-def _between_antennas_db(found: Survey, ends: Ends, gain: float) -> float:
+def _between_antennas_db(found: Calibrated, ends: Ends, gain: float) -> float:
     """Where a full scale is not known, that side's gain is taken out, so that the figure follows the antennas alone."""
     tx, rx = (found.radios[name] for name in ends)
     own_db = tx.tuning.tx_gain_db * (tx.tx_unit != "dBm") + rx.tuning.rx_gain_db * (rx.rx_unit != "dBm")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fdaf.estimation.hardware import decibels
-from testbed.net.messages import Glimpse
+from testbed.net.messages import SpectrumSnapshot
 
 REMEMBERED = 25  # readings, which is five seconds
 
@@ -52,7 +52,7 @@ class Reading:
     cancellation_db: what the relay's canceller removes. mse: what the method's design would reach.
     """
 
-    heard: Mapping[str, Glimpse] = field(default_factory=dict)
+    heard: Mapping[str, SpectrumSnapshot] = field(default_factory=dict)
     bursts: Mapping[str, BurstShare] = field(default_factory=dict)
     gains_db: Mapping[str, float | None] = field(default_factory=dict)
     calibrated: bool = True
@@ -84,6 +84,8 @@ class Reading:
             values["Gain [dB]", "relay to itself"] = None if self.isolation_db is None else -self.isolation_db
             values["Predicted MSE [dB]", self.method] = None if self.mse is None else decibels(self.mse)
         elif not self.method:
-            for name, glimpse in self.heard.items():
-                values["Level at 0 dB of gain [dBFS]", name] = glimpse.level_dbfs - glimpse.tuning.rx_gain_db
+            for name, snapshot in self.heard.items():
+                values["Level at 0 dB of gain [dBFS]", name] = (
+                    snapshot.level_dbfs - snapshot.tuning.rx_gain_db
+                )
         return {key: value for key, value in values.items() if value is not None}

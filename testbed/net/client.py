@@ -65,9 +65,9 @@ class Client:
         self._sending: set[str] = set()
         self._last_sent: dict[str, float] = {}
         self._recording = False
-        self.tapes: dict[str, list[Event]] = defaultdict(list)
+        self.recordings: dict[str, list[Event]] = defaultdict(list)
         """What recording nodes have sent along."""
-        self.glimpses: dict[str, messages.Glimpse] = {}
+        self.snapshots: dict[str, messages.SpectrumSnapshot] = {}
         """The newest of each receiver."""
         self.last_request: type | None = None
         self._logs: dict[str, str] = defaultdict(str)
@@ -201,13 +201,13 @@ class Client:
             return None  # the late answer to an earlier request
         if self._boots.setdefault(name, header.boot) != header.boot:
             return NodeLost(f"the {name} has restarted")
-        if header.glimpse:
-            self.glimpses[name] = header.glimpse
+        if header.snapshot:
+            self.snapshots[name] = header.snapshot
         if header.log:
             self._logs[name] = (self._logs[name] + header.log)[-LONGEST_LOG:]
-        for event in message.read(header.tape, list[Event]) if self._recording else ():
+        for event in message.read(header.recorded, list[Event]) if self._recording else ():
             event.label = wire.op_name(type(request))
-            self.tapes[name].append(event)
+            self.recordings[name].append(event)
         if header.refusal is None:
             return message.read(header.body, wire.reply_type(type(request)))
         if header.refusal.kind == wire.RADIO_LOST:

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.canceller import Cancellation
-from fdaf.dsp.phase import Wander
+from fdaf.dsp.phase import PhaseNoise
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.screen import Bursts
 from fdaf.dsp.symbols import Modulation, Sender
@@ -90,8 +90,8 @@ class Prepare(Request[Done]):
 
     loop_nulls: the designs can null the loop, so that even its faint echoes matter.
     screen: take a capture again if another system's burst hits it.
-    record: send what the radio answers along with each reply, as its `tape`.
-    watch: send a `glimpse` of the captures along with a reply, a few times a second.
+    record: send what the radio answers along with each reply, as its `recorded`.
+    watch: send a `snapshot` of the captures along with a reply, a few times a second.
     """
 
     frame_symbols: FrameSymbols
@@ -158,12 +158,12 @@ class MeasureOccupancy(Request[Occupancy]):
     duration_s: Annotated[float, Meta(gt=0, le=10)]
 
 
-class Glimpse(Struct):
+class SpectrumSnapshot(Struct):
     """What a receiver hears, for people to look at.
 
     mean_dbfs, peak_dbfs: the spectrum over the whole sample rate, as the power in each bin.
     level_dbfs: of the loudest antenna, without its DC. headroom_db: from the largest I or Q to full scale.
-    occupancy: only in the reply to `Look`.
+    occupancy: only in the reply to `TakeSnapshot`.
     """
 
     tuning: Tuning
@@ -175,7 +175,7 @@ class Glimpse(Struct):
     occupancy: Occupancy | None = None
 
 
-class Look(Request[Glimpse]):
+class TakeSnapshot(Request[SpectrumSnapshot]):
     """Take a capture of whatever is on the air, bursts included."""
 
 
@@ -218,7 +218,7 @@ class Sounded(Struct):
     pilots: float
     cancellation: Cancellation | None = None
     response: np.ndarray | None = None
-    wander: Wander | None = None
+    phase_noise: PhaseNoise | None = None
 
 
 class Sound(Request[Sounded]):
@@ -298,7 +298,8 @@ class Progress(Struct):
     next: the first frame that it has not finished. free: the first for which it can still take new orders.
     elapsed: the frames' worth of time since it opened. locked: whether it follows the frames on the air.
     lost: the frames that it has missed since it first did. bursts: its count of the frames that it has screened.
-    strain: the share of its last transfers that overflowed or came late. rate_hz: the samples a second that they moved.
+    overrun_rate: the share of its last transfers that overflowed or came late.
+    rate_hz: the samples a second that they moved.
     """
 
     next: int
@@ -307,7 +308,7 @@ class Progress(Struct):
     locked: bool
     lost: int
     bursts: Bursts
-    strain: float
+    overrun_rate: float
     rate_hz: float
 
 

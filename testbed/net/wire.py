@@ -12,7 +12,7 @@ import numpy as np
 import zmq
 from msgspec import Meta, Raw, Struct
 
-from testbed.net.messages import Glimpse, Request
+from testbed.net.messages import Request, SpectrumSnapshot
 from testbed.radios.events import Event
 from testbed.version import SOFTWARE, UNMARKED
 
@@ -67,9 +67,9 @@ class Header(Struct, omit_defaults=True):
     boot: in a reply, a random token for this node's lifetime, which exposes a restart.
     body: the fields of the request or the reply. Unknown ones are ignored.
     refusal: in place of a reply's body, a `kind` and a `message`.
-    tape: with `record`, what the radio has answered meanwhile, as a list of `Event`.
+    recorded: with `record`, what the radio has answered meanwhile, as a list of `Event`.
     log: up to 6,000 characters that the radio's library has printed since the last reply.
-    glimpse: with `watch`, now and then a `Glimpse`.
+    snapshot: with `watch`, now and then a `SpectrumSnapshot`.
     """
 
     software: str
@@ -79,9 +79,9 @@ class Header(Struct, omit_defaults=True):
     boot: Token = ""
     body: Raw = Raw(b"{}")
     refusal: Refusal | None = None
-    tape: Raw = Raw(b"[]")
+    recorded: Raw = Raw(b"[]")
     log: str = ""
-    glimpse: Glimpse | None = None
+    snapshot: SpectrumSnapshot | None = None
 
 
 class _Versioned(Struct):
@@ -108,7 +108,7 @@ def reply_type(kind: type) -> type:
     return get_args(kind.__orig_bases__[0])[0]  # type: ignore[attr-defined]
 
 
-def encode(body: object = None, tape: Sequence[Event] = (), **header: Any) -> list[bytes]:
+def encode(body: object = None, recorded: Sequence[Event] = (), **header: Any) -> list[bytes]:
     """Return the frames of a message."""
     frames: list[bytes] = []
 
@@ -118,7 +118,7 @@ def encode(body: object = None, tape: Sequence[Event] = (), **header: Any) -> li
         frames.append(value.astype(value.dtype.newbyteorder("<"), copy=False).tobytes())
         return {"frame": len(frames) - 1, "dtype": value.dtype.newbyteorder("<").str, "shape": value.shape}
 
-    parts = {"body": body, "tape": tape or None}
+    parts = {"body": body, "recorded": recorded or None}
     raw: dict[str, Any] = {
         key: Raw(msgspec.json.encode(part, enc_hook=describe))
         for key, part in parts.items()
@@ -135,7 +135,7 @@ class Message:
     frames: Sequence[bytes]
 
     def read(self, part: Raw, kind: type[T]) -> T:
-        """Return the header's body or tape as `kind`, or raise WireError."""
+        """Return the header's body or IQ recording as `kind`, or raise WireError."""
         return _parse(part, kind, dec_hook=partial(_array, dict(enumerate(self.frames))))
 
     def request(self) -> Request:

@@ -13,16 +13,16 @@ from fdaf.dsp.screen import Bursts
 from fdaf.estimation.hardware import decibels
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
-from testbed.nodes.glimpse import Glimpses, glimpse_of
+from testbed.nodes.recording import RecordingRadio
 from testbed.nodes.screening import Screen, occupancy
-from testbed.nodes.tape import RecordingRadio
+from testbed.nodes.snapshots import Snapshots, snapshot_of
 from testbed.radios.base import Radio, Tuning
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
 from testbed.version import SOFTWARE
 
-LEVEL_SAMPLES, LOOK_SAMPLES = 4096, 1 << 14
+LEVEL_SAMPLES, SNAPSHOT_SAMPLES = 4096, 1 << 14
 NEW_BAND_HZ = 1e6
 ANY_BAND_GAIN_DB = 10.0
 
@@ -45,7 +45,7 @@ class FrontEnd:
         self._tuned: messages.Tuned | None = None
         self._clips = identity.get("clips", True)
         self._setup: messages.Prepare | None = None
-        self._screen, self.glimpses = Screen(), Glimpses()
+        self._screen, self.snapshots = Screen(), Snapshots()
         self.sent: np.ndarray | None = None
         """The block on the air."""
 
@@ -129,11 +129,11 @@ class FrontEnd:
     def reset(self) -> None:
         self._tuned, self._setup = None, None
         self.radio.forget()
-        self._screen, self.glimpses.wanted = Screen(), False
+        self._screen, self.snapshots.wanted = Screen(), False
         self.mute()
 
     def prepare(self, setup: messages.Prepare) -> None:
-        self._setup, self.radio.recording, self.glimpses.wanted = setup, setup.record, setup.watch
+        self._setup, self.radio.recording, self.snapshots.wanted = setup, setup.record, setup.watch
 
     def mute(self) -> None:
         self.radio.mute()
@@ -142,7 +142,7 @@ class FrontEnd:
     def _captured(self, count: int) -> np.ndarray:
         samples = self.radio.capture(count)
         if self._tuned:
-            self.glimpses.offer(samples, self._tuned.tuning)
+            self.snapshots.offer(samples, self._tuned.tuning)
         return samples
 
     def _screened(self, count: int, aligned: bool) -> np.ndarray:
@@ -172,11 +172,11 @@ class FrontEnd:
             samples = samples - samples[:, :period].mean(axis=1, keepdims=True)
         return samples * scale
 
-    def look(self) -> messages.Glimpse:
-        tuning, samples = self.tuned.tuning, self.radio.capture(LOOK_SAMPLES)
-        glimpse = glimpse_of(samples, tuning)
-        glimpse.occupancy = messages.Occupancy(*screen.occupancy([samples]))
-        return glimpse
+    def snapshot(self) -> messages.SpectrumSnapshot:
+        tuning, samples = self.tuned.tuning, self.radio.capture(SNAPSHOT_SAMPLES)
+        snapshot = snapshot_of(samples, tuning)
+        snapshot.occupancy = messages.Occupancy(*screen.occupancy([samples]))
+        return snapshot
 
     def level(self) -> messages.Level:
         samples = self._screened(LEVEL_SAMPLES, aligned=False)

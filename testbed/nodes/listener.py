@@ -25,7 +25,7 @@ def response_of(sounded: messages.Sounded) -> Response:
 
 
 class Listener:
-    """Lasts for one trial."""
+    """Receives repeated blocks, and keeps the lock and the channel of each transmitter for one trial."""
 
     def __init__(self, front_end: FrontEnd, setup: messages.Prepare) -> None:
         self._front_end, self._setup = front_end, setup
@@ -89,8 +89,8 @@ class Listener:
         combiner: np.ndarray,
     ) -> Reception:
         subbands, response = pilots.frame.subbands, self.response(pilots.sender)
-        wander = self.channel(pilots.sender).wander
-        step = wander.step if wander else 0.0
+        phase_noise = self.channel(pilots.sender).phase_noise
+        step = phase_noise.step if phase_noise else 0.0
         if response.flat and subbands == 1:
             return self._lock(capture, pilots, step, signature=response.terms[0] @ precoder)
         nulls = subbands > 1 and len(capture) > 1  # one antenna can null nothing
@@ -143,12 +143,12 @@ class Listener:
     def _estimate(self, probe: Probe) -> messages.Sounded:
         reception, found = self._hear_probe(probe)
         symbols = reception.symbols
-        wander = reception.wander
+        phase_noise = reception.phase_noise
         if found is None:
             H = least_squares(symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
-            return messages.Sounded(H, probe.pilot_symbols, wander=wander)
+            return messages.Sounded(H, probe.pilot_symbols, phase_noise=phase_noise)
         response, pilots = from_pilots(symbols, probe, len(found.terms))
-        return messages.Sounded(response.terms[0], pilots, response=response.terms, wander=wander)
+        return messages.Sounded(response.terms[0], pilots, response=response.terms, phase_noise=phase_noise)
 
     def inspect(self, probe: Probe) -> Changes:
         response = self.response(probe.sender)

@@ -8,8 +8,8 @@ from fdaf.dsp import canceller
 from fdaf.dsp.canceller import Cancellation
 from fdaf.dsp.compression import Amplifiers
 from fdaf.dsp.loop_follower import LoopFollower
-from fdaf.dsp.own_signal import OwnSignal, delayed, phase_wanders
 from fdaf.dsp.probe import Probe
+from fdaf.dsp.self_interference import RepeatedSelfInterference, delayed, has_phase_noise
 from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.sync import Lock, Reception, receive
 from fdaf.dsp.waveform import OVERSAMPLING
@@ -34,7 +34,7 @@ class LoopListener(Listener):
 
     def __init__(self, front_end: FrontEnd, setup: messages.Prepare) -> None:
         super().__init__(front_end, setup)
-        self._own: OwnSignal | None = None
+        self._own: RepeatedSelfInterference | None = None
         self._one_clock = replace(self._sync, carrier=False, clock=False, phase=False)
         self._echoing = self._leaking = False
         self._fewest_taps = 1
@@ -105,7 +105,7 @@ class LoopListener(Listener):
         return self._cancelled(self._own, probe, *self._hear(probe))
 
     def _cancelled(
-        self, own: OwnSignal, probe: Probe, capture: np.ndarray, reception: Reception
+        self, own: RepeatedSelfInterference, probe: Probe, capture: np.ndarray, reception: Reception
     ) -> tuple[np.ndarray, np.ndarray]:
         capture = capture[:, reception.start :]
         left, lag = own.cancel(capture, self._as_sent(probe), follow_phase=self._sync.phase)
@@ -143,8 +143,8 @@ class LoopListener(Listener):
             self.amplifiers = Amplifiers.of(trained, sent)
 
         left = aligned - trained.predict(sent, cyclic=True)
-        wanders = phase_wanders(aligned - left, left)
-        self._own, self._follower = OwnSignal(trained, lag - round(lag), wanders), None
+        noisy_phase = has_phase_noise(aligned - left, left)
+        self._own, self._follower = RepeatedSelfInterference(trained, lag - round(lag), noisy_phase), None
         if deciding:
             self._leaking = loop_training.leak(left, probe) > NOTABLE_LEAK
         if self._leaking:

@@ -70,8 +70,8 @@ class Node(ABC):
         match request:
             case messages.MeasureLevel():
                 return self.front_end.level()
-            case messages.Look():
-                return self.front_end.look()
+            case messages.TakeSnapshot():
+                return self.front_end.snapshot()
             case messages.MeasureNoise():
                 return self.listener.measure_noise()
             case messages.CountBursts():

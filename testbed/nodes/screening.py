@@ -23,7 +23,7 @@ HIT = 1.1  # by which a suspect capture must exceed the one that took its place,
 
 
 class Screen:
-    """Lasts for one trial."""
+    """The interference detector for captures. It remembers the clean ones of one trial."""
 
     def __init__(self) -> None:
         self._captures = 0

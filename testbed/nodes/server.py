@@ -166,12 +166,12 @@ class NodeServer:
             body = self._dispatch(message.request(), header)
         except Exception as error:  # whatever it was, the node lives on
             body = self._refusal(error)
-        tape = self._node.front_end.radio.take_tape()
+        recorded = self._node.front_end.radio.take_recorded()
         body, refusal = (None, body) if isinstance(body, wire.Refusal) else (body, None)
         log = library_log.take() if self._is_known(header) else ""
-        glimpse = self._node.front_end.glimpses.take() if self._is_known(header) else None
+        snapshot = self._node.front_end.snapshots.take() if self._is_known(header) else None
         reply = wire.encode(
-            body, tape, id=header.id, boot=self._boot, refusal=refusal, log=log, glimpse=glimpse
+            body, recorded, id=header.id, boot=self._boot, refusal=refusal, log=log, snapshot=snapshot
         )
         if self._is_known(header):
             self._last_id, self._last_reply = header.id, reply

@@ -13,11 +13,13 @@ from testbed.records.info import RunInfo
 from testbed.records.trial import Trial
 
 
-def write_tapes(folder: Path, trial: Trial, tapes: Mapping[str, Sequence[Event]], info: RunInfo) -> None:
+def write_recordings(
+    folder: Path, trial: Trial, recordings: Mapping[str, Sequence[Event]], info: RunInfo
+) -> None:
     """Save NNNN-NODE.sigmf-meta and .sigmf-data, and NNNN.json."""
     number = trial.number
-    for name, tape in tapes.items():
-        captures = [event.samples for event in tape if event.samples is not None]
+    for name, recorded in recordings.items():
+        captures = [event.samples for event in recorded if event.samples is not None]
         if captures:
             tuning = vars(trial.radios[name].tuning) if trial.radios else info.settings["radio"]
             write_sigmf(
@@ -26,17 +28,20 @@ def write_tapes(folder: Path, trial: Trial, tapes: Mapping[str, Sequence[Event]]
                 sample_rate_hz=tuning["sample_rate_hz"],
                 frequency_hz=tuning["frequency_hz"],
                 description=f"Trial {number} at the {name}, whose radio was {info.radios[name]['kind']}",
-                labels=[event.label for event in tape if event.samples is not None],
+                labels=[event.label for event in recorded if event.samples is not None],
             )
-    order = {name: [structs.replace(event, samples=None) for event in tape] for name, tape in tapes.items()}
+    order = {
+        name: [structs.replace(event, samples=None) for event in recorded]
+        for name, recorded in recordings.items()
+    }
     write_json(folder / f"{number:04d}.json", order, indent=0)
 
 
-def read_tapes(folder: Path, number: int) -> dict[str, list[Event]]:
-    """Return what `write_tapes` saved."""
-    tapes = read_json(folder / f"{number:04d}.json", dict[str, list[Event]])
-    for name, tape in tapes.items():
-        if events := [event for event in tape if event.has_samples]:
+def read_recordings(folder: Path, number: int) -> dict[str, list[Event]]:
+    """Return what `write_recordings` saved."""
+    recordings = read_json(folder / f"{number:04d}.json", dict[str, list[Event]])
+    for name, recorded in recordings.items():
+        if events := [event for event in recorded if event.has_samples]:
             captures = read_sigmf_captures(folder / f"{number:04d}-{Path(name).name}")
             if len(captures) != len(events):
                 raise InputError(
@@ -44,4 +49,4 @@ def read_tapes(folder: Path, number: int) -> dict[str, list[Event]]:
                 )
             for event, samples in zip(events, captures, strict=True):
                 event.samples = samples
-    return tapes
+    return recordings

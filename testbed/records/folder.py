@@ -24,7 +24,7 @@ from testbed.files.atomic import write_arrays, write_atomic
 from testbed.files.codec import write_json
 from testbed.radios.events import Event
 from testbed.records import spare, table
-from testbed.records.captures import write_tapes
+from testbed.records.captures import write_recordings
 from testbed.records.info import RunInfo, Status, now, read_info
 from testbed.records.lock import locked
 from testbed.records.trial import Arrays, Trial
@@ -145,7 +145,9 @@ class RunFolder:
             raise TestbedError(f"cannot move files to {home}: {error.strerror}. Nothing is lost.") from None
         log.warning("what is left of the trials without a whole record is kept in %s", home)
 
-    def add(self, trial: Trial, arrays: Mapping[str, Arrays], tapes: Mapping[str, Sequence[Event]]) -> None:
+    def add(
+        self, trial: Trial, arrays: Mapping[str, Arrays], recordings: Mapping[str, Sequence[Event]]
+    ) -> None:
         """Keep a finished trial, or the last trial again with further results."""
         listed = self._last_results if trial.number == self._last_number else 0
         if not listed and trial_path(self.path, trial.number).exists():
@@ -155,8 +157,8 @@ class RunFolder:
         subfolder(self.path / "trials")
         for method, content in arrays.items():
             write_arrays(trial_path(self.path, trial.number, method), content)
-        if any(tapes.values()):
-            write_tapes(subfolder(self.path / "captures"), trial, tapes, self.info)
+        if any(recordings.values()):
+            write_recordings(subfolder(self.path / "captures"), trial, recordings, self.info)
         lines = table.csv_lines(
             table.rows(trial, self._users)[listed:], table.columns(self._users), header=False
         )

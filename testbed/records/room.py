@@ -64,7 +64,7 @@ def room_of(folder: Path) -> Room:
                 if "relay" in (link.sender, link.receiver):
                     receiver = "itself" if link.sender == link.receiver else link.receiver
                     room.changes[f"{link.sender} to {receiver}"].append(link.movement.power / link.gain)
-        # Every result counts the survey's captures, so one stands for the trial.
+        # Every result counts the calibration's captures, so one stands for the trial.
         if trial.results and (screening := trial.results[0].screening):
             for name, own in screening.receivers.items():
                 room.bursts[name] += own

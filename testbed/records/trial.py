@@ -189,7 +189,7 @@ class Result:
     turn: its place in the trial's order, from 0.
     age_s: from the middle of its sounding to that of the first scored frame.
     mse_tracked: of the same frames, through an equaliser that follows their pilots.
-    screening: of the survey's captures and its own.
+    screening: of the calibration's captures and its own.
     relay_delay_s, frames_lost: when streaming; the second counts at all receivers, from its sounding to its last frame.
     """
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from testbed.backend.lab import open_bench
 from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
-from testbed.controller.calibrate import conditions, load_calibration
+from testbed.controller.calibration_file import conditions, load_calibration
 from testbed.custom.designer import Designer
 from testbed.live.board import Board
 from testbed.records.folder import RunFolder, check_unused
@@ -30,7 +30,7 @@ class Session:
 
     def keep(self, trial: Trial, arrays: Mapping[str, Arrays]) -> None:
         """Save a trial, with its captures and logs."""
-        self.folder.add(trial, arrays, self.bench.tapes())
+        self.folder.add(trial, arrays, self.bench.recordings())
         self._keep_logs()
 
     def close(self) -> None:

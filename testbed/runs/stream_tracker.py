@@ -17,7 +17,7 @@ WHOLE_EVERY = 50  # steps; a design that is only followed never switches a strea
 
 
 class StreamTracker:
-    """Follows the first of the chosen methods. A failed step or a lost node costs a whole survey."""
+    """Follows the first of the chosen methods. A failed step or a lost node costs a whole calibration."""
 
     def __init__(self, bench: Bench, calibration: Calibration | None, designer: Designer) -> None:
         self._bench, self._calibration, self._designer = bench, calibration, designer
@@ -27,7 +27,7 @@ class StreamTracker:
     def step(self, number: int) -> Outcome:
         """Measure once."""
         bench, cycles, self._cycles = self._bench, self._cycles, None
-        bench.client.tapes.clear()
+        bench.client.recordings.clear()
         try:
             trial, arrays = self._measure(number, cycles)
         except (Flagged, fdaf.ProblemError) as error:
@@ -48,7 +48,7 @@ class StreamTracker:
             raise turn.got
         turn = replace(turn, sounding=replace(turn.sounding, number=number))
         result, arrays = judged(bench, method, turn, cycles.streams.take_tally(), diagnosed=False)
-        if cycles.sounding.screening:  # the survey's captures count in the first step alone
+        if cycles.sounding.screening:  # the calibration's captures count in the first step alone
             nothing = dict.fromkeys(bench.layout.receivers, Bursts(0, 0, 0.0))
             cycles.sounding = replace(cycles.sounding, screening=Screening(nothing))
         if number % WHOLE_EVERY == WHOLE_EVERY - 1:

@@ -29,7 +29,7 @@ class _InUse:
 class Tracker:
     """Follows the first of the chosen methods. The transmitters stay on from one step to the next.
 
-    A gap costs a sounding and a redesign. A failed step or a lost node costs a whole survey, because the
+    A gap costs a sounding and a redesign. A failed step or a lost node costs a whole calibration, because the
     gains or the carriers may no longer fit.
     """
 
@@ -44,7 +44,7 @@ class Tracker:
 
     def step(self, number: int) -> Outcome:
         """Measure once. The arrays are returned only by the first step of each design."""
-        self._bench.client.tapes.clear()
+        self._bench.client.recordings.clear()
         try:
             trial, arrays = self._measure(number)
         except (Flagged, fdaf.ProblemError) as error:
@@ -75,7 +75,9 @@ class Tracker:
         frames = relaying.collect(bench.settings.measurement.frames)
         # A sender that was lost during the last capture voids it.
         bench.ask(dict.fromkeys(bench.layout.nodes, Renew()))
-        result = score(self._in_use.prediction, bench.settings, sounding.posed, relaying.design, frames)
+        result = score(
+            self._in_use.prediction, bench.settings, sounding.design_problem, relaying.design, frames
+        )
         self._stale, screening = self._gap_is_open(result, *self._in_use.tolerated), bench.count_bursts()
         result = replace(
             relaying.sign(result),
@@ -90,17 +92,17 @@ class Tracker:
     def _redesign(self, sounding: Sounding) -> _InUse:
         last = self._in_use.relaying.design if self._in_use else None
         design = self._designer.design(sounding.problem, self._method, start=last)
-        sounding.survey.check_links(design.scheme)
+        sounding.calibrated.check_links(design.scheme)
         relaying = push(
-            self._bench, sounding.problem, design, sounding.schedule, sounding.survey.follow_terms
+            self._bench, sounding.problem, design, sounding.schedule, sounding.calibrated.follow_terms
         )
-        settings, posed, design = self._bench.settings, sounding.posed, relaying.design
-        prediction = predict(settings, posed, design, sounding.number)
+        settings, design_problem, design = self._bench.settings, sounding.design_problem, relaying.design
+        prediction = predict(settings, design_problem, design, sounding.number)
         expected = design.evaluation.mse
         tolerated = prediction.low or expected, prediction.high or expected
-        if posed.ageing and posed.ageing.persistence > WANDERING:
+        if design_problem.ageing and design_problem.ageing.persistence > WANDERING:
             # Ageing widens the interval, but a new design wins this kind back. So only chance is tolerated.
-            still = predict(settings, replace(posed, ageing=None), design, sounding.number)
+            still = predict(settings, replace(design_problem, ageing=None), design, sounding.number)
             spread = (still.high / still.low) ** 0.5 if still.high and still.low else 1.0
             tolerated = min(still.low or expected, expected / spread), expected * spread
         return _InUse(relaying, prediction, tolerated)

@@ -12,7 +12,7 @@ from testbed.backend.draws import draws
 from testbed.backend.lab import open_bench
 from testbed.backend.run_info import new_run_info
 from testbed.controller.bench import Bench
-from testbed.controller.calibrate import conditions, load_calibration
+from testbed.controller.calibration_file import conditions, load_calibration
 from testbed.custom.designer import Designer
 from testbed.errors import InputError, TestbedError
 from testbed.records.info import RADIO_IDENTITY, RunInfo, now, versions

@@ -126,4 +126,4 @@ def _show(board: Board, plan: Plan, entry: work.Measured | work.Predicted, rows:
         return
     board.add(rows, entry.arrays, entry.point.number)
     if not plan.shares_a_lab:
-        board.heard_elsewhere(entry.nodes, entry.glimpses)
+        board.heard_elsewhere(entry.nodes, entry.snapshots)

@@ -175,7 +175,7 @@ class PointFolders(contextlib.ExitStack):
                     "sweep", point.settings, entry.nodes, entry.calibration, entry.code_sha256
                 )
                 self._open = self.enter_context(RunFolder.create(path, info))
-        self._open.add(entry.trial, entry.arrays, entry.tapes)
+        self._open.add(entry.trial, entry.arrays, entry.recordings)
         self._open.add_logs(entry.logs)
         if not self._open.missing(self._plan.trials):
             self.close()

@@ -13,14 +13,14 @@ from fdaf.prediction import budget
 from testbed.backend.draws import Draw, draws
 from testbed.backend.lab import open_bench
 from testbed.controller.bench import Bench
-from testbed.controller.calibrate import load_calibration
+from testbed.controller.calibration_file import load_calibration
 from testbed.controller.trial import run_trial
 from testbed.custom.code import Code, read_code
 from testbed.custom.designer import Designer
 from testbed.errors import TestbedError
 from testbed.live.board import Board
 from testbed.net.client import NodeLost
-from testbed.net.messages import Description, Glimpse
+from testbed.net.messages import Description, SpectrumSnapshot
 from testbed.radios.events import Event
 from testbed.records.calibration import Calibration
 from testbed.records.columns import BUDGET
@@ -53,10 +53,10 @@ class Measured:
     calibration: Calibration | None
     trial: Trial
     arrays: dict[str, Arrays] = field(default_factory=dict)
-    tapes: dict[str, list[Event]] = field(default_factory=dict)
+    recordings: dict[str, list[Event]] = field(default_factory=dict)
     logs: dict[str, str] = field(default_factory=dict)
     code_sha256: dict[str, str] = field(default_factory=dict)
-    glimpses: dict[str, Glimpse] = field(default_factory=dict)
+    snapshots: dict[str, SpectrumSnapshot] = field(default_factory=dict)
 
 
 def on_the_lab(
@@ -116,10 +116,10 @@ def _measure(
         calibration,
         trial,
         arrays,
-        bench.tapes(),
+        bench.recordings(),
         logs,
         designer.digests(),
-        dict(bench.client.glimpses),
+        dict(bench.client.snapshots),
     )
 
 

@@ -15,7 +15,7 @@ from testbed import InputError, TestbedError, load_run
 from testbed.radios.base import Tuning
 from testbed.radios.events import Event
 from testbed.records import table
-from testbed.records.captures import read_tapes
+from testbed.records.captures import read_recordings
 from testbed.records.folder import RunFolder, make_folder
 from testbed.records.info import FORMAT, RunInfo
 from testbed.records.run import summarise
@@ -197,16 +197,16 @@ def test_a_trial_that_gains_results_is_counted_once_and_lists_each_row_once(tmp_
 
 def test_each_capture_returns_to_its_place_among_the_radios_other_answers(tmp_path):
     first, second = (np.full((2, 8), level, np.complex64) for level in (0.25, 0.5j))
-    tape = [
+    recorded = [
         Event("transmit"),
         Event("capture", "sound", samples=first),
         Event("capture", "sound", fault="overflow"),
         Event("capture", "sound", samples=second),
     ]
     with RunFolder.create(tmp_path, info()) as folder:
-        folder.add(trial(0, result()), {}, {"relay": tape, "source": tape[:1]})
-    read = read_tapes(tmp_path / "captures", 0)
-    assert read["source"] == tape[:1]
-    for found, kept in zip(read["relay"], tape, strict=True):
+        folder.add(trial(0, result()), {}, {"relay": recorded, "source": recorded[:1]})
+    read = read_recordings(tmp_path / "captures", 0)
+    assert read["source"] == recorded[:1]
+    for found, kept in zip(read["relay"], recorded, strict=True):
         assert (found.call, found.fault) == (kept.call, kept.fault)
         np.testing.assert_array_equal(found.samples, kept.samples)

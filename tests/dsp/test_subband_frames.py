@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from fdaf.arrays import complex_normal
 from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import NoFrame
-from fdaf.dsp.own_signal import delayed
+from fdaf.dsp.self_interference import delayed
 from fdaf.dsp.symbols import Pilots
 from fdaf.dsp.sync import Lock, receive
 from fdaf.dsp.waveform import Frame

@@ -9,7 +9,7 @@ from hypothesis import given
 import fdaf
 from fdaf.ageing import Ageing
 from fdaf.arrays import complex_normal
-from fdaf.dsp.phase import Wander, track_phase
+from fdaf.dsp.phase import PhaseNoise, track_phase
 from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.ageing import GRID, Snapshot, has_moved, movement_of, persistence_of
 from fdaf.estimation.response import Response, find_response
@@ -117,6 +117,6 @@ def test_the_error_that_phase_tracking_leaves_is_predicted(variance):
         walk = np.cumsum(rng.normal(0, 1e-2, 59))
         seen = walk + rng.normal(0, variance**0.5, 59)
         errors.append(np.mean(np.square(track_phase(np.exp(1j * seen), variance, 1e-4) - walk)))
-        steps.append(Wander.of(seen, variance).step)
+        steps.append(PhaseNoise.of(seen, variance).step)
     assert np.mean(steps) == pytest.approx(1e-4, rel=0.25)
-    assert Wander(1e-4, variance, 59).tracking_error(variance) == pytest.approx(np.mean(errors), rel=0.1)
+    assert PhaseNoise(1e-4, variance, 59).tracking_error(variance) == pytest.approx(np.mean(errors), rel=0.1)

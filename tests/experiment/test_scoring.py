@@ -11,7 +11,7 @@ from fdaf.dsp.symbols import random_symbols
 from fdaf.dsp.waveform import Frame
 from fdaf.estimation.distortion import Fit
 from fdaf.estimation.problem import Estimated
-from testbed.controller.problem import Posed
+from testbed.controller.problem import DesignProblem
 from testbed.controller.scoring import predict
 from testbed.records.trial import Subbands
 from tests.lab import settings
@@ -30,7 +30,7 @@ def test_the_interval_holds_95_percent_of_frames_whatever_the_payload(payload):
     values = dict.fromkeys(("kappa.source", "kappa.relay", "beta.relay", "beta.destination"), 0.0)
     values |= {"noise.relay": p.noise_r, "noise.destination": p.noise_d}
     known = Fit(tuple(values), np.array(list(values.values())), 1e-30 * np.eye(6), (), 1.0)
-    result = predict(chosen, Posed(Estimated(p), Subbands(1, ""), known), design, 0)
+    result = predict(chosen, DesignProblem(Estimated(p), Subbands(1, ""), known), design, 0)
 
     count = len(Frame(1024).payload)
     s = random_symbols(rng, payload, TRIALS, count + 1)

@@ -15,7 +15,7 @@ import pytest
 import fdaf
 import testbed
 from testbed.backend import simulated
-from testbed.controller import survey
+from testbed.controller import calibration
 from testbed.controller.relaying import Relaying
 from testbed.controller.trial import rotated
 from testbed.net.client import NodeLost
@@ -90,13 +90,13 @@ def test_each_measurement_is_saved_at_once_in_an_ordinary_folder(home, on_air, m
 
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, "aborted"), (ZeroDivisionError, "failed")])
-@pytest.mark.parametrize(("owner", "step"), [(Relaying, "collect"), (survey, "align_carriers")])
+@pytest.mark.parametrize(("owner", "step"), [(Relaying, "collect"), (calibration, "align_carriers")])
 @pytest.mark.long_cases("Relaying-collect-ZeroDivisionError-failed")
 def test_a_call_that_is_cut_short_mutes_and_so_does_leaving_the_block(
     on_air, monkeypatch, error, status, owner, step
 ):
     def cut_short(subject, *_):
-        if owner is survey:
+        if owner is calibration:
             subject.send_probe("source")
         assert on_air()
         raise error

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.cells import GUARD
+from fdaf.dsp.streaming.grid import GUARD
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.window import Place, Window
 
@@ -13,13 +13,13 @@ def gaussian(rng, *shape):
     return (rng.standard_normal((*shape[:-1], 2 * shape[-1]), np.float32) * 0.5**0.5).view(np.complex64)
 
 
-def symbols_of(rng, cells, number, streams=2, sender="source"):
-    known = numbering_of(cells, sender, streams).symbols(number)
-    return cells.assemble(known, gaussian(rng, cells.subbands, streams, cells.payload.shape[1]))
+def symbols_of(rng, grid, number, streams=2, sender="source"):
+    known = numbering_of(grid, sender, streams).symbols(number)
+    return grid.assemble(known, gaussian(rng, grid.subbands, streams, grid.payload.shape[1]))
 
 
-def samples_of(cells, symbols):
-    return plain.block(cells, symbols)[0]
+def samples_of(grid, symbols):
+    return plain.block(grid, symbols)[0]
 
 
 def as_received(samples, place, count):
@@ -34,9 +34,9 @@ def as_received(samples, place, count):
     return (moved * np.exp(2j * np.pi * place.offset * (np.arange(count) - place.start))).astype(np.complex64)
 
 
-def window_of(rng, cells, symbols, place=None, noise=0.0, frames=1):
-    count = frames * cells.period + 2 * GUARD
-    samples = as_received(samples_of(cells, symbols), place or Place(GUARD), count)
+def window_of(rng, grid, symbols, place=None, noise=0.0, frames=1):
+    count = frames * grid.period + 2 * GUARD
+    samples = as_received(samples_of(grid, symbols), place or Place(GUARD), count)
     return Window(samples + np.float32((2 * noise) ** 0.5) * gaussian(rng, *samples.shape), 0, dc=False)
 
 

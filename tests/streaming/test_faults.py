@@ -191,7 +191,7 @@ def test_a_node_that_loses_all_its_samples_is_not_waited_for_without_end():
 
     def swamped(node):
         found = progress(node)
-        return structs.replace(found, elapsed=0, locked=False, strain=1.0) if node.receives else found
+        return structs.replace(found, elapsed=0, locked=False, overrun_rate=1.0) if node.receives else found
 
     with patch.object(Streamer, "_progress", swamped), pytest.raises(TestbedError, match="host is too slow"):
         results(1, *SHORT, "sim.antennas=1", "measurement.retries=0")

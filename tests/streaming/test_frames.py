@@ -11,7 +11,7 @@ from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.faults import CaptureFault, Gap, NoFrame
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.cells import GUARD, cells_of
+from fdaf.dsp.streaming.grid import GUARD, grid_of
 from fdaf.dsp.streaming.loop import Corrector, Trainer
 from fdaf.dsp.streaming.numbering import NUMBERS
 from fdaf.dsp.streaming.receiver import Receiver
@@ -23,20 +23,20 @@ from testbed.nodes.streaming.history import History
 from tests.streaming.signals import error_db, gaussian, samples_of, symbols_of, window_of
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
-layouts = st.sampled_from([1, 4, 64]).map(lambda subbands: cells_of(2048, subbands))
+layouts = st.sampled_from([1, 4, 64]).map(lambda subbands: grid_of(2048, subbands))
 
 
-def link(rng, cells):
-    channel = np.tile(np.linalg.qr(gaussian(rng, 2, 2))[0], (cells.subbands, 1, 1))
-    return channel, Receiver(cells, "source", channel, SyncOptions())
+def link(rng, grid):
+    channel = np.tile(np.linalg.qr(gaussian(rng, 2, 2))[0], (grid.subbands, 1, 1))
+    return channel, Receiver(grid, "source", channel, SyncOptions())
 
 
 @given(rngs, layouts, st.floats(-1.2, 1.2), st.floats(-2e-6, 2e-6), st.floats(0, 7))
-def test_a_frame_that_is_out_of_place_is_received_at_the_noise(rng, cells, late, offset, phase):
-    channel, receiver = link(rng, cells)
-    symbols = channel @ symbols_of(rng, cells, 9)
+def test_a_frame_that_is_out_of_place_is_received_at_the_noise(rng, grid, late, offset, phase):
+    channel, receiver = link(rng, grid)
+    symbols = channel @ symbols_of(rng, grid, 9)
     window = window_of(
-        rng, cells, symbols * np.complex64(np.exp(1j * phase)), Place(GUARD + late, 1, offset), 1e-3
+        rng, grid, symbols * np.complex64(np.exp(1j * phase)), Place(GUARD + late, 1, offset), 1e-3
     )
     heard = receiver.receive(window, Place(GUARD), 9)
     assert error_db(heard.symbols, symbols) < -29.4
@@ -45,11 +45,11 @@ def test_a_frame_that_is_out_of_place_is_received_at_the_noise(rng, cells, late,
 
 
 @given(rngs, layouts, st.floats(0.02, 0.95), st.sampled_from(["lost", "silent", "number", "noise"]))
-def test_a_frame_that_is_not_whole_is_refused(rng, cells, where, damage):
-    channel, receiver = link(rng, cells)
-    window = window_of(rng, cells, channel @ symbols_of(rng, cells, 9), noise=1e-2)
+def test_a_frame_that_is_not_whole_is_refused(rng, grid, where, damage):
+    channel, receiver = link(rng, grid)
+    window = window_of(rng, grid, channel @ symbols_of(rng, grid, 9), noise=1e-2)
     receiver.receive(window, Place(GUARD), 9)
-    samples, cut = window.samples.copy(), GUARD + int(where * cells.samples)
+    samples, cut = window.samples.copy(), GUARD + int(where * grid.samples)
     if damage == "lost":
         samples = np.roll(samples, -int(rng.integers(20, 2000)), axis=1)
         samples[:, :cut] = window.samples[:, :cut]
@@ -68,34 +68,30 @@ def test_a_frame_that_is_not_whole_is_refused(rng, cells, where, damage):
     st.integers(-NUMBERS // 2 + 1, NUMBERS // 2 - 1),
     st.floats(30, 4300),
 )
-def test_a_search_finds_a_frames_place_and_its_number(rng, cells, number, guess, start):
-    channel, receiver = link(rng, cells)
-    window = window_of(
-        rng, cells, channel @ symbols_of(rng, cells, number), Place(start), noise=1.0, frames=2
-    )
+def test_a_search_finds_a_frames_place_and_its_number(rng, grid, number, guess, start):
+    channel, receiver = link(rng, grid)
+    window = window_of(rng, grid, channel @ symbols_of(rng, grid, number), Place(start), noise=1.0, frames=2)
     place, found = receiver.search(window, Place(0), number + guess)
     assert (found, place.start) == (number, pytest.approx(start, abs=0.3))
     other = window_of(
-        rng, cells, channel @ symbols_of(rng, cells, number, sender="relay"), Place(start), frames=2
+        rng, grid, channel @ symbols_of(rng, grid, number, sender="relay"), Place(start), frames=2
     )
     assert receiver.search(other, Place(0), number) is None
 
 
 @pytest.mark.parametrize("terms", [1, 4])
 def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
-    rng, cells, noise, errors = np.random.default_rng(terms), cells_of(2048, 1), 1e-2, []
+    rng, grid, noise, errors = np.random.default_rng(terms), grid_of(2048, 1), 1e-2, []
     probe = Probe("source", 0, 2, 2.0, 2048, pilot_symbols=256)
-    sounder = Sounder(probe, shapes_on_bins(cells.frame, terms), np.arange(2048), SyncOptions())
+    sounder = Sounder(probe, shapes_on_bins(grid.frame, terms), np.arange(2048), SyncOptions())
     for _ in range(40):
         true, late = (
             Response(gaussian(rng, terms, 2, 2) * 0.1 ** np.arange(terms)[:, None, None]),
             rng.uniform(-20, 20),
         )
-        arriving = true.applied(cells.frame, probe.symbols).astype(np.complex64)[None]
-        fitted = sounder.fit(
-            window_of(rng, cells, arriving, Place(2 * GUARD + late), noise), Place(2 * GUARD)
-        )
-        frequencies = cells.frame.frequencies
+        arriving = true.applied(grid.frame, probe.symbols).astype(np.complex64)[None]
+        fitted = sounder.fit(window_of(rng, grid, arriving, Place(2 * GUARD + late), noise), Place(2 * GUARD))
+        frequencies = grid.frame.frequencies
         found = (
             Response(fitted.terms).at(frequencies)
             * np.exp(-2j * np.pi * (fitted.late - late) * frequencies)[:, None, None]
@@ -111,8 +107,8 @@ def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
 
 
 def test_the_screen_finds_bursts_and_passes_noise():
-    rng, cells, watch = np.random.default_rng(0), cells_of(4096, 1), Watch()
-    signal = samples_of(cells, symbols_of(rng, cells, 0, 1))[:, GUARD - 24 : 24 - GUARD]
+    rng, grid, watch = np.random.default_rng(0), grid_of(4096, 1), Watch()
+    signal = samples_of(grid, symbols_of(rng, grid, 0, 1))[:, GUARD - 24 : 24 - GUARD]
 
     def burst_in(first, count, power):
         samples = signal + 0.01 * gaussian(rng, *signal.shape)
@@ -126,8 +122,8 @@ def test_the_screen_finds_bursts_and_passes_noise():
 
 @given(rngs, st.booleans(), st.sampled_from([1, 3]))
 def test_training_on_a_fixed_block_is_the_least_squares_canceller(rng, conjugate, order):
-    cells, structure = cells_of(1024, 1), Structure(16, -6, conjugate, order)
-    block = samples_of(cells, symbols_of(rng, cells, 0))[:, GUARD:-GUARD]
+    grid, structure = grid_of(1024, 1), Structure(16, -6, conjugate, order)
+    block = samples_of(grid, symbols_of(rng, grid, 0))[:, GUARD:-GUARD]
     received = (
         gaussian(rng, 2, 2) @ np.roll(block + 0.1 * block * np.abs(block) ** 2, 2, axis=1)
         + gaussian(rng, *block.shape) / 30
@@ -138,19 +134,19 @@ def test_training_on_a_fixed_block_is_the_least_squares_canceller(rng, conjugate
 
 @pytest.mark.parametrize("subbands", [1, 4, 16])
 def test_the_canceller_catches_up_with_a_loop_that_has_moved(subbands):
-    rng, cells, structure = np.random.default_rng(subbands), cells_of(4096, subbands), Structure(16, -6)
-    channel, receiver = link(rng, cells)
+    rng, grid, structure = np.random.default_rng(subbands), grid_of(4096, subbands), Structure(16, -6)
+    channel, receiver = link(rng, grid)
     corrector, in_use = (
-        Corrector(cells, structure, 4),
+        Corrector(grid, structure, 4),
         Canceller(structure, np.zeros((2, 2, 16), np.complex64), 1.0),
     )
     moved, place, misses = np.zeros((2, 2, 16), np.complex64), Place(GUARD + 0.4, 1, 2e-5), []
     moved[..., 6:8] = 0.1 * gaussian(rng, 2, 2, 2) * [1, 0.3]
     for number in range(6):
-        own = symbols_of(rng, cells, number, sender="relay")
-        sent = np.pad(samples_of(cells, own), [(0, 0), (0, 2 * GUARD)])
+        own = symbols_of(rng, grid, number, sender="relay")
+        sent = np.pad(samples_of(grid, own), [(0, 0), (0, 2 * GUARD)])
         miss = Canceller(structure, moved - in_use.weights, 1.0).predict(sent, cyclic=False)
-        window = window_of(rng, cells, channel @ symbols_of(rng, cells, number), place, 1e-4)
+        window = window_of(rng, grid, channel @ symbols_of(rng, grid, number), place, 1e-4)
         heard = receiver.receive(Window(window.samples + miss, 0), place, number)
         in_use = corrector.corrected(in_use, heard, own, GUARD)
         misses.append(np.mean(np.abs(miss) ** 2))

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.streaming import compiled, kernels, plain
-from fdaf.dsp.streaming.cells import GUARD, cells_of, despread
+from fdaf.dsp.streaming.grid import GUARD, despread, grid_of
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.window import Place
 from tests.streaming.signals import as_received, error_db, gaussian, samples_of, symbols_of
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
-layouts = st.sampled_from([(1024, 1), (1088, 2), (1024, 16), (2048, 128)]).map(lambda size: cells_of(*size))
+layouts = st.sampled_from([(1024, 1), (1088, 2), (1024, 16), (2048, 128)]).map(lambda size: grid_of(*size))
 antennas = st.integers(1, 3)
 
 
@@ -28,40 +28,40 @@ def _copy(value):
 
 
 @given(rngs, layouts, antennas)
-def test_a_streamed_frame_is_the_frame_of_blocks_between_two_guards(rng, cells, rows):
-    by_position = gaussian(rng, rows, cells.frame.symbols)
-    samples = samples_of(cells, cells.of_positions(by_position))
-    body = cells.frame.modulate(by_position)
+def test_a_streamed_frame_is_the_frame_of_blocks_between_two_guards(rng, grid, rows):
+    by_position = gaussian(rng, rows, grid.frame.symbols)
+    samples = samples_of(grid, grid.of_positions(by_position))
+    body = grid.frame.modulate(by_position)
     np.testing.assert_allclose(
-        samples[:, 32:-32], np.tile(body, 3)[:, cells.samples - 96 :][:, : cells.period - 64], atol=1e-4
+        samples[:, 32:-32], np.tile(body, 3)[:, grid.samples - 96 :][:, : grid.period - 64], atol=1e-4
     )
     assert np.abs(samples[:, [0, -1]]).max() < 0.005
-    np.testing.assert_array_equal(cells.by_position(cells.of_positions(by_position)), by_position)
-    assert (cells.rank[:, : cells.preamble] < cells.frame.preamble).all()
+    np.testing.assert_array_equal(grid.by_position(grid.of_positions(by_position)), by_position)
+    assert (grid.rank[:, : grid.preamble] < grid.frame.preamble).all()
 
 
 @given(rngs, layouts, st.floats(-60, 60), st.floats(-5e-5, 5e-5), st.floats(-1e-3, 1e-3))
-def test_a_frame_is_demodulated_from_anywhere_inside_its_guards(rng, cells, late, drift, offset):
-    symbols, place = symbols_of(rng, cells, 0), Place(GUARD + 80 + late % 1, 1 + drift, offset)
-    window = as_received(samples_of(cells, symbols), place, cells.period + 2 * GUARD)
-    start, knots = place.start + round(late) * place.step, np.arange(0, cells.samples + 1, plain.SEGMENT)
+def test_a_frame_is_demodulated_from_anywhere_inside_its_guards(rng, grid, late, drift, offset):
+    symbols, place = symbols_of(rng, grid, 0), Place(GUARD + 80 + late % 1, 1 + drift, offset)
+    window = as_received(samples_of(grid, symbols), place, grid.period + 2 * GUARD)
+    start, knots = place.start + round(late) * place.step, np.arange(0, grid.samples + 1, plain.SEGMENT)
     phases = 2 * np.pi * offset * place.step * (knots + round(late))
-    spectrum = plain.bins(cells, window, start, place.step, np.zeros(2, np.complex64), phases)
+    spectrum = plain.bins(grid, window, start, place.step, np.zeros(2, np.complex64), phases)
     assert (
-        error_db(despread(spectrum * np.exp(-2j * np.pi * round(late) * cells.frequencies[:, None])), symbols)
+        error_db(despread(spectrum * np.exp(-2j * np.pi * round(late) * grid.frequencies[:, None])), symbols)
         < -60
     )
 
 
 @given(rngs, layouts, antennas, st.floats(20, 40), st.floats(-4e-4, 4e-4), st.booleans())
-def test_samples_and_bins(rng, cells, rows, start, drift, wanders):
-    window = gaussian(rng, rows, cells.samples + 80) + np.complex64(0.3 - 1j)
-    phases = np.cumsum(rng.normal(0.1, 0.02 * wanders, cells.samples // plain.SEGMENT + 1))
+def test_samples_and_bins(rng, grid, rows, start, drift, noisy_phase):
+    window = gaussian(rng, rows, grid.samples + 80) + np.complex64(0.3 - 1j)
+    phases = np.cumsum(rng.normal(0.1, 0.02 * noisy_phase, grid.samples // plain.SEGMENT + 1))
     assert_same("levels", window)
-    assert_same("bins", cells, window, start, 1 + drift, gaussian(rng, rows), phases)
-    assert_same("block", cells, 1e-5 * gaussian(rng, cells.subbands, rows, cells.length))
-    assert_same("despread", gaussian(rng, cells.subbands, rows, cells.length))
-    window[:, (burst := rng.integers(cells.samples)) : burst + 700] *= 5
+    assert_same("bins", grid, window, start, 1 + drift, gaussian(rng, rows), phases)
+    assert_same("block", grid, 1e-5 * gaussian(rng, grid.subbands, rows, grid.length))
+    assert_same("despread", gaussian(rng, grid.subbands, rows, grid.length))
+    window[:, (burst := rng.integers(grid.samples)) : burst + 700] *= 5
     assert_same("empty_band", window, 0.01)
 
 
@@ -93,18 +93,18 @@ def test_the_canceller(rng, M, N, taps, conjugate, order):
     st.floats(0, 0.1),
     st.floats(0.01, 2),
 )
-def test_the_known_symbols(rng, cells, M, streams, step, wander, noise):
-    channel, numbering = gaussian(rng, cells.subbands, M, streams), numbering_of(cells, "relay", streams)
-    phase = np.cumsum(rng.normal(0, wander * (64 / cells.length) ** 0.5, cells.length)) * (step >= 0)
-    symbols = channel @ symbols_of(rng, cells, 5, streams, "relay") + noise * gaussian(
-        rng, cells.subbands, M, cells.length
+def test_the_known_symbols(rng, grid, M, streams, step, phase_noise, noise):
+    channel, numbering = gaussian(rng, grid.subbands, M, streams), numbering_of(grid, "relay", streams)
+    phase = np.cumsum(rng.normal(0, phase_noise * (64 / grid.length) ** 0.5, grid.length)) * (step >= 0)
+    symbols = channel @ symbols_of(rng, grid, 5, streams, "relay") + noise * gaussian(
+        rng, grid.subbands, M, grid.length
     )
     symbols = plain.turned(symbols, phase)
-    symbols[..., -cells.length // 4 :] *= rng.integers(2)
-    weights = np.tile(np.eye(M, dtype=np.complex64) / noise**2, (min(cells.subbands, 2), 1, 1))
-    arguments = cells, symbols, channel, numbering.symbols(5), numbering.slope, weights, step, True
+    symbols[..., -grid.length // 4 :] *= rng.integers(2)
+    weights = np.tile(np.eye(M, dtype=np.complex64) / noise**2, (min(grid.subbands, 2), 1, 1))
+    arguments = grid, symbols, channel, numbering.symbols(5), numbering.slope, weights, step, True
     fast, stated = compiled.fit(*arguments), plain.fit(*arguments)
-    for name in ("wander", "phase", "late", "late_z", "turn", "broken"):
+    for name in ("phase_noise", "phase", "late", "late_z", "turn", "broken"):
         np.testing.assert_allclose(
             getattr(fast, name), getattr(stated, name), rtol=2e-3, atol=1e-7 if name == "turn" else 1e-3
         )
@@ -116,10 +116,10 @@ def test_the_known_symbols(rng, cells, M, streams, step, wander, noise):
         < -50
     )
     assert_same("turned", symbols, phase)
-    places = rng.integers(50, size=(cells.subbands, M, 7), dtype=np.uint32)
+    places = rng.integers(50, size=(grid.subbands, M, 7), dtype=np.uint32)
     assert_same("appended", channel, gaussian(rng, 50), places)
-    G, sends = gaussian(rng, cells.subbands, 2, M), gaussian(rng, cells.subbands, 2, streams)
-    assert_same("forwarded", cells, G, symbols, sends, numbering.symbols(6))
+    G, sends = gaussian(rng, grid.subbands, 2, M), gaussian(rng, grid.subbands, 2, streams)
+    assert_same("forwarded", grid, G, symbols, sends, numbering.symbols(6))
 
 
 @given(rngs, antennas, antennas, st.integers(1, 4))
@@ -130,11 +130,11 @@ def test_the_correction(rng, M, N, terms):
 
 
 def test_compiled_loops_refuse_what_they_would_read_past():
-    cells, wrong = cells_of(1024, 2), np.zeros((2, 2, 100), np.complex64)
+    grid, wrong = grid_of(1024, 2), np.zeros((2, 2, 100), np.complex64)
     with pytest.raises(IndexError):
-        compiled.bins(cells, np.zeros((2, 2048), np.complex64), 20.0, 1.0, wrong[0, 0, :2], np.zeros(65))
+        compiled.bins(grid, np.zeros((2, 2048), np.complex64), 20.0, 1.0, wrong[0, 0, :2], np.zeros(65))
     with pytest.raises(IndexError):
-        compiled.block(cells, wrong)
+        compiled.block(grid, wrong)
     with pytest.raises(IndexError):
         compiled.cancel(Canceller(Structure(16), wrong[..., :16], 1.0), wrong[0], wrong[0])
 

@@ -11,7 +11,7 @@ from fdaf.dsp import canceller
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.canceller_equations import RIDGE
 from fdaf.dsp.phase import phasor
-from fdaf.dsp.streaming.cells import Cells, spread
+from fdaf.dsp.streaming.grid import ResourceGrid, spread
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.receiver import Heard
 from fdaf.dsp.waveform import EDGE
@@ -55,36 +55,36 @@ class Corrector:
     It is fitted to what the source's known symbols leave unexplained, so only noise disturbs it.
     """
 
-    def __init__(self, cells: Cells, structure: Structure, terms: int) -> None:
-        self._cells, terms = cells, min(terms, structure.taps // 2 - 2)
-        self._in_subbands = cells.subbands >= max(NARROW, 2 * terms)
-        runs = cells.subbands if self._in_subbands else max(RUNS, cells.subbands)
-        self._angles = 2 * np.pi * cells.frequencies.reshape(runs, -1).mean(axis=1)[:, None]
-        self._places = np.tile(np.arange(cells.frame.symbols // runs), (runs, 1))
-        lags, grid = structure.first_tap + np.arange(structure.taps), np.linspace(-1, 1, 4 * structure.taps)
-        self._grid = 2 * np.pi * EDGE * grid
-        self._polynomials = np.polynomial.legendre.legvander(grid, terms - 1)
-        self._to_taps = np.linalg.pinv(np.exp(-1j * np.outer(self._grid, lags)), rcond=1e-4)
+    def __init__(self, grid: ResourceGrid, structure: Structure, terms: int) -> None:
+        self._grid, terms = grid, min(terms, structure.taps // 2 - 2)
+        self._in_subbands = grid.subbands >= max(NARROW, 2 * terms)
+        runs = grid.subbands if self._in_subbands else max(RUNS, grid.subbands)
+        self._angles = 2 * np.pi * grid.frequencies.reshape(runs, -1).mean(axis=1)[:, None]
+        self._places = np.tile(np.arange(grid.frame.symbols // runs), (runs, 1))
+        lags, across = structure.first_tap + np.arange(structure.taps), np.linspace(-1, 1, 4 * structure.taps)
+        self._band = 2 * np.pi * EDGE * across
+        self._polynomials = np.polynomial.legendre.legvander(across, terms - 1)
+        self._to_taps = np.linalg.pinv(np.exp(-1j * np.outer(self._band, lags)), rcond=1e-4)
         self._to_runs = np.exp(-1j * self._angles * lags)
         self.centre_on(0.0)
 
     def centre_on(self, fraction: float) -> None:
         """Let the first term have the delay of the loop's main path, which has this fraction of a sample."""
-        taps = self._to_taps @ (np.exp(-1j * fraction * self._grid)[:, None] * self._polynomials)
+        taps = self._to_taps @ (np.exp(-1j * fraction * self._band)[:, None] * self._polynomials)
         self._taps, self._shapes = np.ascontiguousarray(taps.T), self._to_runs @ taps
 
     def corrected(self, old: Canceller, heard: Heard, own: Array, own_start: float) -> Canceller:
         """own: (K, N, m), the symbols of the frame that the relay sent meanwhile. own_start: when that arrived."""
-        cells, place = self._cells, heard.place
-        later = own_start - place.start + (1 - place.step) * cells.samples / 2
+        grid, place = self._grid, heard.place
+        later = own_start - place.start + (1 - place.step) * grid.samples / 2
         shapes = self._shapes * np.exp(-1j * later * self._angles)
         # The relay's own signal has none of the source's carrier offset and phase, so those are put back.
-        phase = heard.phase + (2 * np.pi * place.offset) * cells.times
+        phase = heard.phase + (2 * np.pi * place.offset) * grid.times
         if self._in_subbands:
-            change = kernels().correction(heard.errors, phase, own, cells.known, shapes, self._taps)
+            change = kernels().correction(heard.errors, phase, own, grid.known, shapes, self._taps)
         else:
-            errors = cells.assemble(heard.errors * phasor(phase).take(cells.known)[:, None], 0)
-            share, unturned = cells.known.size / cells.frame.symbols, np.zeros(self._places.shape[1])
+            errors = grid.assemble(heard.errors * phasor(phase).take(grid.known)[:, None], 0)
+            share, unturned = grid.known.size / grid.frame.symbols, np.zeros(self._places.shape[1])
             change = kernels().correction(
                 self._in_runs(errors), unturned, self._in_runs(own), self._places, shapes, self._taps / share
             )

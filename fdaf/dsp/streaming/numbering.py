@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from fdaf.arrays import Array
-from fdaf.dsp.streaming.cells import Cells, despread, spread
+from fdaf.dsp.streaming.grid import ResourceGrid, despread, spread
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.symbols import SENDER_SEED, Pilots, Sender, random_symbols
 
@@ -21,18 +21,18 @@ _STRIDE = 4099  # so that a frame which is a few symbols late does not pass for 
 class Numbering:
     """One sender's known symbols, on this many streams."""
 
-    def __init__(self, cells: Cells, sender: Sender, streams: int) -> None:
-        frame, self._cells = cells.frame, cells
+    def __init__(self, grid: ResourceGrid, sender: Sender, streams: int) -> None:
+        frame, self._grid = grid.frame, grid
         preamble = Pilots(frame, sender, 0, streams).symbols[:, : frame.preamble]
         self._sequence = random_symbols(
             np.random.default_rng([SENDER_SEED[sender], 4]), "qpsk", streams, NUMBERS
         )
         self._twice = np.tile(self._sequence, 2).ravel()
-        self._places = cells.rank[:, cells.preamble :] - frame.preamble
+        self._places = grid.rank[:, grid.preamble :] - frame.preamble
         self._at = np.ascontiguousarray(
             self._places[:, None] + 2 * NUMBERS * np.arange(streams)[:, None], np.uint32
         )
-        self.preamble = np.ascontiguousarray(preamble[:, cells.rank[:, : cells.preamble]].swapaxes(0, 1))
+        self.preamble = np.ascontiguousarray(preamble[:, grid.rank[:, : grid.preamble]].swapaxes(0, 1))
         """(K, streams, count)"""
 
     def symbols(self, number: int) -> Array:
@@ -41,17 +41,17 @@ class Numbering:
 
     def alone(self, preamble: Array) -> Array:
         """Return the symbols of a frame that holds these symbols as its preamble, and nothing else."""
-        known = np.zeros((*preamble.shape[:2], self._cells.known.shape[1]), np.complex64)
-        known[..., : self._cells.preamble] = preamble
-        return self._cells.assemble(known, 0)
+        known = np.zeros((*preamble.shape[:2], self._grid.known.shape[1]), np.complex64)
+        known[..., : self._grid.preamble] = preamble
+        return self._grid.assemble(known, 0)
 
     @cached_property
     def slope(self) -> Array:
         """The change of the preamble per sample of delay."""
-        cells = self._cells
-        turn = (-2j * np.pi * cells.frequencies[:, None]).astype(np.complex64)
+        grid = self._grid
+        turn = (-2j * np.pi * grid.frequencies[:, None]).astype(np.complex64)
         moved = despread(spread(self.alone(self.preamble)) * turn)
-        return moved.take(cells.at_known(moved.shape[1])[..., : cells.preamble])
+        return moved.take(grid.at_known(moved.shape[1])[..., : grid.preamble])
 
     @cached_property
     def _spectrum(self) -> Array:
@@ -63,7 +63,7 @@ class Numbering:
         estimates: (K, streams, count), of the known symbols, up to a common factor.
         """
         pilots = np.zeros(self._sequence.shape, np.complex64)
-        pilots[:, self._places] = estimates[..., self._cells.preamble :].swapaxes(0, 1)
+        pilots[:, self._places] = estimates[..., self._grid.preamble :].swapaxes(0, 1)
         power = np.abs(fft.ifft((fft.fft(pilots).conj() * self._spectrum).sum(axis=0))) ** 2
         if not power.max() > power.mean() * np.log(NUMBERS / false_alarm_rate):
             return None

@@ -11,14 +11,14 @@ from fdaf.arrays import Array, dagger, identity
 from fdaf.dsp.canceller import Canceller
 from fdaf.dsp.phase import phasor, track_phase
 from fdaf.dsp.screen import window_of
-from fdaf.dsp.streaming.cells import GUARD, RISE, TAPER, Cells, spread
-from fdaf.dsp.streaming.cells import despread as despread
+from fdaf.dsp.streaming.grid import GUARD, RISE, TAPER, ResourceGrid, spread
+from fdaf.dsp.streaming.grid import despread as despread
 
 SEGMENT = 32  # samples that share one delay; at 50 ppm that errs by −67 dB
 TAPS, STEPS = 12, 2048
 BEFORE = TAPS // 2 - 1  # taps ahead of the sample that an output follows
 _PASSBAND = 0.275  # cycles per sample
-GLIMPSE, SPAN = 32, 16  # the samples of one look at the empty spectrum, and the looks of a span
+SHORT_FFT, SPAN = 32, 16  # the samples of one look at the empty spectrum, and the looks of a span
 PEAKS = 5.0  # our own distortion peaks with the signal, so one look counts for no more than this in a span
 CLEAR = 6.0  # standard deviations
 MISSING = 0.3  # of the known symbols in a stretch, from which on it is broken
@@ -37,10 +37,10 @@ def interpolators() -> Array:
 
 @cache
 def high_passes() -> Array:
-    """Return the filters (GLIMPSE, 4) near half the sample rate. Together they pass white noise at its power."""
-    frequencies = np.arange(13, 20, 2) / GLIMPSE
-    turns = np.exp(-2j * np.pi * np.outer(np.arange(GLIMPSE), frequencies))
-    return (window_of(GLIMPSE)[:, None] * turns / 2).astype(np.complex64)
+    """Return the filters (SHORT_FFT, 4) near half the sample rate. Together they pass white noise at its power."""
+    frequencies = np.arange(13, 20, 2) / SHORT_FFT
+    turns = np.exp(-2j * np.pi * np.outer(np.arange(SHORT_FFT), frequencies))
+    return (window_of(SHORT_FFT)[:, None] * turns / 2).astype(np.complex64)
 
 
 def levels(samples: Array) -> tuple[Array, Array, float]:
@@ -65,13 +65,13 @@ def empty_band(samples: Array, floor: float) -> tuple[float, float, float, float
 
     That is: its mean; the lower quartile of its spans; its loudest span, without peaks and with them; its loudest look.
     """
-    count = samples.shape[1] // (GLIMPSE * SPAN) * SPAN
-    first = (samples.shape[1] - count * GLIMPSE) // 2
+    count = samples.shape[1] // (SHORT_FFT * SPAN) * SPAN
+    first = (samples.shape[1] - count * SHORT_FFT) // 2
     # Two more lie at the very ends, where a burst may reach into the frame by a few samples.
     pieces = np.hstack(
-        [samples[:, first : first + count * GLIMPSE], samples[:, :GLIMPSE], samples[:, -GLIMPSE:]]
+        [samples[:, first : first + count * SHORT_FFT], samples[:, :SHORT_FFT], samples[:, -SHORT_FFT:]]
     )
-    passed = pieces.reshape(len(samples), -1, GLIMPSE) @ high_passes()
+    passed = pieces.reshape(len(samples), -1, SHORT_FFT) @ high_passes()
     every = np.vecdot(passed, passed).real.mean(axis=0, dtype=float) + floor
     looks = every[:count].reshape(-1, SPAN)
     spans = np.sort(looks.mean(axis=1))
@@ -79,7 +79,7 @@ def empty_band(samples: Array, floor: float) -> tuple[float, float, float, float
     return spans.mean(), usual, np.minimum(looks, PEAKS * usual).mean(axis=1).max(), spans[-1], every.max()
 
 
-def bins(cells: Cells, window: Array, start: float, step: float, mean: Array, phases: Array) -> Array:
+def bins(grid: ResourceGrid, window: Array, start: float, step: float, mean: Array, phases: Array) -> Array:
     """Return the bins (K, M, m) of (window − mean) at the times start + u·step, turned back by a phase.
 
     mean: (M,). phases: [rad] at every SEGMENT samples from the first to after the last; it is linear in between.
@@ -92,13 +92,13 @@ def bins(cells: Cells, window: Array, start: float, step: float, mean: Array, ph
     body = sum(taps[:, tap, None] * pieces[..., tap : tap + SEGMENT] for tap in range(TAPS))
     turn = phases[:-1, None] + np.diff(phases)[:, None] * (np.arange(SEGMENT) / SEGMENT)
     spectrum = fft.fft((body * phasor(-turn)).reshape(len(window), -1), norm="forward")
-    return np.ascontiguousarray(spectrum[:, cells.bins].swapaxes(0, 1) / cells.weights)
+    return np.ascontiguousarray(spectrum[:, grid.bins].swapaxes(0, 1) / grid.weights)
 
 
-def block(cells: Cells, symbols: Array) -> tuple[Array, Array, Array]:
+def block(grid: ResourceGrid, symbols: Array) -> tuple[Array, Array, Array]:
     """Return a frame's samples (rows, period) with its guards, and each row's peak power and E|x|⁴ / E|x|²."""
-    body = np.zeros((symbols.shape[1], cells.frame.samples), np.complex64)
-    body[:, cells.bins] = (spread(symbols) * cells.weights).swapaxes(0, 1)
+    body = np.zeros((symbols.shape[1], grid.frame.samples), np.complex64)
+    body[:, grid.bins] = (spread(symbols) * grid.weights).swapaxes(0, 1)
     body = fft.ifft(body, norm="forward", overwrite_x=True)
     samples = np.concatenate([body[:, -GUARD:], body, body[:, :GUARD]], axis=1)
     samples[:, :TAPER] *= RISE
@@ -112,27 +112,28 @@ def appended(first: Array, sequence: Array, places: Array) -> Array:
     return np.concatenate([first, sequence.take(places)], axis=-1)
 
 
-def forwarded(cells: Cells, G: Array, heard: Array, sends: Array, known: Array) -> tuple[Array, Array]:
+def forwarded(grid: ResourceGrid, G: Array, heard: Array, sends: Array, known: Array) -> tuple[Array, Array]:
     """Return the symbols (K, N, m) of the frame that forwards another, and its payload's power on each antenna.
 
     The known symbols pass through `sends`, at the payload's power, so that the frame loads the amplifier evenly.
     """
-    payload = G @ heard.take(cells.at_payload(heard.shape[1]))
+    payload = G @ heard.take(grid.at_payload(heard.shape[1]))
     power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
     share = power.sum() * len(sends) / (float(np.vdot(sends, sends).real) or np.inf)
-    return cells.assemble(np.float32(share**0.5) * sends @ known, payload), power
+    return grid.assemble(np.float32(share**0.5) * sends @ known, payload), power
 
 
 class Fit(NamedTuple):
     """A frame's known symbols against their expected values.
 
-    wander: the phase at each burst. phase: at each symbol's time. errors: (K, M, known), in the phase of the sounding.
+    phase_noise: the phase at each burst. phase: at each symbol's time.
+    errors: (K, M, known), in the phase of the sounding.
     weights: the inverse of their covariance, in each group of sub-bands.
     explained: the energy of the known symbols, over the noise of one. broken: whether some are missing.
     late [samples], turn [cycles per sample]: the errors of timing and carrier. late_z: in standard deviations.
     """
 
-    wander: Array
+    phase_noise: Array
     phase: Array
     errors: Array
     weights: Array
@@ -144,7 +145,7 @@ class Fit(NamedTuple):
 
 
 def fit(
-    cells: Cells,
+    grid: ResourceGrid,
     symbols: Array,
     channel: Array,
     known: Array,
@@ -160,37 +161,37 @@ def fit(
     """
     K, M, _ = symbols.shape
     received, expected, each = (
-        symbols.take(cells.at_known(M)),
+        symbols.take(grid.at_known(M)),
         channel @ known,
         weights.repeat(K // len(weights), axis=0),
     )
     matched = (each @ expected).conj()
-    correlations = (matched * received).sum(axis=1).take(cells.bursts).sum(axis=1, dtype=complex)
-    energy = (matched * expected).real.sum(axis=1).take(cells.bursts).sum(axis=1, dtype=float) + 1e-30
+    correlations = (matched * received).sum(axis=1).take(grid.bursts).sum(axis=1, dtype=complex)
+    energy = (matched * expected).real.sum(axis=1).take(grid.bursts).sum(axis=1, dtype=float) + 1e-30
 
     # A change of phase leaves the magnitudes alone, so their scatter tells if the noise has risen.
     gain = np.abs(correlations).sum() / energy.sum() + 1e-30
     scatter = max(np.sum((np.abs(correlations) - gain * energy) ** 2 / energy), whitened * len(energy) / 2)
     variance = scatter / (gain**2 * energy.sum()) + 1e-14
-    wander = track_phase(correlations, variance, step) if step >= 0 else np.zeros(len(energy))
-    along = correlations * np.exp(-1j * wander)
+    phase_noise = track_phase(correlations, variance, step) if step >= 0 else np.zeros(len(energy))
+    along = correlations * np.exp(-1j * phase_noise)
     gain = max(float(along.real.sum() / energy.sum()), 1e-15)
 
-    phase = np.interp(cells.times, cells.burst_times, wander)
-    errors = received * phasor(-phase).take(cells.known)[:, None] - np.float32(gain) * expected
+    phase = np.interp(grid.times, grid.burst_times, phase_noise)
+    errors = received * phasor(-phase).take(grid.known)[:, None] - np.float32(gain) * expected
     covariance = (errors @ dagger(errors)).reshape(len(weights), -1, M, M).sum(axis=1, dtype=complex)
-    covariance *= len(weights) / cells.known.size
+    covariance *= len(weights) / grid.known.size
     noise = float((weights * covariance.mT).real.sum()) / (M * len(weights) * gain**2) + 1e-30
     level = covariance.trace(0, -2, -1).real.mean() + 1e-30
     inverse = np.linalg.inv(covariance + LOADING * level * identity(M)).astype(np.complex64)
 
     slope = channel @ slope
     information = float(np.vdot(each @ slope, slope).real) + 1e-30
-    late = float(np.vdot(each @ slope, errors[..., : cells.preamble]).real) / (gain * information)
-    turn = float(cells.line @ (wander + along.imag / (gain * energy.mean())))
+    late = float(np.vdot(each @ slope, errors[..., : grid.preamble]).real) / (gain * information)
+    turn = float(grid.line @ (phase_noise + along.imag / (gain * energy.mean())))
     broken = is_broken(along.real / gain, energy, noise)
     late_z = abs(late) * (2 * information / noise) ** 0.5
-    return Fit(wander, phase, errors, inverse, energy.sum() / noise, broken, late, late_z, turn)
+    return Fit(phase_noise, phase, errors, inverse, energy.sum() / noise, broken, late, late_z, turn)
 
 
 def is_broken(found: Array, energy: Array, noise: float) -> bool:

@@ -15,7 +15,7 @@ from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Gap, NoFrame
 from fdaf.dsp.phase import phasor
-from fdaf.dsp.streaming.cells import GUARD, Cells
+from fdaf.dsp.streaming.grid import GUARD, ResourceGrid
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.streaming.plain import CLEAR, Fit
@@ -53,13 +53,13 @@ class Receiver:
     channel: (K, M, streams), by which its known symbols should arrive, up to a common gain and phase.
     """
 
-    def __init__(self, cells: Cells, sender: Sender, channel: Array, options: SyncOptions) -> None:
-        self.cells, self.sender, self._options = cells, sender, options
+    def __init__(self, grid: ResourceGrid, sender: Sender, channel: Array, options: SyncOptions) -> None:
+        self.grid, self.sender, self._options = grid, sender, options
         self._channel = np.ascontiguousarray(channel, np.complex64)
         K, M, streams = channel.shape
-        self._numbering = numbering_of(cells, sender, streams)
+        self._numbering = numbering_of(grid, sender, streams)
         # Neighbouring sub-bands share the covariance of their interference, so that enough pilots stand behind it.
-        groups = min(K, 1 << max(0, (cells.known.size // (32 * M)).bit_length() - 1))
+        groups = min(K, 1 << max(0, (grid.known.size // (32 * M)).bit_length() - 1))
         level = np.abs(self._channel).max() ** 2 + 1e-30
         self._weights = np.tile(identity(M) / level, (groups, 1, 1)).astype(np.complex64)
         self.fresh = True
@@ -67,50 +67,50 @@ class Receiver:
 
     def receive(self, window: Window, place: Place, number: int) -> Heard:
         """Return the frame with this number, or raise NoFrame or Gap."""
-        cells, options, near, work = self.cells, self._options, place.start, kernels()
+        grid, options, near, work = self.grid, self._options, place.start, kernels()
         expected = self._channel, self._numbering.symbols(number), self._numbering.slope
         weights, step = self._weights, options.phase_step if options.phase else -1.0
         needed = OUT_OF_PLACE_AT_FIRST if self.fresh else OUT_OF_PLACE
         for attempt in range(1, PASSES + 1):
-            symbols = window.symbols(cells, place)
+            symbols = window.symbols(grid, place)
             if self.fresh:
-                weights = work.fit(cells, symbols, *expected, self._weights, step, False).weights
-            fit: Fit = work.fit(cells, symbols, *expected, weights, step, True)
+                weights = work.fit(grid, symbols, *expected, self._weights, step, False).weights
+            fit: Fit = work.fit(grid, symbols, *expected, weights, step, True)
             late = min(max(fit.late, -1.0), 1.0) if options.timing else round(fit.late)
             if fit.late_z < needed or not late or attempt == PASSES or abs(place.start + late - near) > REACH:
                 break
             place, needed = place._replace(start=place.start + late), OUT_OF_PLACE_AT_FIRST
         # A phase that is followed also explains noise, as much as it has parameters.
-        wanders = bool(fit.wander[0] != fit.wander[-1])
-        if not fit.explained > len(fit.wander) * wanders + CLEAR**2:
+        noisy_phase = bool(fit.phase_noise[0] != fit.phase_noise[-1])
+        if not fit.explained > len(fit.phase_noise) * noisy_phase + CLEAR**2:
             raise NoFrame(f"the {self.sender}'s pilots are not where they should be")
         if fit.broken:
             raise Gap(f"the {self.sender}'s pilots break off inside the frame: samples were lost")
         self._weights, self.fresh = fit.weights, False
-        if wanders and cells.subbands > 1 and self._edge_error(fit) > NOTABLE:
-            symbols = window.symbols(cells, place, fit.wander)
+        if noisy_phase and grid.subbands > 1 and self._edge_error(fit) > NOTABLE:
+            symbols = window.symbols(grid, place, fit.phase_noise)
         else:
             symbols = work.turned(symbols, fit.phase)
         return Heard(symbols, fit.errors, place, fit.phase, late, fit.turn)
 
     def _edge_error(self, fit: Fit) -> float:
         """Return the error of turning each sub-band's symbols by themselves, over the noise."""
-        wander = fit.wander - fit.wander.sum() / len(fit.wander)
+        phase_noise = fit.phase_noise - fit.phase_noise.sum() / len(fit.phase_noise)
         return (
             EDGE_ERROR
-            * (wander @ wander)
-            / len(wander)
-            / self.cells.length
+            * (phase_noise @ phase_noise)
+            / len(phase_noise)
+            / self.grid.length
             * fit.explained
-            / self.cells.bursts.size
+            / self.grid.bursts.size
         )
 
     @cached_property
     def _preamble(self) -> tuple[int, Array]:
         """The length of the search's transform, and the conjugate spectrum of the preamble as it should arrive."""
-        cells, length = self.cells, OVERSAMPLING * self.cells.frame.preamble
-        block = kernels().block(cells, self._numbering.alone(self._channel @ self._numbering.preamble))[0]
-        size = fft.next_fast_len(cells.period + length)
+        grid, length = self.grid, OVERSAMPLING * self.grid.frame.preamble
+        block = kernels().block(grid, self._numbering.alone(self._channel @ self._numbering.preamble))[0]
+        size = fft.next_fast_len(grid.period + length)
         return size, fft.fft(block[:, GUARD : GUARD + length], size).conj()
 
     def search(self, window: Window, like: Place, near: int) -> tuple[Place, int] | None:
@@ -118,7 +118,7 @@ class Receiver:
 
         like: gives the clock and the carrier. near: a guess of the number.
         """
-        cells, (size, preamble), rate = self.cells, self._preamble, self._options.false_alarm_rate
+        grid, (size, preamble), rate = self.grid, self._preamble, self._options.false_alarm_rate
         samples = window.samples[:, MARGIN : MARGIN + size] - window.mean[:, None]
         if not (level := np.abs(samples).max()):
             return None
@@ -126,18 +126,16 @@ class Receiver:
         whitening = whitener(samples @ dagger(samples))
         inverse = (dagger(whitening) @ whitening).astype(np.complex64)
         power = (
-            np.abs(fft.ifft((fft.fft(inverse @ samples) * preamble).sum(axis=0))[: cells.period]).astype(
-                float
-            )
+            np.abs(fft.ifft((fft.fft(inverse @ samples) * preamble).sum(axis=0))[: grid.period]).astype(float)
             ** 2
         )
-        if not power.max() > power.mean() * np.log(cells.period / rate):
+        if not power.max() > power.mean() * np.log(grid.period / rate):
             return None
         place = like._replace(start=float(window.first + MARGIN + power.argmax()))
-        if place.span(cells)[1] > window.first + window.samples.shape[1] + 1:
+        if place.span(grid)[1] > window.first + window.samples.shape[1] + 1:
             return None
-        symbols = window.symbols(cells, place)
-        estimates = dagger(self._channel) @ (inverse @ symbols.take(cells.at_known(len(samples))))
+        symbols = window.symbols(grid, place)
+        estimates = dagger(self._channel) @ (inverse @ symbols.take(grid.at_known(len(samples))))
         number = self._numbering.identify(estimates / (np.abs(estimates).max() + 1e-30), near, rate)
         # A frame with a gap in it can show the pilots of another number, so the whole of it must pass.
         with contextlib.suppress(NoFrame, Gap):

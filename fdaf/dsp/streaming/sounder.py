@@ -9,7 +9,7 @@ from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.faults import Gap, NoFrame
 from fdaf.dsp.phase import phasor, track_phase
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.streaming.cells import cells_of
+from fdaf.dsp.streaming.grid import grid_of
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import CLEAR, is_broken
 from fdaf.dsp.streaming.window import Place, Window
@@ -39,7 +39,7 @@ class Sounder:
 
     def __init__(self, probe: Probe, shapes: Array, positions: Array, options: SyncOptions) -> None:
         frame, self._probe, self._options = probe.frame, probe, options
-        self._cells, self._positions = cells_of(frame.symbols, 1), positions
+        self._grid, self._positions = grid_of(frame.symbols, 1), positions
         spectrum = frame.spread(probe.symbols.astype(complex))
         regressors = frame.despread((shapes[:, None] * spectrum).reshape(-1, frame.symbols))
         used = regressors[:, positions]
@@ -50,16 +50,16 @@ class Sounder:
         run = min(max(16, 4 << (probe.antennas - 1).bit_length()), (frame.symbols & -frame.symbols) // 2)
         runs = spectrum.reshape(probe.antennas, -1, run).swapaxes(0, 1)
         self._in_runs = np.linalg.pinv(runs).astype(np.complex64)
-        self._angles = 2 * np.pi * self._cells.frequencies[0]
+        self._angles = 2 * np.pi * self._grid.frequencies[0]
         self._run_angles = self._angles.reshape(-1, run).mean(axis=1)
-        self._grid = phasor(np.outer(DELAYS, self._run_angles))
+        self._delay_phasors = phasor(np.outer(DELAYS, self._run_angles))
         self._times = OVERSAMPLING * np.arange(frame.symbols)
         self._slot_times = self._times.reshape(-1, SLOT).mean(axis=1)
 
     def fit(self, window: Window, place: Place) -> Fitted:
         """Return the link, or raise NoFrame or Gap."""
-        spectrum = window.spectrum(self._cells, place)[0]
-        coarse = self._grid @ self._flat_fits(spectrum)
+        spectrum = window.spectrum(self._grid, place)[0]
+        coarse = self._delay_phasors @ self._flat_fits(spectrum)
         late = float(DELAYS[np.vecdot(coarse, coarse).real.argmax()])
         late += self._finer_delay(spectrum * phasor(late * self._angles))
         late = late if self._options.timing else round(late)

@@ -14,7 +14,7 @@ STEADY_FRAMES = 32  # after this many, what is louder is no burst
 
 
 class Watch:
-    """Lasts for one stream."""
+    """The interference detector for streamed frames. It remembers the last clean one."""
 
     def __init__(self) -> None:
         self._clean: tuple[float, float] | None = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaf.arrays import Array
-from fdaf.dsp.streaming.cells import Cells
+from fdaf.dsp.streaming.grid import ResourceGrid
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import SEGMENT
 
@@ -24,9 +24,9 @@ class Place(NamedTuple):
     step: float = 1.0
     offset: float = 0.0
 
-    def span(self, cells: Cells) -> tuple[int, int]:
+    def span(self, grid: ResourceGrid) -> tuple[int, int]:
         """Return the time of the first sample of its window, and that after the last."""
-        return math.floor(self.start) - MARGIN, math.floor(self.start + cells.samples * self.step) + MARGIN
+        return math.floor(self.start) - MARGIN, math.floor(self.start + grid.samples * self.step) + MARGIN
 
 
 class Window:
@@ -41,14 +41,14 @@ class Window:
         if not dc:
             self.mean[:] = 0
 
-    def symbols(self, cells: Cells, place: Place, wander: Array | None = None) -> Array:
+    def symbols(self, grid: ResourceGrid, place: Place, phase_noise: Array | None = None) -> Array:
         """Return the frame's symbols (K, M, m)."""
-        return kernels().despread(self.spectrum(cells, place, wander))
+        return kernels().despread(self.spectrum(grid, place, phase_noise))
 
-    def spectrum(self, cells: Cells, place: Place, wander: Array | None = None) -> Array:
-        """Return the frame's bins. wander: a phase to take out, at each burst of pilots."""
-        knots = np.arange(0.0, cells.samples + 1, SEGMENT)
+    def spectrum(self, grid: ResourceGrid, place: Place, phase_noise: Array | None = None) -> Array:
+        """Return the frame's bins. phase_noise: a phase to take out, at each burst of pilots."""
+        knots = np.arange(0.0, grid.samples + 1, SEGMENT)
         phases = knots * (2 * math.pi * place.offset * place.step)
-        if wander is not None:
-            phases += np.interp(knots, cells.burst_times, wander)
-        return kernels().bins(cells, self.samples, place.start - self.first, place.step, self.mean, phases)
+        if phase_noise is not None:
+            phases += np.interp(knots, grid.burst_times, phase_noise)
+        return kernels().bins(grid, self.samples, place.start - self.first, place.step, self.mean, phases)

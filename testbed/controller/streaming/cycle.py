@@ -13,6 +13,7 @@ import fdaf
 from fdaf.methods import FOLLOWED
 from testbed.controller.ageing import AgeingFailed, ageing_of, repeats_of
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import calibrate
 from testbed.controller.outcome import Designs, Sounding
 from testbed.controller.problem import problem_of
 from testbed.controller.pushing import trained_on
@@ -21,7 +22,6 @@ from testbed.controller.scoring import Frames
 from testbed.controller.sounding import Channels
 from testbed.controller.streaming.on_air import OnAir, frames_ahead, trips_for
 from testbed.controller.streaming.streams import Streams
-from testbed.controller.survey import survey
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Flagged
 
@@ -30,22 +30,24 @@ from testbed.records.trial import Flagged
 class Turn:
     """sounding: with the channels that the design was made for. design, on_air: None if it did not get that far.
 
-    posed: whether it got as far as a problem of its own.
+    design_problem: whether it got as far as a problem of its own.
     """
 
     sounding: Sounding
     got: Frames | Flagged
     design: fdaf.Design | None = None
     on_air: OnAir | None = None
-    posed: bool = True
+    design_problem: bool = True
 
 
 class Cycles:
-    """Lasts from a survey to the end of its streams. last: each method's design to start from."""
+    """Lasts from a calibration to the end of its streams. last: each method's design to start from."""
 
     def __init__(self, bench: Bench, designs: Designs, sounding: Sounding) -> None:
         self._bench, self._designs, self.sounding = bench, designs, sounding
-        self.streams = Streams(bench, sounding.posed.subbands.count, sounding.survey.follow_terms)
+        self.streams = Streams(
+            bench, sounding.design_problem.subbands.count, sounding.calibrated.follow_terms
+        )
         self.last: dict[str, fdaf.Design | None] = {}
         self._told = False
 
@@ -56,12 +58,14 @@ class Cycles:
         """Set the levels, fit the distortion and sound the links, all in blocks; or raise Flagged."""
         settings, before = bench.settings, bench.retries
         with bench.muted_afterwards():
-            found = survey(bench, calibration)
+            found = calibrate(bench, calibration)
         if settings.canceller.follow:
             found = replace(found, follow_terms=max(found.follow_terms, 1))
-        posed = problem_of(found, settings)
+        design_problem = problem_of(found, settings)
         return cls(
-            bench, designs, Sounding(number, found, posed, None, bench.retries - before, bench.count_bursts())
+            bench,
+            designs,
+            Sounding(number, found, design_problem, None, bench.retries - before, bench.count_bursts()),
         )
 
     def prepare(self, methods: Sequence[str], schedule: Schedule | None = None) -> None:
@@ -70,10 +74,10 @@ class Cycles:
         schedule: that of the run which is being replayed.
         """
         self.last = {method: self._designs.first_design(self.sounding.problem, method) for method in methods}
-        if not self.sounding.survey.moves:
+        if not self.sounding.calibrated.moves:
             return
         steps = schedule.steps if schedule else 0
-        work = 0 if schedule else self._rehearsal()
+        work = 0 if schedule else self._dry_run()
         try:
             channels, number = self.streams.sound()
             steps = steps or self.streams.soonest - number + work
@@ -83,15 +87,18 @@ class Cycles:
                 soundings.append(channels)
         except Flagged as failure:
             raise AgeingFailed(failure, steps) from None
-        found = self.sounding.survey
+        found = self.sounding.calibrated
         ageing = ageing_of(self._bench, soundings, found.hardware.fit, steps, self._ages_s(steps, channels))
         screening = self.streams.take_tally().added_to(self.sounding.screening)
         self.sounding = replace(
-            self.sounding, survey=replace(found, ageing=ageing), schedule=Schedule(steps), screening=screening
+            self.sounding,
+            calibrated=replace(found, ageing=ageing),
+            schedule=Schedule(steps),
+            screening=screening,
         )
         self.sounding = self._on(channels)
 
-    def _rehearsal(self) -> int:
+    def _dry_run(self) -> int:
         """Design once with each method, and return the frames that the slowest adds to the time from its estimates."""
         streams, settings, problem, most = self.streams, self._bench.settings, self.sounding.problem, 0
         for method in self.last:
@@ -116,9 +123,11 @@ class Cycles:
 
     def _on(self, channels: Channels) -> Sounding:
         """Return the trial's sounding with newer channels."""
-        found = replace(self.sounding.survey, channels=channels)
+        found = replace(self.sounding.calibrated, channels=channels)
         return replace(
-            self.sounding, survey=found, posed=problem_of(found, self._bench.settings, self.sounding.posed)
+            self.sounding,
+            calibrated=found,
+            design_problem=problem_of(found, self._bench.settings, self.sounding.design_problem),
         )
 
     def _designed(self, problem: fdaf.Problem, method: str, began: float) -> tuple[fdaf.Design, float]:
@@ -129,18 +138,24 @@ class Cycles:
 
     def turn(self, method: str) -> Turn:
         """Measure a method once. After a failure the streams are closed, and the next turn opens them."""
-        bench, streams, sounding, design, posed = self._bench, self.streams, self.sounding, None, False
+        bench, streams, sounding, design, design_problem = (
+            self._bench,
+            self.streams,
+            self.sounding,
+            None,
+            False,
+        )
         try:
             channels, number = streams.sound()
             if not self._told:
                 self._told = True
                 bench.surroundings.sounded()
             began = time.monotonic()
-            sounding, posed = self._on(channels), True
+            sounding, design_problem = self._on(channels), True
             design, cycle_s = self._designed(sounding.problem, method, began)
             bench.surroundings.expect(cycle_s)
             self.last[method] = design if self.last[method] else None
-            sounding.survey.check_links(design.scheme)
+            sounding.calibrated.check_links(design.scheme)
             if design.trains_equalizer:
                 training = OnAir(streams, design, training_frames(bench.settings, sounding.problem))
                 training.start()
@@ -151,4 +166,4 @@ class Cycles:
             return Turn(sounding, on_air.collect(), design, on_air)
         except Flagged as failure:
             streams.close()
-            return Turn(sounding, failure, design, posed=posed)
+            return Turn(sounding, failure, design, design_problem=design_problem)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar
 
-from fdaf.dsp.streaming.cells import period_of
+from fdaf.dsp.streaming.grid import period_of
 from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.sounding import Channels
@@ -33,8 +33,8 @@ STALLED = 400  # glances in a row, in which no node has got any further
 ORDERS = 10  # tries at giving an order in time, each with twice the margin
 FORGETTING = 0.95  # what is left of that margin after an order that came in time
 BURSTS_IN_A_ROW = 8
-STRAINED = 0.4  # of a node's transfers
-STRAINED_LOOKS = 60  # at such a node, while the streams go on and have not locked
+OVERRUN_RATE = 0.4  # of a node's transfers
+OVERRUN_LOOKS = 60  # at such a node, while the streams go on and have not locked
 
 
 class Streams:
@@ -71,8 +71,8 @@ class Streams:
 
     def close(self) -> None:
         """Mute, and fetch what the nodes have recorded."""
-        tapes, fetched = self.bench.client.tapes, -1
-        while self.is_open and fetched != (fetched := sum(map(len, tapes.values()))):
+        recordings, fetched = self.bench.client.recordings, -1
+        while self.is_open and fetched != (fetched := sum(map(len, recordings.values()))):
             self.bench.mute(self.bench.layout.nodes)
         self.is_open = False
 
@@ -114,27 +114,33 @@ class Streams:
         began = {
             name: one.elapsed for name, one in self.ask(dict.fromkeys(nodes, messages.AwaitLock())).items()
         }
-        watch, strained = _Watch(self), 0
+        watch, overrun = _Watch(self), 0
         while waiting := [name for name in nodes if not self.progress[name].locked]:
             # Without timestamps, a node that loses most of its samples hardly sees time pass.
             passed = [self.progress[name].elapsed - began[name] for name in nodes]
-            if min(passed) > patience or max(passed) > 4 * patience or strained > STRAINED_LOOKS:
+            if min(passed) > patience or max(passed) > 4 * patience or overrun > OVERRUN_LOOKS:
                 sender = "source" if waiting[0] == "relay" else "relay"
                 raise self.failure(
                     Flag.NO_FRAME, f"{waiting[0]}: it has not found the {sender}'s frames in the stream"
                 )
             self.ask(dict.fromkeys(nodes, messages.AwaitLock(expect(2 * self.frame_s))))
-            strained += watch.look() and any(one.strain >= STRAINED for one in self.progress.values())
+            overrun += watch.look() and any(
+                one.overrun_rate >= OVERRUN_RATE for one in self.progress.values()
+            )
 
     def failure(self, flag: Flag, reason: str) -> TestbedError:
         """Return why there is no measurement: a flag, or the end of the run if a host cannot keep up."""
-        strained = [(one.strain, name) for name, one in self.progress.items() if one.strain >= STRAINED]
-        if flag not in (Flag.NO_FRAME, Flag.GAP) or not strained:
+        overrun = [
+            (one.overrun_rate, name)
+            for name, one in self.progress.items()
+            if one.overrun_rate >= OVERRUN_RATE
+        ]
+        if flag not in (Flag.NO_FRAME, Flag.GAP) or not overrun:
             return Flagged(flag, reason)
-        worst = self.progress[name := max(strained)[1]]
+        worst = self.progress[name := max(overrun)[1]]
         lowest_hz = max(radio.sample_rate_range_hz[0] for radio in self.bench.layout.radios.values())
         return TestbedError(
-            f"the {name}'s host is too slow for {self._rate_hz / 1e6:g} MS/s: {100 * worst.strain:.0f} % of its "
+            f"the {name}'s host is too slow for {self._rate_hz / 1e6:g} MS/s: {100 * worst.overrun_rate:.0f} % of its "
             f"transfers overflowed or came late. {_slower(self._rate_hz, worst.rate_hz, lowest_hz)}. Installing "
             "fdaf-testbed[fast] there, or a longer measurement.relay_delay_s, may also help"
         )

@@ -53,7 +53,7 @@ def judged(
         assert isinstance(turn.got, Flagged)
         result, arrays = (
             unmeasured(Result(method, streams=turn.sounding.problem.streams), turn.got),
-            turn.sounding.problem.to_arrays() if turn.posed else {},
+            turn.sounding.problem.to_arrays() if turn.design_problem else {},
         )
     result = turn.on_air.sign(result) if turn.on_air else result
     return replace(result, screening=tally.added_to(turn.sounding.screening), frames_lost=tally.lost), arrays

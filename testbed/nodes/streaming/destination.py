@@ -18,7 +18,7 @@ class DestinationStreamer(Hearing):
     def received(self, use: Use, number: int, heard: Heard, cancelled: np.ndarray) -> None:
         def detail(share: float) -> messages.Received:
             assert use.matrix is not None
-            y = heard.symbols.take(self.cells.at_payload(heard.symbols.shape[1]))
+            y = heard.symbols.take(self.grid.at_payload(heard.symbols.shape[1]))
             estimates, change = dagger(use.matrix) @ y, self.change_of(use, number, heard, share)
             return messages.Received(use.design_id, None, self.flat(y), self.flat(estimates), change)
 
@@ -28,7 +28,7 @@ class DestinationStreamer(Hearing):
         self.keep(use, number, Kept(fault))
 
     def position(self) -> tuple[int, int, bool]:
-        return self.flywheel.number, self.flywheel.number, self.streak >= LOCKED_AFTER
+        return self.tracking_loop.number, self.tracking_loop.number, self.streak >= LOCKED_AFTER
 
     def is_over(self, number: int) -> bool:
-        return self.flywheel.number > number
+        return self.tracking_loop.number > number

@@ -21,10 +21,10 @@ from fdaf.estimation.tracking import channel_change
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.listener import Listener, response_of
-from testbed.nodes.streaming.flywheel import Flywheel
 from testbed.nodes.streaming.history import History
 from testbed.nodes.streaming.plan import Use
 from testbed.nodes.streaming.streamer import Streamer, Writes
+from testbed.nodes.streaming.tracking_loop import TrackingLoop
 from testbed.radios.base import Chunk
 from testbed.settings.root import SENDERS
 
@@ -35,7 +35,7 @@ HELD_FRAMES = 4
 
 
 class Hearing(Streamer):
-    """listener: has what the survey has found. leader: whom it follows until the first design."""
+    """listener: has what the calibration has found. leader: whom it follows until the first design."""
 
     leader: Sender
 
@@ -50,8 +50,8 @@ class Hearing(Streamer):
         """Each as it was last sounded, and fetched."""
         self._sounders = {name: self._sounder(name, sounded) for name, sounded in self.links.items()}
         locks: dict[str, Lock] = {name: listener.lock(name) for name in self.links if name != front_end.name}
-        self.flywheel = Flywheel(self.cells.period, locks, self._sync)
-        self.heard = History(front_end.antennas, HELD_FRAMES * self.cells.period, self._full_scale)
+        self.tracking_loop = TrackingLoop(self.grid.period, locks, self._sync)
+        self.heard = History(front_end.antennas, HELD_FRAMES * self.grid.period, self._full_scale)
         self.streak, self.ever_locked = -LOST_AFTER, False
         """How many frames in a row have been heard; or, below zero, missed."""
         self.since_search = 0
@@ -64,11 +64,11 @@ class Hearing(Streamer):
         self._next = self._span()
 
     def options_for(self, sender: str) -> SyncOptions:
-        wander = self.listener.channel(sender).wander
-        return replace(self._sync, phase_step=wander.step if wander else 0.0)
+        phase_noise = self.listener.channel(sender).phase_noise
+        return replace(self._sync, phase_step=phase_noise.step if phase_noise else 0.0)
 
     def _sounder(self, sender: Sender, sounded: messages.Sounded) -> tuple[Sounder, int]:
-        """Return it with the number of its pilots. The link keeps the terms that the survey has chosen."""
+        """Return it with the number of its pilots. The link keeps the terms that the calibration has chosen."""
         antennas, terms = sounded.H.shape[1], len(response_of(sounded).terms)
         probe = self.probe_of(sender, antennas, self.order.powers[sender])
         frame, pilots = probe.frame, max(self.order.pilot_symbols, antennas)
@@ -77,8 +77,8 @@ class Hearing(Streamer):
         return Sounder(probe, shapes_on_bins(frame, terms), positions, self.options_for(sender)), used
 
     def receiver_for(self, sender: Sender, precoder: np.ndarray) -> Receiver:
-        channel = response_of(self.links[sender]).in_subbands(self.cells.frame)
-        return Receiver(self.cells, sender, channel @ precoder, self.options_for(sender))
+        channel = response_of(self.links[sender]).in_subbands(self.grid.frame)
+        return Receiver(self.grid, sender, channel @ precoder, self.options_for(sender))
 
     def bound(self, use: Use) -> Use:
         if use.hears is not None:
@@ -89,10 +89,10 @@ class Hearing(Streamer):
         return use
 
     def _span(self) -> tuple[int, int]:
-        return self.flywheel.place(self.plan.use_at(self.flywheel.number).sender).span(self.cells)
+        return self.tracking_loop.place(self.plan.use_at(self.tracking_loop.number).sender).span(self.grid)
 
     def wanted(self) -> int:
-        return min(self._next[1] - self.heard.end, 2 * self.cells.period)
+        return min(self._next[1] - self.heard.end, 2 * self.grid.period)
 
     def take(self, chunk: Chunk) -> Writes:
         assert chunk.samples is not None
@@ -108,17 +108,17 @@ class Hearing(Streamer):
         return writes
 
     def _step(self, first: int, end: int) -> Writes:
-        number = self.flywheel.number
+        number = self.tracking_loop.number
         use = self.plan.use_at(number)
         if sender := self.plan.sounder_at(number):
             self._note_sounding(number, sender, use)
         elif use.receiver and use.is_turn_of(use.sender, number):
             self._hear(use, use.receiver, number, (first, end))
         writes = self.after(number)
-        self.flywheel.advance(use.sender)
+        self.tracking_loop.advance(use.sender)
         self.since_search += 1
-        if self.since_search >= SEARCH_EVERY and end > self.heard.end - 2 * self.cells.period:
-            self.search(first - self.cells.period, end)
+        if self.since_search >= SEARCH_EVERY and end > self.heard.end - 2 * self.grid.period:
+            self.search(first - self.grid.period, end)
         return writes
 
     def after(self, number: int) -> Writes:
@@ -166,7 +166,7 @@ class Hearing(Streamer):
             window = self.cleaned(raw)
             # Until the first design nothing is scored, and the relay's frames may still overlap the source's.
             window = window if use.matrix is None else self.screened(window, raw, window)
-            heard = receiver.receive(window, self.flywheel.place(use.sender), number)
+            heard = receiver.receive(window, self.tracking_loop.place(use.sender), number)
         except CaptureFault as fault:
             if not isinstance(fault, Burst):
                 self.streak = min(self.streak, 0) - 1
@@ -174,7 +174,7 @@ class Hearing(Streamer):
             self.missed(use, number, fault.with_traceback(None))
         else:
             self.streak = max(self.streak, 0) + 1
-            self.flywheel.correct(use.sender, heard.place.start + heard.late, heard.turn, anew=anew)
+            self.tracking_loop.correct(use.sender, heard.place.start + heard.late, heard.turn, anew=anew)
             self.received(use, number, heard, raw.power - window.power)
 
     @abstractmethod
@@ -186,16 +186,18 @@ class Hearing(Streamer):
 
     def search(self, first: int, end: int) -> None:
         """Look for a frame in these samples if the last few were lost."""
-        use = self.plan.use_at(self.flywheel.number)
+        use = self.plan.use_at(self.tracking_loop.number)
         if self.streak > -LOST_AFTER or use.receiver is None:
             return
         window, self.since_search = self.cleaned(self.raw(first, end), checked=False), 0
-        if found := use.receiver.search(window, self.flywheel.place(use.sender), self.flywheel.number):
+        if found := use.receiver.search(
+            window, self.tracking_loop.place(use.sender), self.tracking_loop.number
+        ):
             place, number = found
             if self.ever_locked and use.matrix is not None:
-                self.lost += max(number + 1 - self.flywheel.number, 0)
-            self.flywheel.jump(number, place.start)
-            self.flywheel.advance(use.sender)
+                self.lost += max(number + 1 - self.tracking_loop.number, 0)
+            self.tracking_loop.jump(number, place.start)
+            self.tracking_loop.advance(use.sender)
             self.streak, self.ever_locked = 0, True
 
     def _note_sounding(self, number: int, sender: Sender, use: Use) -> None:
@@ -210,12 +212,12 @@ class Hearing(Streamer):
 
     def sound(self, number: int, sender: Sender, *, leads: bool) -> messages.Sounded:
         """Return a link from another node, or raise CaptureFault. leads: whether the timing follows that node."""
-        place = self.flywheel.place(sender)
-        raw = self.whole(*place.span(self.cells))
+        place = self.tracking_loop.place(sender)
+        raw = self.whole(*place.span(self.grid))
         fitted, sounded = self.fitted(sender, self.screened(self.cleaned(raw), raw, raw), place)
-        self.flywheel.retune(sender, fitted.turn, 1 / 4 * (not leads))
+        self.tracking_loop.retune(sender, fitted.turn, 1 / 4 * (not leads))
         if leads:
-            self.flywheel.retime(place.start + fitted.late)
+            self.tracking_loop.retime(place.start + fitted.late)
         return sounded
 
     def fitted(self, sender: Sender, window: Window, place: Place) -> tuple[Fitted, messages.Sounded]:
@@ -243,8 +245,8 @@ class Hearing(Streamer):
         """Return by how much a frame's pilots show the channel to differ from the sounded one."""
         assert use.hears is not None
         assert use.response is not None
-        cells, frame = self.cells, self.cells.frame
-        known = share**0.5 * use.hears @ numbering_of(cells, use.sender, use.hears.shape[-1]).symbols(number)
-        sent = cells.by_position(cells.assemble(known, 0))
-        unexplained = cells.by_position(heard.symbols) - use.response.applied(frame, sent)
+        grid, frame = self.grid, self.grid.frame
+        known = share**0.5 * use.hears @ numbering_of(grid, use.sender, use.hears.shape[-1]).symbols(number)
+        sent = grid.by_position(grid.assemble(known, 0))
+        unexplained = grid.by_position(heard.symbols) - use.response.applied(frame, sent)
         return channel_change(frame, unexplained[:, frame.known], sent[:, frame.known])

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fdaf.dsp.faults import CaptureFault, Gap
-from fdaf.dsp.streaming.cells import GUARD, TAPER
+from fdaf.dsp.streaming.grid import GUARD, TAPER
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.plain import CLEAR
 from fdaf.dsp.streaming.receiver import Heard
@@ -19,8 +19,8 @@ from testbed.nodes import loop_training, runaway
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.loop_listener import LoopListener
 from testbed.nodes.streaming.hearing import LOCKED_AFTER, LOST_AFTER, Hearing
-from testbed.nodes.streaming.own_loop import OwnLoop, SentFrame
 from testbed.nodes.streaming.plan import Use
+from testbed.nodes.streaming.self_interference import SelfInterference, SentFrame
 from testbed.nodes.streaming.streamer import Kept, Writes
 from testbed.radios.base import Chunk
 
@@ -53,8 +53,8 @@ class RelayStreamer(Hearing):
                 "set measurement.mode to blocks"
             )
         self._amplifiers, self._silence = listener.amplifiers, np.zeros_like(self.sounding_block)
-        self.loop = OwnLoop(
-            self.cells, self.sounding_block, listener.structure, order.delay, order.follow_terms
+        self.loop = SelfInterference(
+            self.grid, self.sounding_block, listener.structure, order.delay, order.follow_terms
         )
         self._waiting: dict[int, _Waiting] = {}
         self._in_step_from: int | None = None
@@ -89,11 +89,13 @@ class RelayStreamer(Hearing):
 
     def search(self, first: int, end: int) -> None:
         """Its own frames come first, since they hide the source's. A gap may have moved them without a word."""
-        use = self.plan.use_at(self.flywheel.number)
+        use = self.plan.use_at(self.tracking_loop.number)
         lost = self.streak <= -LOST_AFTER and not self.timed
         if (lost or not self.loop.sure) and self.loop.frames and use.sends is not None:
             window, self.since_search = self.raw(first, end), 0
-            found = self.receiver_for("relay", use.sends).search(window, Place(0.0), self.flywheel.number)
+            found = self.receiver_for("relay", use.sends).search(
+                window, Place(0.0), self.tracking_loop.number
+            )
             if found and (start := self.loop.start_of(found[1])) is not None:
                 self.loop.found(self.loop.lag + round(found[0].start) - start, window.samples, first)
         if self.loop.sure or not self.loop.trained:
@@ -108,10 +110,10 @@ class RelayStreamer(Hearing):
             start is None
             or not loop.sure
             or not self.was_sounded(number - 1)
-            or abs(start - self.flywheel.start) > REACH
+            or abs(start - self.tracking_loop.start) > REACH
         ):
             raise Gap("the relay's sounding frame was out of step")
-        first, end = Place(start).span(self.cells)
+        first, end = Place(start).span(self.grid)
         loop.check_sent(first, end)
         raw = self.whole(first, end)
         self.screened(self.cleaned(raw, checked=False), raw, raw)
@@ -120,7 +122,7 @@ class RelayStreamer(Hearing):
             raise Gap("the relay's sounding frame was out of step")
         shift = round(fitted.late) if abs(fitted.late) > RECENTRE_AT else 0
         loop.lag += shift
-        body = self.heard.get(start + shift, start + shift + self.cells.frame.samples)
+        body = self.heard.get(start + shift, start + shift + self.grid.frame.samples)
         loop.train(body - body.mean(axis=1, keepdims=True) * self.setup.sync.dc, fitted.late - shift)
         assert loop.trainer
         trained = loop.trainer.blank
@@ -155,10 +157,10 @@ class RelayStreamer(Hearing):
 
     def after(self, number: int) -> Writes:
         """Every frame is written, silent or not: a radio without timestamps keeps its delay only while it is fed."""
-        loop, period, out = self.loop, self.cells.period, number + self.order.delay
+        loop, period, out = self.loop, self.grid.period, number + self.order.delay
         waiting = self._waiting.pop(out, None)
         self._waiting = {later: frame for later, frame in self._waiting.items() if later == out + 1}
-        wanted = self.flywheel.ahead(self.order.delay) - GUARD - loop.lag
+        wanted = self.tracking_loop.ahead(self.order.delay) - GUARD - loop.lag
         time = loop.sent.end if abs(wanted - loop.sent.end) < SLIP_AT else round(wanted)
         overlap = max(loop.sent.end - time, 0)
         if not self.ever_locked or overlap >= period or (self.timed and time + loop.lag < self.heard.end):
@@ -196,18 +198,18 @@ class RelayStreamer(Hearing):
 
     def _forwarded(self, number: int, frame: SentFrame, waiting: _Waiting, sends: np.ndarray) -> np.ndarray:
         use, kept, known = waiting.use, waiting.kept, self.known_symbols(sends, number)
-        symbols, chain_power = kernels().forwarded(self.cells, use.matrix, waiting.symbols, sends, known)
+        symbols, chain_power = kernels().forwarded(self.grid, use.matrix, waiting.symbols, sends, known)
         runaway.check_mean(chain_power, self.front_end.tuned.power_limit)
         frame.trips = kept.trips
         kept.span, kept.sent = (
-            (frame.time, frame.time + self.cells.period),
+            (frame.time, frame.time + self.grid.period),
             messages.Sent(use.design_id, chain_power),
         )
         return self._limited(frame, symbols, chain_power)
 
     def _limited(self, frame: SentFrame, symbols: np.ndarray, chain_power: np.ndarray | None) -> np.ndarray:
         """Return a frame's samples, levelled and clipped; or raise Runaway. chain_power: None for a filler."""
-        (block, peaks, levels), tuned = kernels().block(self.cells, symbols), self.front_end.tuned
+        (block, peaks, levels), tuned = kernels().block(self.grid, symbols), self.front_end.tuned
         frame.symbols, peak = symbols, max(peaks.tolist())
         if chain_power is not None and peak > runaway.PEAK * tuned.power_limit:
             runaway.check_peaks(peaks, chain_power, tuned.power_limit)
@@ -217,13 +219,13 @@ class RelayStreamer(Hearing):
         return self.front_end.clipped(block) if peak > tuned.tx_full_scale else block
 
     def position(self) -> tuple[int, int, bool]:
-        number, since = self.flywheel.number, self._in_step_from
+        number, since = self.tracking_loop.number, self._in_step_from
         # By then the destinations have noticed that its frames have moved.
         in_step = since is not None and number > since + 2 * LOST_AFTER
         return number, number + self.order.delay, in_step and self.streak >= LOCKED_AFTER
 
     def is_over(self, number: int) -> bool:
         scheme = self.plan.use_at(number).scheme
-        return scheme is Scheme.NO_RELAY or self.flywheel.number > number + forwarding_delay(
+        return scheme is Scheme.NO_RELAY or self.tracking_loop.number > number + forwarding_delay(
             scheme, self.order.delay
         )

@@ -25,7 +25,7 @@ class SourceStreamer(Streamer):
         self._unsent: deque[tuple[int, int]] = deque(maxlen=256)
 
     def _time_of(self, number: int) -> int:
-        return self.lead + (START + number) * self.cells.period
+        return self.lead + (START + number) * self.grid.period
 
     def wanted(self) -> int:
         return self._time_of(self._next) - self.lead - self.now
@@ -52,8 +52,8 @@ class SourceStreamer(Streamer):
             payload = use.matrix @ symbols
             power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
             sent = messages.Sent(use.design_id, power, self.flat(symbols))
-            self.keep(use, number, Kept(span=(time, time + self.cells.period), sent=sent))
-        block, *_ = kernels().block(self.cells, self.symbols_of(use.sends, number, payload))
+            self.keep(use, number, Kept(span=(time, time + self.grid.period), sent=sent))
+        block, *_ = kernels().block(self.grid, self.symbols_of(use.sends, number, payload))
         return self.front_end.clipped(block)
 
     def estimates(self, number: int) -> dict[Sender, messages.Sounded]:

@@ -13,7 +13,7 @@ import numpy as np
 from fdaf.dsp.faults import CaptureFault, Gap
 from fdaf.dsp.probe import FILL, Probe
 from fdaf.dsp.screen import Bursts
-from fdaf.dsp.streaming.cells import cells_of
+from fdaf.dsp.streaming.grid import grid_of
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.numbering import numbering_of
 from fdaf.dsp.symbols import Modulation, Sender, random_symbols
@@ -50,13 +50,13 @@ class Streamer(ABC):
         if not (kind := front_end.radio.describe().get("streams")):
             raise InputError("its radio cannot stream; set measurement.mode to blocks")
         try:
-            self.cells = cells_of(setup.frame_symbols, order.subbands)
+            self.grid = grid_of(setup.frame_symbols, order.subbands)
         except ProblemError as error:
             raise InputError(str(error)) from None
         kernels()  # compiles them, which must not happen between two frames
         self.front_end, self.setup, self.order, self.timed = front_end, setup, order, kind == "timed"
         self._tuning = front_end.tuned.tuning
-        self.lead = (order.delay - 1) * self.cells.period
+        self.lead = (order.delay - 1) * self.grid.period
         self.plan = Plan(
             [Use("", Scheme.HALF_DUPLEX, sends=self.even(front_end.antennas, front_end.tuned.power_limit))]
         )
@@ -74,19 +74,19 @@ class Streamer(ABC):
     def even(self, antennas: int, power: float) -> np.ndarray:
         """Return the precoder that shares a power among independent antennas."""
         return np.tile(
-            np.eye(antennas, dtype=np.complex64) * (power / antennas) ** 0.5, (self.cells.subbands, 1, 1)
+            np.eye(antennas, dtype=np.complex64) * (power / antennas) ** 0.5, (self.grid.subbands, 1, 1)
         )
 
     def probe_of(self, sender: Sender, antennas: int, power: float) -> Probe:
         """Return a sounding frame. It has orthogonal pilots as far as a frame of this length has room."""
-        pilots = min(self.order.pilot_symbols, self.cells.payload.size - FILL)
+        pilots = min(self.order.pilot_symbols, self.grid.payload.size - FILL)
         frame, pilots = self.setup.frame_symbols, pilots * (pilots >= antennas)
         return Probe(sender, 0, antennas, power, frame, self.setup.modulation, pilot_symbols=pilots)
 
     @cached_property
     def sounding_block(self) -> np.ndarray:
         """This node's sounding frame, as its converter clips it."""
-        front_end, flat = self.front_end, cells_of(self.setup.frame_symbols, 1)
+        front_end, flat = self.front_end, grid_of(self.setup.frame_symbols, 1)
         probe = self.probe_of(
             "relay" if self.receives else "source", front_end.antennas, front_end.tuned.power_limit
         )
@@ -94,7 +94,7 @@ class Streamer(ABC):
 
     def known_symbols(self, sends: np.ndarray, number: int) -> np.ndarray:
         """Return those of one of this node's frames, before their precoder."""
-        return numbering_of(self.cells, "relay" if self.receives else "source", sends.shape[-1]).symbols(
+        return numbering_of(self.grid, "relay" if self.receives else "source", sends.shape[-1]).symbols(
             number
         )
 
@@ -102,11 +102,11 @@ class Streamer(ABC):
         """Return all symbols of one of this node's frames. Without a payload it gets one like its pilots."""
         if payload is None:
             payload = sends @ self.fresh_symbols("gaussian", sends.shape[-1])
-        return self.cells.assemble(sends @ self.known_symbols(sends, number), payload)
+        return self.grid.assemble(sends @ self.known_symbols(sends, number), payload)
 
     def fresh_symbols(self, modulation: Modulation, streams: int) -> np.ndarray:
         """Return a payload (K, streams, count) that has not been sent before."""
-        K, count = self.cells.payload.shape
+        K, count = self.grid.payload.shape
         return random_symbols(self._rng, modulation, K * streams, count).reshape(K, streams, count)
 
     @abstractmethod
@@ -138,7 +138,7 @@ class Streamer(ABC):
 
     def start(self) -> None:
         self._stream = self.front_end.radio.open_stream(
-            receive=self.receives, transmit=self.transmits, period=self.cells.period, lead=self.lead
+            receive=self.receives, transmit=self.transmits, period=self.grid.period, lead=self.lead
         )
         self._thread.start()
 
@@ -168,7 +168,7 @@ class Streamer(ABC):
     def _work(self, chunk: Chunk) -> Writes:
         with self._turn:
             self.front_end.radio.note_chunk(chunk)
-            self.front_end.glimpses.offer(chunk.samples, self._tuning)
+            self.front_end.snapshots.offer(chunk.samples, self._tuning)
             count = chunk.time - self.now if chunk.samples is None else chunk.samples.shape[1]
             self.now = chunk.time + (0 if chunk.samples is None else count)
             _, samples, faults, reads = self._reads[-1] if self._reads[-1][-1] else self._reads.pop()
@@ -206,9 +206,11 @@ class Streamer(ABC):
         seconds, samples, faults, reads = (
             last - first for first, last in zip(self._reads[0], self._reads[-1], strict=True)
         )
-        strain, rate_hz = faults / max(reads, 1), samples / seconds if seconds > 0 else 0.0
-        elapsed = self.now // self.cells.period
-        return messages.Progress(following, free, elapsed, locked, self.lost, self.bursts(), strain, rate_hz)
+        overrun_rate, rate_hz = faults / max(reads, 1), samples / seconds if seconds > 0 else 0.0
+        elapsed = self.now // self.grid.period
+        return messages.Progress(
+            following, free, elapsed, locked, self.lost, self.bursts(), overrun_rate, rate_hz
+        )
 
     def handle(self, request: messages.Request, check: Callable[[messages.Stage], None]) -> object:
         """Return the reply to one of `messages.IN_STREAM`. check: raises unless the node can use a design."""
@@ -249,7 +251,7 @@ class Streamer(ABC):
         self, request: messages.StageInStream, check: Callable[[messages.Stage], None]
     ) -> messages.Order:
         with self._between_reads():
-            use, K = Use(request.design_id, request.scheme), self.cells.subbands
+            use, K = Use(request.design_id, request.scheme), self.grid.subbands
             if (design := request.design) is not None:
                 check(design)
                 if (len(design.matrix) if design.matrix.ndim == 3 else 1) != K:
@@ -300,4 +302,4 @@ class Streamer(ABC):
 
     def flat(self, symbols: np.ndarray) -> np.ndarray:
         """Return symbols as replies have them: without the axis of the sub-bands if there is only one."""
-        return symbols if self.cells.subbands > 1 else symbols[0]
+        return symbols if self.grid.subbands > 1 else symbols[0]

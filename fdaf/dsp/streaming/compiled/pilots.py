@@ -8,8 +8,8 @@ from scipy import fft
 
 from fdaf.arrays import Array
 from fdaf.dsp.phase import EVIDENCE, UNWRAP_BELOW, walk_tables
-from fdaf.dsp.streaming.cells import Cells
 from fdaf.dsp.streaming.compiled.basics import kernel, solve
+from fdaf.dsp.streaming.grid import ResourceGrid
 from fdaf.dsp.streaming.plain import CLEAR, LOADING, MISSING, Fit
 
 _STACK = "c8[:, :, ::1]"
@@ -62,11 +62,11 @@ def appended(first: Array, sequence: Array, places: Array) -> Array:
     return symbols
 
 
-def forwarded(cells: Cells, G: Array, heard: Array, sends: Array, known: Array) -> tuple[Array, Array]:
+def forwarded(grid: ResourceGrid, G: Array, heard: Array, sends: Array, known: Array) -> tuple[Array, Array]:
     K, M, m = heard.shape
-    if (K, m) != cells.bins.shape or G.shape != (K, sends.shape[1], M) or known.shape[:2] != sends.shape[::2]:
+    if (K, m) != grid.bins.shape or G.shape != (K, sends.shape[1], M) or known.shape[:2] != sends.shape[::2]:
         raise IndexError("the design does not fit this frame")
-    return _forwarded(G, heard, sends, known, _tables(cells)[0])
+    return _forwarded(G, heard, sends, known, _tables(grid)[0])
 
 
 @kernel(f"Tuple(({_STACK}, f8[::1]))({_STACK}, {_STACK}, {_STACK}, {_STACK}, u4[:, ::1])")
@@ -93,25 +93,25 @@ def _forwarded(G: Array, heard: Array, sends: Array, known: Array, at_known: Arr
 
 
 @lru_cache(maxsize=8)
-def _tables(cells: Cells) -> tuple[Array, ...]:
+def _tables(grid: ResourceGrid) -> tuple[Array, ...]:
     """Return what `_fit` needs of a frame's layout. Unsigned indices save a test of their sign."""
-    bursts = len(cells.bursts)
-    burst_of = np.full(cells.known.size, bursts)
-    burst_of[cells.bursts] = np.arange(bursts)[:, None]
+    bursts = len(grid.bursts)
+    burst_of = np.full(grid.known.size, bursts)
+    burst_of[grid.bursts] = np.arange(bursts)[:, None]
     # The last burst at or before each symbol's time, and how far that lies towards the next
-    earlier = np.clip(np.searchsorted(cells.burst_times, cells.times, "right") - 1, 0, bursts - 1)
+    earlier = np.clip(np.searchsorted(grid.burst_times, grid.times, "right") - 1, 0, bursts - 1)
     later = np.minimum(earlier + 1, bursts - 1)
-    between = (cells.times - cells.burst_times[earlier]) / np.maximum(
-        cells.burst_times[later] - cells.burst_times[earlier], 1
+    between = (grid.times - grid.burst_times[earlier]) / np.maximum(
+        grid.burst_times[later] - grid.burst_times[earlier], 1
     )
     places = earlier + np.clip(between, 0, 1) * (later > earlier)
     cosines = np.ascontiguousarray(fft.dct(np.eye(bursts), norm="ortho", axis=0)[1:])
-    indices = (one.reshape(cells.known.shape).astype(np.uint32) for one in (cells.known, burst_of))
-    return *indices, places, cells.line, cosines, *walk_tables(bursts)
+    indices = (one.reshape(grid.known.shape).astype(np.uint32) for one in (grid.known, burst_of))
+    return *indices, places, grid.line, cosines, *walk_tables(bursts)
 
 
 def fit(
-    cells: Cells,
+    grid: ResourceGrid,
     symbols: Array,
     channel: Array,
     known: Array,
@@ -121,9 +121,9 @@ def fit(
     whitened: bool,
 ) -> Fit:
     K, M, m = symbols.shape
-    if (K, m) != cells.bins.shape or channel.shape != (K, M, known.shape[1]) or weights.shape[1:] != (M, M):
+    if (K, m) != grid.bins.shape or channel.shape != (K, M, known.shape[1]) or weights.shape[1:] != (M, M):
         raise IndexError("the channel does not fit this frame")
-    return Fit(*_fit(symbols, channel, known, slope, weights, step, whitened, *_tables(cells)))
+    return Fit(*_fit(symbols, channel, known, slope, weights, step, whitened, *_tables(grid)))
 
 
 @kernel("f8[::1](c16[::1], f8, f8, f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[::1])")
@@ -249,20 +249,20 @@ def _fit(
     for burst in range(bursts):
         scatter += (abs(along[burst]) - gain * energy[burst]) ** 2 / energy[burst]
     variance = max(scatter, whitened * bursts / 2) / (gain**2 * total) + 1e-14
-    wander = (
+    phase_noise = (
         _track_phase(along, variance, step, cosines, walk, steps, shares, prices)
         if step >= 0
         else np.zeros(bursts)
     )
     for burst in range(bursts):
-        along[burst] *= complex(math.cos(wander[burst]), -math.sin(wander[burst]))
+        along[burst] *= complex(math.cos(phase_noise[burst]), -math.sin(phase_noise[burst]))
     gain, turn, phase = max(along.sum().real / total, 1e-15), 0.0, np.empty(len(places))
     for burst in range(bursts):
-        turn += line[burst] * (wander[burst] + along[burst].imag * bursts / (gain * total))
+        turn += line[burst] * (phase_noise[burst] + along[burst].imag * bursts / (gain * total))
     for index in range(len(places)):
         burst = int(places[index])
-        phase[index] = wander[burst] + (places[index] - burst) * (
-            wander[min(burst + 1, bursts - 1)] - wander[burst]
+        phase[index] = phase_noise[burst] + (places[index] - burst) * (
+            phase_noise[min(burst + 1, bursts - 1)] - phase_noise[burst]
         )
 
     turns, moved = _back(phase), _product(channel, slope)
@@ -280,4 +280,4 @@ def _fit(
     inverses, noise = _reweighed(errors, weights)
     noise, late = noise / gain**2 + 1e-30, late / (gain * information)
     broken, late_z = _is_broken(along, gain, energy, noise), abs(late) * math.sqrt(2 * information / noise)
-    return wander, phase, errors, inverses, total / noise, broken, late, late_z, turn
+    return phase_noise, phase, errors, inverses, total / noise, broken, late, late_z, turn

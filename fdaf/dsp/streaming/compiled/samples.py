@@ -11,10 +11,10 @@ import numpy as np
 
 from fdaf.arrays import Array
 from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.cells import GUARD, RISE, TAPER, Cells
 from fdaf.dsp.streaming.compiled.basics import kernel
 from fdaf.dsp.streaming.compiled.fourier import BACKWARD, FORWARD, planned, transformed
-from fdaf.dsp.streaming.plain import BEFORE, GLIMPSE, PEAKS, SEGMENT, SPAN, STEPS, TAPS
+from fdaf.dsp.streaming.grid import GUARD, RISE, TAPER, ResourceGrid
+from fdaf.dsp.streaming.plain import BEFORE, PEAKS, SEGMENT, SHORT_FFT, SPAN, STEPS, TAPS
 
 
 @kernel("f4(f4[::1])")
@@ -53,20 +53,20 @@ def _real_high_passes() -> Array:
 
 @kernel("UniTuple(f8, 5)(f4[:, ::1], f4[:, ::1], f8)")
 def _empty_band(parts: Array, filters: Array, floor: float) -> tuple[float, float, float, float, float]:
-    count = parts.shape[1] // (2 * GLIMPSE * SPAN)
-    first = (parts.shape[1] // 2 - count * SPAN * GLIMPSE) // 2
+    count = parts.shape[1] // (2 * SHORT_FFT * SPAN)
+    first = (parts.shape[1] // 2 - count * SPAN * SHORT_FFT) // 2
     looks, spans = np.full(count * SPAN + 2, floor), np.zeros(count)
     for look in range(len(looks)):
         start = (
-            first + look * GLIMPSE
+            first + look * SHORT_FFT
             if look < count * SPAN
-            else (look - count * SPAN) * (parts.shape[1] // 2 - GLIMPSE)
+            else (look - count * SPAN) * (parts.shape[1] // 2 - SHORT_FFT)
         )
         for row in range(len(parts)):
             piece = parts[row, 2 * start :]
             for band in range(0, len(filters), 4):
                 a = b = c = d = np.float32(0)
-                for index in range(2 * GLIMPSE):
+                for index in range(2 * SHORT_FFT):
                     a += piece[index] * filters[band, index]
                     b += piece[index] * filters[band + 1, index]
                     c += piece[index] * filters[band + 2, index]
@@ -90,25 +90,25 @@ def _empty_band(parts: Array, filters: Array, floor: float) -> tuple[float, floa
 
 
 @lru_cache(maxsize=8)
-def _tables(cells: Cells) -> tuple[Array, Array, Array]:
+def _tables(grid: ResourceGrid) -> tuple[Array, Array, Array]:
     """Return the runs of neighbouring bins, and the two halves' factors (2, K, m): in, and out.
 
     A run is its sub-band, its first bin there and the one after its last, and its first place in the transform.
     """
-    out = np.exp(2j * np.pi * cells.frequencies * np.arange(2)[:, None, None]) * cells.weights
+    out = np.exp(2j * np.pi * grid.frequencies * np.arange(2)[:, None, None]) * grid.weights
     runs = []
-    for band, places in enumerate(cells.bins % cells.frame.symbols):
-        edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), cells.length]
+    for band, places in enumerate(grid.bins % grid.frame.symbols):
+        edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), grid.length]
         runs += [(band, first, end, places[first]) for first, end in pairwise(edges)]
-    inward = 1 / (out * cells.frame.samples)
-    return np.array(runs, np.int64), inward.astype(np.complex64), (out / cells.length).astype(np.complex64)
+    inward = 1 / (out * grid.frame.samples)
+    return np.array(runs, np.int64), inward.astype(np.complex64), (out / grid.length).astype(np.complex64)
 
 
-def bins(cells: Cells, window: Array, start: float, step: float, mean: Array, phases: Array) -> Array:
-    count = cells.frame.samples
+def bins(grid: ResourceGrid, window: Array, start: float, step: float, mean: Array, phases: Array) -> Array:
+    count = grid.frame.samples
     if start < TAPS or start + count * step + TAPS > window.shape[1] or len(phases) != count // SEGMENT + 1:
         raise IndexError("the period does not lie inside the window")
-    runs, factors, _ = _tables(cells)
+    runs, factors, _ = _tables(grid)
     plan, parts = (
         planned((len(window), 2, count // 2), FORWARD),
         np.ascontiguousarray(window).view(np.float32),
@@ -175,11 +175,11 @@ def _gathered(halves: Array, runs: Array, factors: Array) -> Array:
     return spectrum
 
 
-def block(cells: Cells, symbols: Array) -> tuple[Array, Array, Array]:
-    runs, _, factors = _tables(cells)
-    if symbols.shape[::2] != cells.bins.shape:
+def block(grid: ResourceGrid, symbols: Array) -> tuple[Array, Array, Array]:
+    runs, _, factors = _tables(grid)
+    if symbols.shape[::2] != grid.bins.shape:
         raise IndexError("the symbols are another frame's")
-    plan = planned((symbols.shape[1], 2, cells.frame.symbols), BACKWARD)
+    plan = planned((symbols.shape[1], 2, grid.frame.symbols), BACKWARD)
     _scatter(transformed(symbols, FORWARD), runs, factors, plan.input_array)
     plan.execute()
     return _joined(plan.output_array, RISE)

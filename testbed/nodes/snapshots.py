@@ -14,7 +14,7 @@ FEWEST_SAMPLES, MOST_SAMPLES = 2048, 8192
 FLOOR = 1e-20
 
 
-def glimpse_of(samples: np.ndarray, tuning: Tuning) -> messages.Glimpse:
+def snapshot_of(samples: np.ndarray, tuning: Tuning) -> messages.SpectrumSnapshot:
     """Describe a capture (M, n) at full scale 1, or raise Gap."""
     try:
         check_capture(samples)
@@ -24,12 +24,12 @@ def glimpse_of(samples: np.ndarray, tuning: Tuning) -> messages.Glimpse:
     mean, peak = (np.round(10 * np.log10(powers + FLOOR), 1).tolist() for powers in spectrum(samples))
     level = 10 * np.log10(float(np.var(samples, axis=1).max()) + FLOOR)
     largest = float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))
-    return messages.Glimpse(
+    return messages.SpectrumSnapshot(
         tuning, mean, peak, float(level), float(-10 * np.log10(largest**2 + FLOOR)), clipped
     )
 
 
-class Glimpses:
+class Snapshots:
     """Keeps a little of the samples that pass anyway, a few times a second, while a controller watches."""
 
     def __init__(self) -> None:
@@ -42,10 +42,10 @@ class Glimpses:
         if (now := time.monotonic()) >= self._due:
             self._due, self._kept = now + EVERY_S, (samples[:, :MOST_SAMPLES].copy(), tuning)
 
-    def take(self) -> messages.Glimpse | None:
+    def take(self) -> messages.SpectrumSnapshot | None:
         """Return the newest, once."""
         kept, self._kept = self._kept, None
         try:
-            return glimpse_of(*kept) if kept else None
+            return snapshot_of(*kept) if kept else None
         except Gap:
             return None

@@ -22,8 +22,8 @@ def period_of(frame_symbols: int) -> int:
     return OVERSAMPLING * frame_symbols + 2 * GUARD
 
 
-class Cells:
-    """The tables of one frame's layout. Times are in samples from the end of the first guard.
+class ResourceGrid:
+    """Where a frame's pilots and payload lie. Times are in samples from the end of the first guard.
 
     bins, frequencies: (K, m), of the frame's Fourier transform and in cycles per sample.
     known, payload: (K, count), the places of those symbols. rank: the place of each known one in `Frame.known`.
@@ -80,7 +80,7 @@ class Cells:
 
 
 def spread(symbols: Array) -> Array:
-    """Return what the bins carry, before `Cells.weights`."""
+    """Return what the bins carry, before `ResourceGrid.weights`."""
     return fft.fft(symbols, norm="forward")
 
 
@@ -90,6 +90,6 @@ def despread(spectrum: Array) -> Array:
 
 
 @lru_cache(maxsize=8)
-def cells_of(frame_symbols: int, subbands: int) -> Cells:
+def grid_of(frame_symbols: int, subbands: int) -> ResourceGrid:
     """Return shared tables."""
-    return Cells(frame_of(frame_symbols, subbands))
+    return ResourceGrid(frame_of(frame_symbols, subbands))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from fdaf.dsp.acquire import SyncOptions
-from fdaf.dsp.streaming.cells import GUARD
+from fdaf.dsp.streaming.grid import GUARD
 from fdaf.dsp.streaming.window import Place
 from fdaf.dsp.sync import MAX_DRIFT, Lock
 
@@ -21,11 +21,11 @@ class _Pace:
     frames: int = 0
 
 
-class Flywheel:
+class TrackingLoop:
     """The source's and the relay's frames arrive together, so one place serves both.
 
     The relay sends on its own clock, and keeps up with the source's by slipping a whole sample between two frames.
-    locks: what the survey has found of each sender.
+    locks: what the calibration has found of each sender.
     """
 
     def __init__(self, period: int, locks: Mapping[str, Lock], options: SyncOptions) -> None:

@@ -18,32 +18,32 @@ GLANCE_S, REPLAY_S = 0.01, 30.0
 
 
 class RecordingRadio:
-    """Passes all to a radio, and while `recording` keeps its answers for `take_tape`."""
+    """Passes all to a radio, and while `recording` keeps its answers for `take_recorded`."""
 
     def __init__(self, radio: Radio) -> None:
         self._radio = radio
         self.recording = False
-        self._tape: deque[Event] = deque()
+        self._recorded: deque[Event] = deque()
         self._chunks: list[Chunk] = []
         self.describe, self.mute, self.close = radio.describe, radio.mute, radio.close
 
-    def take_tape(self) -> list[Event]:
+    def take_recorded(self) -> list[Event]:
         """Return the oldest answers, as many as fit into a reply."""
         taken: list[Event] = []
-        while self._tape and sum(event.call == "stream" for event in taken) < REPLY_EVENTS:
-            taken.append(self._tape.popleft())
+        while self._recorded and sum(event.call == "stream" for event in taken) < REPLY_EVENTS:
+            taken.append(self._recorded.popleft())
         return taken
 
     def forget(self) -> None:
         """Stop recording, and drop what has not been taken."""
         self.recording = False
-        self._tape.clear()
+        self._recorded.clear()
         self._chunks = []
 
     def configure(self, **wanted: float) -> dict[str, float]:
         settings = self._radio.configure(**wanted)
         if self.recording:
-            self._tape.append(Event("configure", settings=settings, description=self.describe()))
+            self._recorded.append(Event("configure", settings=settings, description=self.describe()))
         return settings
 
     def transmit(self, block: Samples) -> None:
@@ -60,7 +60,7 @@ class RecordingRadio:
             raise
         finally:
             if self.recording:
-                self._tape.append(event)
+                self._recorded.append(event)
         return event.samples
 
     def open_stream(self, *, receive: bool, transmit: bool, period: int, lead: int) -> Stream:
@@ -76,7 +76,7 @@ class RecordingRadio:
         if len(self._chunks) == EVENT_CHUNKS or size > EVENT_BYTES:
             self._end_event()
             if (
-                sum(event.samples.nbytes for event in list(self._tape) if event.samples is not None)
+                sum(event.samples.nbytes for event in list(self._recorded) if event.samples is not None)
                 > MOST_BYTES
             ):
                 raise RadioError(
@@ -88,12 +88,12 @@ class RecordingRadio:
         """Mark that the node answers a request between these two reads."""
         if self.recording:
             self._end_event()
-            self._tape.append(Event("request"))
+            self._recorded.append(Event("request"))
 
     def note_fault(self, error: StreamError) -> None:
         if self.recording:
             self._end_event()
-            self._tape.append(Event("stream", fault=str(error)))
+            self._recorded.append(Event("stream", fault=str(error)))
 
     def _end_event(self) -> None:
         chunks, self._chunks = self._chunks, []
@@ -104,21 +104,23 @@ class RecordingRadio:
                 Read(one.time, count, one.overflowed, list(one.unsent), one.clock_s)
                 for one, count in zip(chunks, counts, strict=True)
             ]
-            self._tape.append(Event("stream", chunks=fields, samples=np.hstack(samples) if samples else None))
+            self._recorded.append(
+                Event("stream", chunks=fields, samples=np.hstack(samples) if samples else None)
+            )
 
 
 class ReplayedRadio:
-    """Answers from a tape, and transmits nothing. As its own stream, it halts where the run answered a request."""
+    """Answers from an IQ recording, and transmits nothing. Its stream halts where the run answered a request."""
 
     def __init__(self, description: dict[str, Any]) -> None:
         self._description = description
-        self._tape: deque[Event] = deque()
+        self._recorded: deque[Event] = deque()
         self._chunks: deque[Chunk] = deque()
         self._turn = threading.Condition()
         self.streaming = self._halted = self._broken = False
 
-    def load(self, tape: Iterable[Event]) -> None:
-        self._tape = deque(tape)
+    def load(self, recorded: Iterable[Event]) -> None:
+        self._recorded = deque(recorded)
 
     def describe(self) -> dict[str, Any]:
         return self._description
@@ -143,8 +145,8 @@ class ReplayedRadio:
 
     def read(self, count: int) -> Chunk | None:
         with self._turn:
-            if self.streaming and not self._chunks and self._tape and self._tape[0].call == "stream":
-                self._broken = self._tape[0].fault is not None
+            if self.streaming and not self._chunks and self._recorded and self._recorded[0].call == "stream":
+                self._broken = self._recorded[0].fault is not None
                 self._chunks = _chunks_of(self._next("stream"))
             if self._chunks:
                 return self._chunks.popleft()
@@ -154,7 +156,7 @@ class ReplayedRadio:
             return None
 
     def write(self, block: Samples, time: int) -> None:
-        """What became of it is on the tape."""
+        """What became of it is in the IQ recording."""
 
     def catch_up(self) -> None:
         """Wait until the node has worked through all that it had when the run's next request came."""
@@ -166,13 +168,13 @@ class ReplayedRadio:
         with self._turn:
             if self.streaming:
                 self._next("request")
-                self._halted = not (self._tape and self._tape[0].call == "stream")
+                self._halted = not (self._recorded and self._recorded[0].call == "stream")
                 self._turn.notify_all()
 
     def mute(self) -> None:
         with self._turn:
-            if self.streaming and not self._broken and self._tape and self._tape[0].call == "request":
-                self._tape.popleft()
+            if self.streaming and not self._broken and self._recorded and self._recorded[0].call == "request":
+                self._recorded.popleft()
             self.streaming = False
             self._chunks.clear()
             self._turn.notify_all()
@@ -181,11 +183,11 @@ class ReplayedRadio:
         """There is nothing to release."""
 
     def _next(self, call: str) -> Event:
-        if not self._tape or self._tape[0].call != call:
+        if not self._recorded or self._recorded[0].call != call:
             raise RadioError(
                 f"the replay wants to {call} where the run did not; replay with the run's own version"
             )
-        event = self._tape.popleft()
+        event = self._recorded.popleft()
         if event.fault is not None:
             raise StreamError(event.fault)
         return event

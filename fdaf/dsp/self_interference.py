@@ -17,7 +17,7 @@ from fdaf.dsp.sync import SIGNIFICANT, SLOT_SAMPLES
 SLIP_STEPS = 4
 SLIP_SCORE = 6.0  # standard deviations
 LEAST_SLIP = 1e-3  # samples; it leaves -61 dB of the own signal
-NOTABLE_WANDER = 0.05  # of what the canceller leaves
+NOTABLE_PHASE_NOISE = 0.05  # of what the canceller leaves
 
 
 def delayed(block: np.ndarray, samples: float) -> np.ndarray:
@@ -30,16 +30,16 @@ def delayed(block: np.ndarray, samples: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class OwnSignal:
+class RepeatedSelfInterference:
     """A canceller, which was fitted with the `fraction` of the loop's delay taken out.
 
-    wanders: whether the own signal's phase may change within a capture. Chance suggests that in one of a hundred, and
-    following it then takes part of the wanted signal out.
+    noisy_phase: whether the phase may change within a capture. Chance suggests that in one of a hundred, and
+    tracking it then takes part of the wanted signal out.
     """
 
     canceller: Canceller
     fraction: float
-    wanders: bool = True
+    noisy_phase: bool = True
 
     def cancel(
         self, capture: np.ndarray, sent: np.ndarray, *, follow_phase: bool
@@ -54,7 +54,7 @@ class OwnSignal:
             expected = delayed(expected, slip)
         expected = stretch(expected, -lag, capture.shape[1] - lag, cyclic=True)
         left = capture - expected
-        if follow_phase and (phase := _phase(expected, left, self.wanders)) is not None:
+        if follow_phase and (phase := _phase(expected, left, self.noisy_phase)) is not None:
             expected = expected * phasor(phase)
             left = capture - expected
             if self.canceller.structure.conjugate:
@@ -87,14 +87,14 @@ def _slip(heard: np.ndarray, own: np.ndarray, lag: int) -> float:
     return slip
 
 
-def phase_wanders(expected: np.ndarray, left: np.ndarray) -> bool:
+def has_phase_noise(expected: np.ndarray, left: np.ndarray) -> bool:
     """Tell whether the own signal's phase moves by enough to matter, in a period that holds no other signal."""
     phase = _phase(expected, left, True)
     added = 0.0 if phase is None else np.var(phase) * np.vdot(expected, expected).real
-    return bool(added > NOTABLE_WANDER * np.vdot(left, left).real)
+    return bool(added > NOTABLE_PHASE_NOISE * np.vdot(left, left).real)
 
 
-def _phase(expected: np.ndarray, left: np.ndarray, wanders: bool) -> np.ndarray | None:
+def _phase(expected: np.ndarray, left: np.ndarray, noisy_phase: bool) -> np.ndarray | None:
     """Return the own signal's phase at each sample, or None if it has not clearly moved since training."""
     slots = expected.shape[1] // SLOT_SAMPLES
     own, rest = (x[:, : slots * SLOT_SAMPLES].reshape(len(x), slots, SLOT_SAMPLES) for x in (expected, left))
@@ -104,7 +104,7 @@ def _phase(expected: np.ndarray, left: np.ndarray, wanders: bool) -> np.ndarray 
     correlation = 1 + np.vecdot(own, rest).sum(axis=0) / energy
     # A change of phase leaves the magnitudes alone, so their scatter tells the noise.
     variance = float(np.var(np.abs(correlation))) + 1e-14
-    phase = track_phase(correlation, variance) if wanders else np.full(slots, np.angle(correlation.sum()))
+    phase = track_phase(correlation, variance) if noisy_phase else np.full(slots, np.angle(correlation.sum()))
     if not np.ptp(phase) and phase[0] ** 2 * slots < SIGNIFICANT**2 * variance:
         return None
     return np.interp(np.arange(expected.shape[1]), SLOT_SAMPLES * (np.arange(slots) + 0.5), phase)

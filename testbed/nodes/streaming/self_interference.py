@@ -7,7 +7,7 @@ import numpy as np
 
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.faults import Gap
-from fdaf.dsp.streaming.cells import GUARD, Cells
+from fdaf.dsp.streaming.grid import GUARD, ResourceGrid
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.loop import Corrector, Trainer, widened
 from fdaf.dsp.streaming.receiver import Heard
@@ -28,7 +28,7 @@ class SentFrame:
     symbols: np.ndarray | None = None
 
 
-class OwnLoop:
+class SelfInterference:
     """lag: the samples from a sample's time to its return. sure: whether it has been found since the last gap.
 
     structure: of the canceller; None if the relay does not hear itself.
@@ -36,14 +36,14 @@ class OwnLoop:
 
     def __init__(
         self,
-        cells: Cells,
+        grid: ResourceGrid,
         sounding_block: np.ndarray,
         structure: Structure | None,
         delay: int,
         follow_terms: int,
     ) -> None:
-        self._cells, self._delay = cells, delay
-        self.sent = History(len(sounding_block), (delay + 4) * cells.period)
+        self._grid, self._delay = grid, delay
+        self.sent = History(len(sounding_block), (delay + 4) * grid.period)
         self.frames: dict[int, SentFrame] = {}
         self.lag, self.sure = 0, structure is None
         self.canceller: Canceller | None = None
@@ -52,7 +52,7 @@ class OwnLoop:
         self.trainer = self._corrector = None
         if structure is not None:
             self.trainer = Trainer(sounding_block[:, GUARD:-GUARD], widened(structure))
-            self._corrector = Corrector(cells, widened(structure), follow_terms) if follow_terms else None
+            self._corrector = Corrector(grid, widened(structure), follow_terms) if follow_terms else None
 
     def note(self, number: int, frame: SentFrame) -> None:
         self.frames.pop(number, None)

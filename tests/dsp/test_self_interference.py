@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fdaf.dsp import canceller
-from fdaf.dsp.own_signal import OwnSignal, delayed, phase_wanders
 from fdaf.dsp.probe import Probe
+from fdaf.dsp.self_interference import RepeatedSelfInterference, delayed, has_phase_noise
 from sim_backend.randomness import gaussian
 
 
@@ -19,7 +19,7 @@ def test_the_own_signal_is_found_anywhere_and_at_a_new_phase(follow_phase, lowes
     training, sent = (Probe("relay", sequence, 2, 2.0, 4096).block for sequence in (0, 1))
     trained = canceller.fit(training, loop(training, 0), canceller.Structure(conjugate=True), cyclic=True)
     capture = loop(delayed(sent, 777.3), 1.5)
-    left, lag = OwnSignal(trained, 0.3).cancel(capture, sent, follow_phase=follow_phase)
+    left, lag = RepeatedSelfInterference(trained, 0.3).cancel(capture, sent, follow_phase=follow_phase)
     assert lag == pytest.approx(777.3)
     assert lowest_db < 10 * np.log10(np.mean(np.abs(left) ** 2)) < highest_db
 
@@ -32,7 +32,7 @@ def test_a_fraction_that_has_changed_since_training_is_found_under_the_sources_s
     trained = canceller.fit(training, H @ training, canceller.Structure(), cyclic=True)
     wanted = 0.03 * Probe("source", 2, 2, 2.0, 4096).block
     capture = H @ delayed(sent, 40.3 + twelfths / 12) + wanted
-    left, lag = OwnSignal(trained, 0.3).cancel(capture, sent, follow_phase=True)
+    left, lag = RepeatedSelfInterference(trained, 0.3).cancel(capture, sent, follow_phase=True)
     assert lag == pytest.approx(40.3 + twelfths / 12, abs=2e-3 if twelfths else 1e-9)
     assert 10 * np.log10(np.mean(np.abs(left - wanted) ** 2)) < -55
 
@@ -44,12 +44,14 @@ def test_a_wandering_phase_is_followed_only_if_a_quiet_period_has_shown_one():
     )
     sent, noise, wanted = gaussian(rng, 3, 1, 4096)
     turned = sent * np.exp(1j * np.cumsum(rng.normal(0, 3e-3, 4096))).astype(np.complex64)
-    assert (phase_wanders(sent, turned - sent + 0.01 * noise), phase_wanders(sent, 0.01 * noise)) == (
+    assert (has_phase_noise(sent, turned - sent + 0.01 * noise), has_phase_noise(sent, 0.01 * noise)) == (
         True,
         False,
     )
     followed, kept = (
-        OwnSignal(unit, 0.0, wanders).cancel(turned + 0.01 * wanted, sent, follow_phase=True)[0]
-        for wanders in (True, False)
+        RepeatedSelfInterference(unit, 0.0, noisy_phase).cancel(
+            turned + 0.01 * wanted, sent, follow_phase=True
+        )[0]
+        for noisy_phase in (True, False)
     )
     assert np.var(followed) < 0.2 * np.var(kept)

@@ -3,17 +3,17 @@
 from typing import Any
 
 from testbed.controller.bench import Bench
+from testbed.controller.calibration import calibrate
 from testbed.controller.layout import Layout
-from testbed.controller.survey import survey
 from testbed.records.calibration import Calibration, read_calibration
 from testbed.records.info import now
 from testbed.settings import Settings
 
 
-def calibrate(bench: Bench) -> Calibration:
+def make_calibration_file(bench: Bench) -> Calibration:
     """Set the levels, sweep and fit."""
     bench.begin_trial(0)
-    found = survey(bench, None)
+    found = calibrate(bench, None)
     gains = {name: found.radios[name].tuning.rx_gain_db for name in bench.layout.receivers}
     return Calibration(
         1, now(), conditions(bench.settings, bench.layout), gains, found.radios, found.hardware

@@ -18,7 +18,7 @@ from testbed.settings import Settings
 
 
 @dataclass(frozen=True)
-class Survey:
+class Calibrated:
     """What a trial has learnt of the lab. moves: whether any link does.
 
     follow_terms: with how many terms the canceller is to follow the loop; 0 if not at all.
@@ -32,8 +32,8 @@ class Survey:
     follow_terms: int = 0
     ageing: Ageing | None = None
 
-    def with_channels(self, channels: Channels, settings: Settings) -> "Survey":
-        """Return the survey with a newer sounding."""
+    def with_channels(self, channels: Channels, settings: Settings) -> "Calibrated":
+        """Return the calibration with a newer sounding."""
         loop, follow = channels.links.get(LOOP), settings.canceller.follow
         terms = 0
         if follow and loop and loop.cancellation:
@@ -68,7 +68,7 @@ class Survey:
         )
 
 
-def survey(bench: Bench, calibration: Calibration | None, fitted: Hardware | None = None) -> Survey:
+def calibrate(bench: Bench, calibration: Calibration | None, fitted: Hardware | None = None) -> Calibrated:
     """Leave the nodes muted and ready for a design.
 
     fitted: an earlier fit of these radios. Like a calibration it replaces the power sweep, but it fixes no gains.
@@ -83,7 +83,7 @@ def survey(bench: Bench, calibration: Calibration | None, fitted: Hardware | Non
     radios = radio_states(bench, levels, offsets)
     second = sound(bench)
     moves = room_moves(bench, first, second, hardware.fit)
-    found = Survey(bench.layout.antennas, radios, hardware, second, moves)
+    found = Calibrated(bench.layout.antennas, radios, hardware, second, moves)
     return found.with_channels(second, bench.settings)
 
 
