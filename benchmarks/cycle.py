@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from benches import bench_settings
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
-from testbed.controller.streaming.cycle import Cycles
-from testbed.controller.streaming.on_air import OnAir
+from testbed.controller.lab import Lab
+from testbed.controller.streaming.on_air import Streamed
 from testbed.controller.streaming.streams import Streams
 from testbed.custom.designer import Designer
 from testbed.net.messages import FetchEstimates
@@ -36,10 +36,10 @@ PARTS = {
         "ask",
         lambda streams, requests: isinstance(next(iter(requests.values())), FetchEstimates),
     ),
-    "problem": (Cycles, "_on", None),
-    "design": (Cycles, "_designed", None),
-    "cut": (OnAir, "__init__", None),
-    "push and commit": (OnAir, "start", None),
+    "problem": (Lab, "_take", None),
+    "design": (Lab, "_designed", None),
+    "cut": (Streamed, "__init__", None),
+    "push and commit": (Streamed, "start", None),
 }
 
 
@@ -65,14 +65,16 @@ def cycles_of(antennas, subbands, method):
             stack.enter_context(patch.object(kind, function, timed(name, getattr(kind, function), counts)))
         bench = stack.enter_context(open_bench(settings))
         bench.begin_trial(0)
-        cycles = Cycles.surveyed(bench, 0, None, Designer(settings.design))
-        cycles.prepare([method])
+        lab = Lab(bench, Designer(settings.design))
+        lab.calibrate([method])
         while len(turns) < TURNS:
             seconds.clear()
-            assert cycles.turn(method).on_air
+            lab.sound()
+            lab.apply(lab.design(method))
+            lab.collect()
             turns.append({**seconds, "all": sum(seconds.values())})
     return {name: median(turn[name] for turn in turns) for name in turns[0]}, simulated.cycle_s(
-        cycles.sounding.problem, method
+        lab.sounding.problem, method
     )
 
 

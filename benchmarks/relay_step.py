@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 from fdaf.dsp.streaming import compiled, plain
 from fdaf.dsp.streaming.kernels import kernels
 from testbed.backend.lab import open_bench
-from testbed.controller.streaming.cycle import Cycles
+from testbed.controller.lab import Lab
 from testbed.custom.designer import Designer
 from testbed.net.messages import AwaitLock
 from testbed.nodes.streaming.hearing import Hearing
@@ -67,14 +67,17 @@ def streaming(functions, batch=BATCH):
         open_bench(settings_from({}, LAB | changes)) as bench,
     ):
         bench.begin_trial(0)
-        cycles = Cycles.surveyed(bench, 0, None, Designer(bench.settings.design))
-        cycles.prepare(["direct"])
-        assert cycles.turn("direct").on_air
+        lab = Lab(bench, Designer(bench.settings.design))
+        lab.calibrate(["direct"])
+        lab.sound()
+        lab.apply(lab.design("direct"))
+        lab.collect()
+        streams = lab.transport.streams
         steps.append((0.0, 0))
-        bench.surroundings.expect(FRAMES * cycles.streams.frame_s)
+        bench.surroundings.expect(FRAMES * streams.frame_s)
         seconds, frames = map(sum, zip(*steps, strict=True))
-        cycles.streams.ask(dict.fromkeys(bench.layout.receivers, AwaitLock()))
-        assert cycles.streams.take_tally().lost == 0
+        streams.ask(dict.fromkeys(bench.layout.receivers, AwaitLock()))
+        assert streams.take_tally().lost == 0
     return SAMPLES * frames / seconds
 
 

@@ -18,7 +18,7 @@ from soak import ALLOWED_GROWTH, usage
 
 from testbed.backend.lab import open_bench
 from testbed.custom.designer import Designer
-from testbed.runs.stream_tracker import StreamTracker
+from testbed.runs.tracker import Tracker
 from testbed.settings import load_settings
 
 LAB = (
@@ -36,12 +36,12 @@ if __name__ == "__main__":
     given, targets, tenths = parser.parse_args(), Targets(), defaultdict(list)
     settings, began, frames, steps = load_settings(None, [*LAB, *given.changes]), time.monotonic(), 0, 0
     with Designer(settings.design) as designer, open_bench(settings) as bench:
-        tracker = StreamTracker(bench, None, designer)
+        tracker = Tracker(bench, None, designer)
         while frames < given.frames:
             (result,), steps = tracker.step(steps)[0].results, steps + 1
             if not result.measured:
                 sys.exit(f"step {steps} ended the stream at frame {frames}: {result.reason}")
-            frames = tracker._cycles.streams.progress["relay"].elapsed
+            frames = tracker.lab.transport.streams.progress["relay"].elapsed
             if (tenth := 10 * frames // given.frames) not in tenths:
                 print(f"{frames} frames and {steps} designs in {time.monotonic() - began:.0f} s", flush=True)
             tenths[tenth].append(usage(psutil.Process()))

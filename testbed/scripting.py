@@ -23,15 +23,13 @@ class Lab:
     room that moves, sound before each measurement: the prediction is for the age that `direct` needs. A trial without
     a measurement leaves no record, and the folder cannot be resumed.
 
+    In stream mode each measurement opens the streams, which sounds the links once more. A method designs for that
+    sounding. A design of yours keeps its F and G, and its C is turned to that sounding's phase.
+
     folder: the run folder, which `load_run` opens at any time.
     """
 
     def __init__(self, settings: Settings, out: Path | None) -> None:
-        if settings.measurement.mode == "stream":
-            raise InputError(
-                "measurement.mode: a script transmits only during its calls, and so cannot stream; set it to blocks, "
-                "or put your method under design.custom and use `testbed run`"
-            )
         self._stack = ExitStack()
         session = self._stack.enter_context(new_session(settings, out, "script"))
         session.folder.path = session.folder.path.absolute()  # the script may change its working folder

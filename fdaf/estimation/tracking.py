@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fdaf.arrays import Array, dagger
+from fdaf.bit_errors import decision_gains
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.waveform import Frame
 from fdaf.errors import UnstableDesign
@@ -49,3 +50,9 @@ def tracked_equalizer(problem: Problem, design: Design, changes: dict[str, Array
         return in_scheme(replace(problem, **channels), design.scheme, design.F, design.G).C
     except UnstableDesign:
         return design.C
+
+
+def in_phase(design: Design, made_for: Problem, now: Problem) -> Array:
+    """Return the design's C for a later sounding of the same links, which has another common phase and delay."""
+    turn = np.angle(decision_gains(now, design) / decision_gains(made_for, design))
+    return design.C * np.exp(1j * turn)[..., None, :]

@@ -28,7 +28,7 @@ LONGEST_WAIT_S = 0.25  # for one answer of a node that streams; the controller t
 
 
 @dataclass
-class Lab:
+class LabSurroundings:
     """The surroundings of a bench: a simulated air if there is one, and the processes that it started.
 
     simulated_time: whether the air's clock counts, as it does if every radio is simulated; or else this host's.
@@ -99,17 +99,17 @@ def open_bench(settings: Settings, air: Air | None = None) -> Iterator[Bench]:
     addresses = {name: node.address for name, node in nodes.items() if node.address}
     if not addresses:  # all is on this machine, on ports that last for one run
         settings = settings_from(settings, {"network.keys": None})
-    lab = Lab(
+    around = LabSurroundings(
         air,
         settings.sim.fault,
         simulated_time=settings.backend == "sim",
         stated_cycle_s=settings.sim.host.cycle_s,
     )
     if settings.sim.air_address:
-        lab.air = simulated.served_air(settings.sim.air_address)
-        lab.check_unbroken()
+        around.air = simulated.served_air(settings.sim.air_address)
+        around.check_unbroken()
     elif settings.backend == "sim":
-        lab.air = air or simulated.make_air(settings)
+        around.air = air or simulated.make_air(settings)
         # These nodes are threads, which cannot be lost. A short lease would only lapse on a busy machine.
         patience = max(settings.network.timeout_s, PATIENCE_S)
         settings = settings_from(settings, {"network.lease_s": PATIENCE_S, "network.timeout_s": patience})
@@ -121,14 +121,14 @@ def open_bench(settings: Settings, air: Air | None = None) -> Iterator[Bench]:
 
     with ExitStack() as stack:
         for name in local:
-            if nodes[name].driver == "sim" and lab.air:
-                radio, node = simulated.simulated_radio(lab.air, name, nodes[name])
+            if nodes[name].driver == "sim" and around.air:
+                radio, node = simulated.simulated_radio(around.air, name, nodes[name])
                 addresses[name] = stack.enter_context(node_in_thread(name, radio, node, settings.network))
             else:
-                lab.children[name] = stack.enter_context(closing(ChildNode(name, settings)))
-        addresses |= {name: child.address() for name, child in lab.children.items()}
+                around.children[name] = stack.enter_context(closing(ChildNode(name, settings)))
+        addresses |= {name: child.address() for name, child in around.children.items()}
         client = stack.enter_context(Client({name: addresses[name] for name in nodes}, settings.network))
-        yield Bench(client, settings, lab)
+        yield Bench(client, settings, around)
 
 
 def _check_local(name: str, settings: Settings) -> None:

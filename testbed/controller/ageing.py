@@ -6,20 +6,11 @@ from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, over_time, 
 from fdaf.estimation.distortion import Fit
 from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
-from testbed.controller.schedule import Schedule, wait
-from testbed.controller.sounding import Channels, sound
-from testbed.records.trial import Ageing, Flagged, LinkMovement
+from testbed.controller.sounding import Channels
+from testbed.records.trial import Ageing, LinkMovement
 from testbed.settings import Settings
 
 REPEATS = 6
-
-
-class AgeingFailed(Flagged):
-    """One of the repeated soundings has failed. A replay needs the schedule's `steps` to get as far."""
-
-    def __init__(self, failure: Flagged, steps: int) -> None:
-        super().__init__(failure.flag, failure.reason)
-        self.steps = steps
 
 
 def _snapshots(bench: Bench, channels: Channels, fit: Fit) -> Mapping[Ends, Snapshot]:
@@ -41,28 +32,6 @@ def room_moves(bench: Bench, first: Channels, second: Channels, fit: Fit) -> boo
 
 def repeats_of(settings: Settings) -> int:
     return REPEATS if settings.sounding.repeats == "auto" else settings.sounding.repeats
-
-
-def _repeated_soundings(bench: Bench, schedule: Schedule) -> list[Channels]:
-    settings, repeats = bench.settings, repeats_of(bench.settings)
-    soundings = [sound(bench)]
-    for repeat in range(repeats):
-        bench.surroundings.pause(schedule.design_s)
-        frame = int((repeat + 0.5) * settings.measurement.frames / repeats)
-        wait(
-            bench, schedule.steps + frame - 1
-        )  # from one link's pilots to its next, a sounding takes two steps
-        soundings.append(sound(bench))
-    return soundings
-
-
-def measure_ageing(bench: Bench, schedule: Schedule, fit: Fit) -> tuple[Ageing, Channels]:
-    """Sound again and again, each time as long after the last as a scored frame will be. Return the last too."""
-    try:
-        soundings = _repeated_soundings(bench, schedule)
-    except Flagged as failure:
-        raise AgeingFailed(failure, schedule.steps) from None
-    return ageing_of(bench, soundings, fit, schedule.steps), soundings[-1]
 
 
 def ageing_of(

@@ -72,14 +72,14 @@ class Bench:
 
     tuned: the radios as last set.
     watched: whether the receivers are to send snapshots, from the next trial on.
-    restarts: how often an action has been started again after a loss.
+    restarts: how often an action has been started again after a loss. trial: the last that was prepared.
     """
 
     def __init__(self, client: Client, settings: Settings, surroundings: Surroundings) -> None:
         self.client, self.settings, self.surroundings = client, settings, surroundings
         self.layout = check_layout(settings, self._acquire(settings.network.timeout_s))
         self.tuned: dict[str, messages.Tuned] = {}
-        self.watched, self.restarts = False, 0
+        self.watched, self.restarts, self.trial = False, 0, 0
         self._retries = self._sequence = 0
         self._replies = Replies(self.layout.antennas, settings.waveform.frame_symbols)
 
@@ -121,7 +121,7 @@ class Bench:
 
     def rejoin(self, loss: NodeLost) -> None:
         """Mute all nodes, and wait for them to answer again."""
-        self._mute_in_haste()  # the check may take a while
+        self.mute_in_haste()  # the check may take a while
         wait = self.settings.network.rejoin_s
         if not wait:
             self.surroundings.check(loss.silent)
@@ -157,7 +157,7 @@ class Bench:
         """Make every node forget what it has learnt, and take the settings."""
         settings, sync = self.settings, self.settings.sync
         self.client.recordings.clear()
-        self.tuned = {}
+        self.tuned, self.trial = {}, trial
         self._sequence = int(np.random.default_rng([settings.seed, trial]).integers(1 << 48))
         prepare = messages.Prepare(
             frame_symbols=settings.waveform.frame_symbols,
@@ -239,10 +239,10 @@ class Bench:
             self.mute()
             raise
         except BaseException:
-            self._mute_in_haste()
+            self.mute_in_haste()
             raise
 
-    def _mute_in_haste(self) -> None:
+    def mute_in_haste(self) -> None:
         """A node that does not answer at once mutes as soon as it reads the request, or when its lease lapses."""
         with uninterrupted():
             self.client.ask(dict.fromkeys(self.layout.nodes, messages.Mute()), timeout_s=HASTY_MUTE_S)

@@ -1,4 +1,4 @@
-"""Cuts a design into the nodes' parts, and joins their replies into frames. Both modes use it."""
+"""Cuts a design into the nodes' parts, and joins their replies into frames."""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -78,8 +78,8 @@ def pilot_share(stages: Mapping[str, messages.Stage], sent: Mapping[str, message
     return float(sent["relay"].chain_power.sum()) / (float(band_mean(row_power(pilots), 1).sum()) or np.inf)
 
 
-def frames_of(steps: Sequence[Step], bench: Bench, design: Design) -> Frames:
-    """Return the steps' symbols side by side, with the users' rows stacked."""
+def frames_of(steps: Sequence[Step], bench: Bench, design: Design, period: int) -> Frames:
+    """Return the steps' symbols side by side, with the users' rows stacked. period: the samples of one slot."""
     users = bench.layout.destinations
 
     def joined(field: str) -> np.ndarray:
@@ -102,6 +102,8 @@ def frames_of(steps: Sequence[Step], bench: Bench, design: Design) -> Frames:
         relay_chains("received"),
         steps[0].time_s,
         tuple(map(changes, steps)),
+        len(steps) * design.scheme.slots * period,
+        None if design.no_relay else steps[0].received["relay"].cancellation,
     )
 
 

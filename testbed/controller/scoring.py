@@ -8,9 +8,9 @@ from fdaf import prediction
 from fdaf.arrays import band_mean, blocks, dagger, diagonal
 from fdaf.bit_errors import decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
-from fdaf.dsp.streaming.grid import period_of
+from fdaf.dsp.canceller import Cancellation
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
-from fdaf.dsp.waveform import Frame, frame_of
+from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.channel import covariance, covariance_for_rate
 from fdaf.estimation.hardware import decibels
 from fdaf.estimation.problem import as_fields
@@ -40,6 +40,7 @@ class Frames:
     With several sub-bands, each has their axis in front.
     tx_chain_power, rx_chain_power: the mean on each of the relay's chains meanwhile, if it took part.
     time_s: the middle of the first frame. changes: for each frame, what its pilots show of links such as "sr".
+    air_samples: how long they took on the air. cancellation: if the relay has trained another canceller for them.
     """
 
     s: np.ndarray
@@ -49,6 +50,8 @@ class Frames:
     rx_chain_power: tuple[float, ...]
     time_s: float = 0.0
     changes: tuple[dict[str, np.ndarray], ...] = ()
+    air_samples: int = 0
+    cancellation: Cancellation | None = None
 
 
 @bounded_work()
@@ -140,12 +143,10 @@ def score(
     if (payload := settings.waveform.payload) not in QAM_SIDE:
         return result
     counts = count_errors(frames.s, frames.estimates / decision_gains(problem, design)[..., None], payload)
-    symbols, streamed = settings.waveform.frame_symbols, settings.measurement.mode == "stream"
-    samples = (
-        slots * settings.measurement.frames * (period_of(symbols) if streamed else Frame(symbols).samples)
-    )
     return replace(
-        result, errors=counts, goodput_bps=counts.good_bits * settings.radio.sample_rate_hz / samples
+        result,
+        errors=counts,
+        goodput_bps=counts.good_bits * settings.radio.sample_rate_hz / frames.air_samples,
     )
 
 

@@ -1,26 +1,48 @@
-"""One trial: sound the lab, then design, push and measure with one method after another.
+"""One trial: calibrate the lab, and then give each method a turn to be designed, applied and scored.
 
 The methods take turns at going first. In a room that moves, each also gets a sounding of its own, of the same age.
 """
 
-import time
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-import fdaf
-from testbed.controller.ageing import measure_ageing
+from fdaf import Design
 from testbed.controller.bench import Bench
-from testbed.controller.calibration import calibrate
-from testbed.controller.outcome import Designs, Outcome, Sounding, assess, rotated, unsounded
-from testbed.controller.problem import problem_of
-from testbed.controller.relaying import push
-from testbed.controller.schedule import Schedule, dry_run
-from testbed.controller.scoring import Frames, unmeasured
-from testbed.controller.streaming.trial import run_streamed
+from testbed.controller.diagnosis import diagnose
+from testbed.controller.lab import Designs, Lab, Sounding
+from testbed.controller.schedule import Schedule
+from testbed.controller.scoring import Frames, explained, predict, score, trial_file, unmeasured
 from testbed.custom.designer import Designer
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Arrays, Flagged, Result, Screening
+from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
+
+Outcome = tuple[Trial, dict[str, Arrays]]
+"""A trial's record, and each method's arrays."""
+NEVER_SENT = (Flag.UNSETTLED, Flag.NO_LINK, Flag.INVALID_DESIGN)
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One method's part of a trial.
+
+    afresh: sound again first; by default in a room that moves, for all but the first method.
+    diagnosed: look for a cause; by default if the result is not inside its interval.
+    alone: mute first, as between a script's calls.
+    """
+
+    method: str
+    afresh: bool | None = None
+    diagnosed: bool | None = None
+    alone: bool = False
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A turn's result, with its arrays and the sounding that it was designed for."""
+
+    result: Result
+    arrays: Arrays
+    sounding: Sounding
 
 
 def run_trial(
@@ -28,123 +50,92 @@ def run_trial(
     number: int,
     calibration: Calibration | None = None,
     designs: Designs | None = None,
-    methods: Sequence[str] = (),
+    turns: Sequence[Turn] = (),
+    schedule: Schedule | None = None,
 ) -> Outcome:
-    """Run one trial with these methods, or else the settings'. The transmitters are muted when this returns."""
+    """Run one trial. The transmitters are muted when this returns.
+
+    turns, schedule: for a replay, those of its run. By default they follow from the settings.
+    """
     if designs is None:
         with Designer(bench.settings.design) as designer:
-            return run_trial(bench, number, calibration, designer, methods)
-    methods = methods or bench.settings.design.methods
-    if bench.settings.measurement.mode == "stream":
-        return run_streamed(bench, number, calibration, designs, methods)
-    try:
-        first = sound_lab(bench, number, calibration, designs, methods)
-    except Flagged as failure:
-        return unsounded(bench, number, methods, failure), {}
-    outcomes = {}
-    for turn, method in enumerate(rotated(methods, number)):
-        result, arrays = measure_method(bench, first, designs, method, afresh=bool(turn and first.schedule))
-        outcomes[method] = replace(result, turn=turn), arrays
-    results = tuple(outcomes[method][0] for method in methods)
-    return first.record(results), {method: arrays for method, (_, arrays) in outcomes.items() if arrays}
-
-
-def sound_lab(
-    bench: Bench,
-    number: int,
-    calibration: Calibration | None,
-    designs: Designs,
-    plan: Sequence[str] | Schedule,
-) -> Sounding:
-    """Begin a trial, and leave the nodes muted and ready for a design; or raise Flagged.
-
-    plan: for a room that moves, the methods to make a schedule for, or the schedule itself.
-    """
+            return run_trial(bench, number, calibration, designer, turns, schedule)
+    methods = [turn.method for turn in turns] or bench.settings.design.methods
+    turns = turns or [Turn(method) for method in rotated(methods, number)]
     bench.begin_trial(number)
-    return survey_lab(bench, number, calibration, designs, plan)
+    lab, taken = Lab(bench, designs, calibration), {}
+    with lab.muted_afterwards():
+        try:
+            lab.calibrate(methods, schedule)
+        except Flagged as failure:
+            counts = lab.take_counts()
+            return lab.failed_record(
+                number, [lab.sign(unmeasured(Result(one), failure), counts) for one in methods]
+            ), {}
+        for place, turn in enumerate(turns):
+            taken[turn.method] = take_turn(lab, turn, place)
+    trial = lab.record(number, taken[turns[0].method].sounding, [taken[method].result for method in methods])
+    return trial, {method: one.arrays for method, one in taken.items() if one.arrays}
 
 
-def survey_lab(
-    bench: Bench,
-    number: int,
-    calibration: Calibration | None,
-    designs: Designs,
-    plan: Sequence[str] | Schedule,
-) -> Sounding:
-    """Like `sound_lab`, for nodes that have been prepared."""
-    settings, before, schedule = bench.settings, bench.retries, None
-    with bench.muted_afterwards():
-        found = calibrate(bench, calibration)
-        design_problem = problem_of(found, settings)
-        if found.moves:
-            if isinstance(plan, Schedule):
-                schedule = plan
-            else:
-                designers = [partial(designs.design, method=method) for method in plan]
-                schedule = dry_run(settings, design_problem.estimated.problem, designers)
-            ageing, channels = measure_ageing(bench, schedule, found.hardware.fit)
-            found = replace(found.with_channels(channels, settings), ageing=ageing)
-            design_problem = problem_of(found, settings, design_problem)
-    bench.surroundings.sounded()
-    return Sounding(number, found, design_problem, schedule, bench.retries - before, bench.count_bursts())
+def take_turn(lab: Lab, turn: Turn, place: int, given: Callable[[], Design] | None = None) -> Measurement:
+    """Sound, design, apply, collect and score. A step that fails flags the result, which then has no measured number.
 
-
-def measure_method(
-    bench: Bench,
-    sounding: Sounding,
-    designs: Designs,
-    method: str,
-    *,
-    afresh: bool = False,
-    diagnosed: bool | None = None,
-) -> tuple[Result, Arrays]:
-    """Design and measure. A user's method that fails flags its result, and its problem is kept to try it on.
-
-    afresh: sound the channels again first. diagnosed: as in `measure`.
+    place: of this turn in its trial. given: returns the design, if that is not to come from the method.
     """
-    arrays: Arrays = {}
+    sounding, design, frames, failure = None, None, None, None
+    if turn.alone:
+        lab.mute()
     try:
-        if afresh:
-            before = bench.retries
-            sounding = sounding.renewed(bench)
-            sounding = replace(sounding, retries=sounding.retries + bench.retries - before)
-        arrays, began = sounding.problem.to_arrays(), time.monotonic()
-        design = designs.design(sounding.problem, method)
-    except Flagged as failure:
-        result = unmeasured(
-            Result(method, streams=sounding.problem.streams, screening=_screened(bench, sounding)), failure
-        )
-    else:
-        if sounding.schedule:
-            bench.surroundings.pause(max(began + sounding.schedule.design_s - time.monotonic(), 0))
-        result, arrays = measure(bench, sounding, design, diagnosed)
-    return replace(result, code_sha256=designs.digests().get(method, "")), arrays
-
-
-def measure(
-    bench: Bench, sounding: Sounding, design: fdaf.Design, diagnosed: bool | None = None
-) -> tuple[Result, Arrays]:
-    """Push a design and score it. A step that fails flags the result, which then has no measured number.
-
-    diagnosed: whether to look for a cause, if that is not left to the result and the settings.
-    """
-    settings, problem, found, before = bench.settings, sounding.problem, sounding.calibrated, bench.retries
-    got: Frames | Flagged
-    try:
-        found.check_links(design.scheme)
-        with bench.muted_afterwards():
-            relaying = push(bench, problem, design, sounding.schedule, found.follow_terms)
-            design = relaying.design
-            got = relaying.collect(settings.measurement.frames)
+        sounding = lab.sound(afresh=bool(place and lab.schedule) if turn.afresh is None else turn.afresh)
+        design = given() if given else lab.design(turn.method)
+        design = lab.apply(design)
+        frames = lab.collect()
     except Flagged as flagged:
-        got = flagged
-    retries, screening = sounding.retries + bench.retries - before, _screened(bench, sounding)
-    result, arrays = assess(bench, sounding, design, got, diagnosed)
-    return replace(
-        relaying.sign(result) if result.measured else result, retries=retries, screening=screening
-    ), arrays
+        failure = flagged
+    lab.transport.rest()
+    counts = lab.calibration_counts + lab.take_counts()
+    if design is None:
+        assert failure
+        # A user's method that has failed leaves its problem, to be tried on.
+        result = unmeasured(Result(turn.method, streams=lab.sounding.problem.streams), failure)
+        arrays = sounding.problem.to_arrays() if sounding else {}
+    else:
+        result = _assessed(lab, design, frames, failure, turn.diagnosed)
+        arrays = trial_file(lab.sounding.problem, design, frames)
+    return Measurement(replace(lab.sign(result, counts), turn=place), arrays, lab.sounding)
 
 
-def _screened(bench: Bench, sounding: Sounding) -> Screening | None:
-    since = bench.count_bursts()
-    return sounding.screening + since if sounding.screening and since else None
+def scored(lab: Lab, prediction: Result, design: Design, frames: Frames) -> Result:
+    """Return a prediction with the measurement beside it."""
+    result = score(prediction, lab.bench.settings, lab.sounding.design_problem, design, frames)
+    return replace(result, age_s=lab.sounding.age_of(frames))
+
+
+def _assessed(
+    lab: Lab, design: Design, frames: Frames | None, failure: Flagged | None, diagnosed: bool | None
+) -> Result:
+    """Set a design's frames, or the reason why there are none, beside its prediction. A diagnosis transmits."""
+    bench, sounding = lab.bench, lab.sounding
+    result = predict(bench.settings, sounding.design_problem, design, bench.trial)
+    if frames:
+        result = scored(lab, result, design, frames)
+    elif failure:
+        result = unmeasured(result, failure := explained(failure, sounding.problem, design))
+    if diagnosed is None:
+        diagnosed = (
+            bench.settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT
+        )
+    if diagnosed:
+        lab.mute()
+        gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0
+        result = replace(result, diagnosis=diagnose(bench, sounding.calibrated, design, failure, gap))
+        bench.count_bursts()  # these captures belong to no result
+        lab.take_counts()
+    return result
+
+
+def rotated(methods: Sequence[str], number: int) -> list[str]:
+    """Return the order in which a trial measures the methods."""
+    first = number % len(methods)
+    return [*methods[first:], *methods[:first]]

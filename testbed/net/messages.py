@@ -275,6 +275,7 @@ class Received(Struct):
     """At the relay, each antenna's power before cancellation. At a destination, y and Cᴴy.
 
     change: by how much the channel differs from the sounded one, as this frame's pilots show it.
+    cancellation: from a relay that streams, what its canceller left of the last sounding frame.
     """
 
     design_id: str
@@ -282,6 +283,7 @@ class Received(Struct):
     symbols: np.ndarray | None = None
     estimates: np.ndarray | None = None
     change: np.ndarray | None = None
+    cancellation: Cancellation | None = None
 
 
 class ReceiveBlock(Request[Received]):

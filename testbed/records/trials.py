@@ -79,12 +79,8 @@ def losses(folder: Path, info: RunInfo, *, thorough: bool = False) -> list[str]:
 
 
 def _has_arrays(trial: Trial, last: Trial | None, info: RunInfo) -> bool:
-    """In blocks, tracking keeps only those of each design's first step."""
-    if (
-        info.kind != "track"
-        or info.settings.get("measurement", {}).get("mode") == "stream"
-        or not trial.number
-    ):
+    """Tracking keeps only those of each design's first step."""
+    if info.kind != "track" or not trial.number:
         return True
     follows = last is not None and last.number == trial.number - 1
     return last is not None and follows and last.results[0].design_id != trial.results[0].design_id

@@ -10,10 +10,8 @@ from fdaf.model import in_scheme
 from fdaf.scheme import Scheme
 from testbed.backend.replayed import replayed_bench
 from testbed.controller.bench import Bench
-from testbed.controller.outcome import unsounded
 from testbed.controller.schedule import Schedule
-from testbed.controller.streaming.trial import run_streamed
-from testbed.controller.trial import measure_method, sound_lab
+from testbed.controller.trial import Turn, run_trial
 from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
@@ -76,7 +74,7 @@ class _AsRecorded:
     def digests(self) -> dict[str, str]:
         return {result.method: result.code_sha256 for result in self._recorded.results}
 
-    def design(self, problem: fdaf.Problem, method: str) -> fdaf.Design:
+    def design(self, problem: fdaf.Problem, method: str, *, start: fdaf.Design | None = None) -> fdaf.Design:
         return self._recorded_for(problem, method, lambda: _built_in(self._settings).design(problem, method))
 
     def first_design(self, problem: fdaf.Problem, method: str) -> fdaf.Design | None:
@@ -125,26 +123,13 @@ def _built_in(settings: DesignSettings) -> Designer:
     return Designer(settings.model_copy(update={"custom": {}}))
 
 
-def _follow(bench: Bench, info: RunInfo, recorded: Trial, designs: _AsRecorded) -> Trial:
-    """Take the steps that the trial took, in its order, since the captures were made so."""
-    schedule = Schedule(recorded.ageing.steps if recorded.ageing else 0)
-    if bench.settings.measurement.mode == "stream":
-        diagnosed = {old.method: old.diagnosis is not None for old in recorded.results}
-        return run_streamed(
-            bench, recorded.number, info.calibration, designs, list(diagnosed), schedule, diagnosed
-        )[0]
-    try:
-        sounding = sound_lab(bench, recorded.number, info.calibration, designs, schedule)
-    except Flagged as failure:
-        return unsounded(bench, recorded.number, [result.method for result in recorded.results], failure)
-    results = {}
-    for old in sorted(recorded.results, key=lambda result: result.turn or 0):
-        afresh = bool(old.turn and sounding.schedule) and info.kind != "script"
-        new, _ = measure_method(
-            bench, sounding, designs, old.method, afresh=afresh, diagnosed=old.diagnosis is not None
-        )
-        results[old.method] = replace(new, turn=old.turn, age_s=old.age_s)
-    return sounding.record(tuple(results[old.method] for old in recorded.results))
+def _turns(info: RunInfo, recorded: Trial) -> list[Turn]:
+    """Return the steps that the trial took, in its order, since the captures were made so."""
+    scripted = info.kind == "script"
+    return [
+        Turn(old.method, False if scripted else None, old.diagnosis is not None, alone=scripted)
+        for old in sorted(recorded.results, key=lambda result: result.turn or 0)
+    ]
 
 
 def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) -> Iterator[table.Row]:
@@ -154,9 +139,14 @@ def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) ->
             f"{replayed_by(recorded.software)}. They still open as SigMF, and in `testbed analyze`"
         )
     designs = _AsRecorded(folder, info, recorded, bench.settings.design)
-    again = _follow(bench, info, recorded, designs)
-    users = len(bench.layout.destinations)
-    for old, new in zip(table.rows(recorded, users), table.rows(again, users), strict=True):
+    schedule, users = (
+        Schedule(recorded.ageing.steps if recorded.ageing else 0),
+        len(bench.layout.destinations),
+    )
+    again, _ = run_trial(bench, recorded.number, info.calibration, designs, _turns(info, recorded), schedule)
+    rows = {row["method"]: row for row in table.rows(again, users)}
+    for old in table.rows(recorded, users):
+        new = rows[old["method"]] | {"age_s": old["age_s"]}  # the captures have no times
         ratio = designs.ratios.get(new["method"])
         differing = [key for key in new if _is_compared(key) and not _same(old[key], new[key])]
         differing += ["design"] * (ratio is not None and not _same(ratio, 1.0))

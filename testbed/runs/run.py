@@ -16,8 +16,7 @@ from testbed.backend.consent import check_consent
 from testbed.backend.lab import open_bench
 from testbed.backend.limits import Limits
 from testbed.backend.run_info import new_run_info
-from testbed.controller.outcome import Outcome
-from testbed.controller.trial import run_trial
+from testbed.controller.trial import Outcome, run_trial
 from testbed.custom.code import read_codes
 from testbed.custom.designer import Designer
 from testbed.errors import InputError, TestbedError
@@ -29,7 +28,6 @@ from testbed.records.migrate import stored_settings
 from testbed.records.trial import Arrays, Trial
 from testbed.records.trials import read_trials
 from testbed.runs.session import Session, new_session
-from testbed.runs.stream_tracker import StreamTracker
 from testbed.runs.tracker import Tracker
 from testbed.settings import Settings, settings_from
 from testbed.settings.load import differences
@@ -113,16 +111,12 @@ def resume_tracking(
 
 def _follow(session: Session, watch: Watcher) -> None:
     folder, steps = session.folder, session.folder.info.steps
-    kind = StreamTracker if session.bench.settings.measurement.mode == "stream" else Tracker
-    tracker = kind(session.bench, folder.info.calibration, session.designer)
-    numbers, shown = (
-        range(folder.next, steps or sys.maxsize),
-        tracker.symbols if isinstance(tracker, Tracker) else {},
-    )
+    tracker = Tracker(session.bench, folder.info.calibration, session.designer)
+    numbers = range(folder.next, steps or sys.maxsize)
     if session.board:
         session.board.expect(folder.next, steps)
     try:
-        _keep(session, tracker.step, numbers, steps or sys.maxsize, watch, shown)
+        _keep(session, tracker.step, numbers, steps or sys.maxsize, watch, tracker.symbols)
     except KeyboardInterrupt:
         if steps:
             raise

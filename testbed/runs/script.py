@@ -6,8 +6,10 @@ from functools import partial
 
 import fdaf
 from fdaf.admission import admit
+from fdaf.estimation.tracking import in_phase
 from fdaf.methods import METHODS, check_own_name
-from testbed.controller import trial as steps
+from testbed.controller.lab import Lab, Sounding
+from testbed.controller.trial import Turn, take_turn
 from testbed.errors import InputError, TestbedError
 from testbed.net.client import NodeLost
 from testbed.records import table
@@ -22,35 +24,55 @@ class Script:
 
     def __init__(self, session: Session) -> None:
         self._session, self._numbers = session, itertools.count()
-        self._sounding: steps.Sounding | None = None
+        self._lab = Lab(session.bench, session.designer, session.folder.info.calibration)
+        self._sounding: Sounding | None = None
+        """The one that the script was given."""
         self._results: tuple[Result, ...] = ()
 
     def sound(self) -> fdaf.Problem:
-        bench, self._sounding, self._results = self._session.bench, None, ()
-        calibration, designer = self._session.folder.info.calibration, self._session.designer
-        sound = partial(steps.sound_lab, bench, next(self._numbers), calibration, designer, [STAND_IN])
-        self._sounding = bench.despite_losses(sound)
+        self._sounding, self._results = None, ()
+        self._sounding = self._session.bench.despite_losses(partial(self._calibrated, next(self._numbers)))
         return self._sounding.problem
 
+    def _calibrated(self, number: int) -> Sounding:
+        self._session.bench.begin_trial(number)
+        with self._lab.muted_afterwards():
+            self._lab.calibrate([STAND_IN])
+        return self._lab.sounding
+
     def measure(self, design: fdaf.Design | str) -> table.Row:
-        bench, sounding = self._session.bench, self._sounding
+        lab, bench, sounding = self._lab, self._session.bench, self._sounding
         if sounding is None:
             raise InputError("there are no channel estimates to measure with; call lab.sound() first")
+        if isinstance(design, str):
+            method, given = design, None
+            lab.warm_up(method)
+        else:
+            design = _admitted(sounding.problem, design)
+            method, given = design.method, partial(self._for_the_latest, design, sounding)
         try:
-            if isinstance(design, str):
-                result, arrays = steps.measure_method(bench, sounding, self._session.designer, design)
-            else:
-                design = _admitted(sounding.problem, design)
-                result, arrays = steps.measure(bench, sounding, design)
+            with lab.muted_afterwards():
+                taken = take_turn(lab, Turn(method, afresh=False), len(self._results), given)
         except NodeLost as loss:
             self._sounding = None
             raise TestbedError(f"{loss}. The estimates are void; call lab.sound() again") from None
         bench.surroundings.check_unbroken()
-        result = replace(result, method=self._unused_name(result.method), turn=len(self._results))
-        trial = sounding.record((*self._results, result))
-        self._session.keep(trial, {result.method: arrays})
+        result = replace(taken.result, method=self._unused_name(method))
+        if given:  # it is not the work of a method of that name
+            result = replace(result, code_sha256="")
+        trial = lab.record(bench.trial, sounding, (*self._results, result))
+        self._session.keep(trial, {result.method: taken.arrays} if taken.arrays else {})
         self._results = trial.results
         return table.rows(trial, len(bench.layout.destinations))[-1]
+
+    def _for_the_latest(self, design: fdaf.Design, made_for: Sounding) -> fdaf.Design:
+        """Streams are sounded again when they open, and that sounding sets the receivers' phase and timing."""
+        lab = self._lab
+        if lab.sounding is not made_for:
+            C = in_phase(design, made_for.problem, lab.sounding.problem)
+            design = _admitted(lab.sounding.problem, replace(design, C=C))
+            lab.transport.spend(lab.sounding.problem, design, 0.0, lab.schedule)
+        return design
 
     def _unused_name(self, method: str) -> str:
         """A trial's files go by the method's name, on file systems that ignore case too."""

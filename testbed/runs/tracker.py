@@ -1,29 +1,32 @@
-"""Keeps one design on the air and measures it again and again; sounds and redesigns when the gap opens."""
+"""Keeps one method on the air and measures it again and again, with a new design whenever one is due."""
 
 from dataclasses import dataclass, replace
 
 import fdaf
 from testbed.controller.bench import Bench
-from testbed.controller.outcome import Outcome, Sounding
-from testbed.controller.relaying import Relaying, push
-from testbed.controller.scoring import predict, score, trial_file, unmeasured
-from testbed.controller.trial import survey_lab
+from testbed.controller.lab import Lab
+from testbed.controller.scoring import Frames, predict, trial_file, unmeasured
+from testbed.controller.transport import Counts
+from testbed.controller.trial import Outcome, scored
 from testbed.custom.designer import Designer
-from testbed.net.client import NodeLost
 from testbed.net.messages import Renew
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 
 WANDERING = 0.75  # the persistence from which channels wander off, and do not fade in place
+WHOLE_EVERY = 50  # steps; a design that only adapts never switches a data stream on again
 
 
 @dataclass(frozen=True)
 class _InUse:
-    """tolerated: the measured MSEs that are no reason to design again, before the threshold widens them."""
+    """A design on the air. tolerated: the measured MSEs that are no reason to replace it; None if any is."""
 
-    relaying: Relaying
+    design: fdaf.Design
     prediction: Result
-    tolerated: tuple[float, float]
+    tolerated: tuple[float, float] | None
+
+    def holds(self, mse: float) -> bool:
+        return self.tolerated is not None and self.tolerated[0] <= mse <= self.tolerated[1]
 
 
 class Tracker:
@@ -34,84 +37,70 @@ class Tracker:
     """
 
     def __init__(self, bench: Bench, calibration: Calibration | None, designer: Designer) -> None:
-        self._bench, self._calibration, self._designer = bench, calibration, designer
-        self._method = bench.settings.design.methods[0]
-        self._sounding: Sounding | None = None
+        self.lab, self._method = Lab(bench, designer, calibration), bench.settings.design.methods[0]
         self._in_use: _InUse | None = None
-        self._stale = True
+        self._stale = False
         self.symbols: dict[str, Arrays] = {}
         """Those of the last step that was measured, to be shown."""
 
     def step(self, number: int) -> Outcome:
         """Measure once. The arrays are returned only by the first step of each design."""
-        self._bench.client.recordings.clear()
+        lab, in_use, self._in_use = self.lab, self._in_use, None
+        lab.bench.client.recordings.clear()
         try:
-            trial, arrays = self._measure(number)
+            return self._measure(number, in_use)
         except (Flagged, fdaf.ProblemError) as error:
-            self._sounding = None
-            self._bench.mute()
+            lab.mute()
             failure = error if isinstance(error, Flagged) else Flagged(Flag.INFEASIBLE, str(error))
-            trial, arrays = Trial(number, results=(unmeasured(Result(self._method), failure),)), {}
-        except NodeLost:
-            self._sounding = None
-            raise
-        digest = self._designer.digests().get(self._method, "")
-        return replace(trial, results=(replace(trial.results[0], code_sha256=digest),)), arrays
+            return Trial(number, results=(lab.sign(unmeasured(Result(self._method), failure), Counts()),)), {}
 
-    def _measure(self, number: int) -> Outcome:
-        bench, redesign, retries = self._bench, self._stale or self._sounding is None, self._bench.retries
-        surveyed = None
-        if self._sounding is None:
+    def _measure(self, number: int, in_use: _InUse | None) -> Outcome:
+        lab, bench, counts, arrays = self.lab, self.lab.bench, Counts(), {}
+        if in_use is None:
             (bench.prepare if number else bench.begin_trial)(number)
-            self._sounding = survey_lab(bench, number, self._calibration, self._designer, [self._method])
-            self._in_use, surveyed = None, self._sounding.screening
-        elif redesign:
-            self._sounding = self._sounding.renewed(bench)
-        sounding = replace(self._sounding, number=number)
-        if redesign or self._in_use is None:
-            self._in_use = self._redesign(sounding)
-
-        relaying = self._in_use.relaying
-        frames = relaying.collect(bench.settings.measurement.frames)
-        # A sender that was lost during the last capture voids it.
-        bench.ask(dict.fromkeys(bench.layout.nodes, Renew()))
-        result = score(
-            self._in_use.prediction, bench.settings, sounding.design_problem, relaying.design, frames
-        )
-        self._stale, screening = self._gap_is_open(result, *self._in_use.tolerated), bench.count_bursts()
-        result = replace(
-            relaying.sign(result),
-            retries=bench.retries - retries,
-            age_s=sounding.age_of(frames),
-            screening=surveyed + screening if surveyed and screening else screening,
-        )
-        self.symbols[self._method] = {"C": relaying.design.C, "y": frames.y, "s": frames.s}
-        arrays = {self._method: trial_file(sounding.problem, relaying.design, frames)} if redesign else {}
-        return sounding.record((result,)), arrays
-
-    def _redesign(self, sounding: Sounding) -> _InUse:
-        last = self._in_use.relaying.design if self._in_use else None
-        design = self._designer.design(sounding.problem, self._method, start=last)
-        sounding.calibrated.check_links(design.scheme)
-        relaying = push(
-            self._bench, sounding.problem, design, sounding.schedule, sounding.calibrated.follow_terms
-        )
-        settings, design_problem, design = self._bench.settings, sounding.design_problem, relaying.design
-        prediction = predict(settings, design_problem, design, sounding.number)
-        expected = design.evaluation.mse
-        tolerated = prediction.low or expected, prediction.high or expected
-        if design_problem.ageing and design_problem.ageing.persistence > WANDERING:
-            # Ageing widens the interval, but a new design wins this kind back. So only chance is tolerated.
-            still = predict(settings, replace(design_problem, ageing=None), design, sounding.number)
-            spread = (still.high / still.low) ** 0.5 if still.high and still.low else 1.0
-            tolerated = min(still.low or expected, expected / spread), expected * spread
-        return _InUse(relaying, prediction, tolerated)
-
-    def _gap_is_open(self, result: Result, low: float, high: float) -> bool:
-        threshold = self._bench.settings.tracking.threshold_db
+            lab.calibrate([self._method])
+            counts = lab.calibration_counts
+        if in_use is None or self._stale:
+            lab.sound(afresh=in_use is not None)
+            design = lab.apply(lab.design(self._method, in_use.design if in_use else None))
+            frames = self._collect()
+            in_use, arrays = (
+                self._predicted(design, number),
+                {self._method: trial_file(lab.sounding.problem, design, frames)},
+            )
+        else:
+            frames = self._collect()
+        result = lab.sign(scored(lab, in_use.prediction, in_use.design, frames), counts + lab.take_counts())
+        if number % WHOLE_EVERY == WHOLE_EVERY - 1:
+            lab.warm_up(self._method, anew=True)
         assert result.measured
-        if threshold == "off":
-            return False
+        self._in_use, self._stale = in_use, not in_use.holds(result.measured.mse)
+        self.symbols[self._method] = {"C": in_use.design.C, "y": frames.y, "s": frames.s}
+        return lab.record(number, lab.sounding, [result]), arrays
+
+    def _collect(self) -> Frames:
+        """A transmitter that was lost during the last capture voids it, so each node is asked once more."""
+        frames = self.lab.collect()
+        self.lab.bench.ask(dict.fromkeys(self.lab.bench.layout.nodes, Renew()))
+        return frames
+
+    def _predicted(self, design: fdaf.Design, number: int) -> _InUse:
+        settings, problem, expected = (
+            self.lab.bench.settings,
+            self.lab.sounding.design_problem,
+            design.evaluation.mse,
+        )
+        prediction = predict(settings, problem, design, number)
+        if self.lab.transport.continuous:  # a new sounding costs next to nothing
+            return _InUse(design, prediction, None)
+        if settings.tracking.threshold_db == "off":
+            return _InUse(design, prediction, (0, float("inf")))
+        low, high = prediction.low or expected, prediction.high or expected
+        if problem.ageing and problem.ageing.persistence > WANDERING:
+            # Ageing widens the interval, but a new design wins this kind back. So only chance is tolerated.
+            still = predict(settings, replace(problem, ageing=None), design, number)
+            spread = (still.high / still.low) ** 0.5 if still.high and still.low else 1.0
+            low, high = min(still.low or expected, expected / spread), expected * spread
         # Better than predicted also means that the channel has moved, and a new design would gain more.
-        margin = 10 ** (threshold / 10)
-        return not low / margin <= result.measured.mse <= high * margin
+        margin = 10 ** (settings.tracking.threshold_db / 10)
+        return _InUse(design, prediction, (low / margin, high * margin))

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
-from testbed.controller import outcome
+from testbed.controller import trial as steps
 from testbed.controller.layout import check_layout
 from testbed.controller.ramp import short_ramp
 from testbed.controller.trial import run_trial
@@ -151,11 +151,11 @@ def test_a_receive_limit_is_infeasible_just_where_the_relays_noise_alone_would_r
 
 @pytest.mark.parametrize(("factor", "cause"), [(1.5, "interferer"), (0.5, "unexplained")])
 def test_an_interferer_is_not_blamed_for_a_measurement_that_is_too_good(monkeypatch, factor, cause):
-    score = outcome.score
+    score = steps.score
 
     def off_by_the_factor(*arguments):
         result = score(*arguments)
         return replace(result, measured=replace(result.measured, mse=factor * result.predicted.mse))
 
-    monkeypatch.setattr(outcome, "score", off_by_the_factor)
+    monkeypatch.setattr(steps, "score", off_by_the_factor)
     assert results(1, *QUICK, "sim.fault=interferer")[0].diagnosis.cause == cause

@@ -11,7 +11,7 @@ import testbed
 from sim_backend.air import Air
 from sim_backend.radio import SimulatedRadio
 from testbed.backend.lab import open_bench
-from testbed.controller import ageing
+from testbed.controller import blocks
 from testbed.controller.trial import run_trial
 from testbed.doctor import examine
 from testbed.records.table import rows
@@ -129,13 +129,13 @@ def test_a_run_with_people_and_wifi_is_reproduced_compared_reported_and_replayed
 
 
 def test_a_trial_that_fails_while_it_measures_ageing_is_replayed(tmp_path, monkeypatch):
-    capture, wait, waits, calls = SimulatedRadio.capture, ageing.wait, [], Counter()
+    capture, wait, waits, calls = SimulatedRadio.capture, blocks.wait, [], Counter()
 
     def deaf_after_the_first_wait(radio, count):
         calls[radio] += bool(waits)
         return capture(radio, count) * (not 0 < calls[radio] <= 4)
 
-    monkeypatch.setattr(ageing, "wait", lambda *arguments: waits.append(wait(*arguments)))
+    monkeypatch.setattr(blocks, "wait", lambda *arguments: waits.append(wait(*arguments)))
     monkeypatch.setattr(SimulatedRadio, "capture", deaf_after_the_first_wait)
     changes = ("sim.antennas=1", "trials=2", "measurement.save_captures=true")
     failed, _ = read_trials(run.start(settings(*QUICK, *PEOPLE, *changes), tmp_path / "run", lambda _: None))

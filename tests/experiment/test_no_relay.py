@@ -4,7 +4,7 @@ import pytest
 
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
-from testbed.controller.relaying import Relaying
+from testbed.controller.blocks import Relaying
 from testbed.controller.trial import run_trial
 from testbed.records.table import rows
 from tests.lab import SMALL, results, settings, trials
@@ -30,8 +30,8 @@ def test_it_agrees_with_its_prediction(changes):
 def test_the_relay_is_silent(monkeypatch):
     air, senders, collect = simulated.make_air(chosen := settings(*ALONE)), [], Relaying.collect
 
-    def watched(self, count):
-        frames = collect(self, count)
+    def watched(self):
+        frames = collect(self)
         senders.append((air.on_air("source"), air.on_air("relay")))
         return frames
 

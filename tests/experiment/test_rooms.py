@@ -9,7 +9,7 @@ import testbed
 from benchmarks.benches import bench_settings, wifi_links
 from fdaf.arrays import dagger
 from testbed.backend.lab import open_bench
-from testbed.controller import relaying
+from testbed.controller import blocks
 from testbed.controller.pushing import stages_of
 from testbed.controller.trial import run_trial
 from testbed.custom.designer import Designer
@@ -134,7 +134,7 @@ def test_sub_bands_in_the_wrong_order_leave_the_interval(monkeypatch):
         right = stages_of(design, *others)
         return right | {"destination": structs.replace(right["destination"], matrix=design.C[::-1])}
 
-    monkeypatch.setattr(relaying, "stages_of", with_c_reversed)
+    monkeypatch.setattr(blocks, "stages_of", with_c_reversed)
     (result,) = results(1, *ROOM, "measurement.diagnose=false")
     assert result.measured.mse > 2 * result.high
 

@@ -8,9 +8,9 @@ import fdaf
 from fdaf.estimation.channel import received_covariance
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
-from testbed.controller import relaying
+from testbed.controller import blocks
+from testbed.controller.blocks import Relaying
 from testbed.controller.pushing import stages_of
-from testbed.controller.relaying import Relaying
 from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
 from testbed.nodes.destination import Destination
@@ -59,7 +59,7 @@ def test_a_wrong_g_leaves_the_interval(monkeypatch):
         right = stages_of(design, *others)
         return right | {"relay": structs.replace(right["relay"], matrix=0.7 * design.G)}
 
-    monkeypatch.setattr(relaying, "stages_of", with_a_weaker_g)
+    monkeypatch.setattr(blocks, "stages_of", with_a_weaker_g)
     (result,) = results(1, *SMALL)
     assert result.measured.mse > result.high
     assert result.diagnosis.cause == "unexplained"
@@ -118,11 +118,11 @@ def test_half_duplex_never_has_both_senders_on(monkeypatch):
     air, senders = simulated.make_air(chosen), []
     listen, collect = air.listen, Relaying.collect
 
-    def watched(self, count):
+    def watched(self):
         air.listen = lambda *args: (
             senders.append((air.on_air("source"), air.on_air("relay"))) or listen(*args)
         )
-        return collect(self, count)
+        return collect(self)
 
     monkeypatch.setattr(Relaying, "collect", watched)
     with open_bench(chosen, air) as bench:

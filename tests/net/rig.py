@@ -9,7 +9,7 @@ from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.probe import Probe
 from testbed.backend import simulated
 from testbed.backend.hosting import FREE_PORT, node_in_thread
-from testbed.backend.lab import Lab
+from testbed.backend.lab import LabSurroundings
 from testbed.controller.bench import Bench
 from testbed.net import messages, wire
 from testbed.net.client import Client
@@ -114,7 +114,7 @@ class Rig(ExitStack):
         return self.enter_context(Client(self.addresses, network))
 
     def bench(self):
-        return Bench(self.client(), self.settings, Lab(self.air))
+        return Bench(self.client(), self.settings, LabSurroundings(self.air))
 
     def senders_on_air(self):
         return {name for name in ("source", "relay") if self.air.on_air(name)}

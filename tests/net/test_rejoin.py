@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from testbed.controller.bench import REJOINS
-from testbed.controller.relaying import Relaying
+from testbed.controller.blocks import Relaying
 from testbed.controller.trial import run_trial
 from testbed.custom.designer import Designer
 from testbed.errors import TestbedError

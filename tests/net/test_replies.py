@@ -24,15 +24,18 @@ RESHAPES = (
 )
 
 
+def replace_in(owner, field, value):
+    (setattr if isinstance(owner, Struct) else object.__setattr__)(owner, field, value)
+
+
 def arrays_in(value):
     """Yield each struct that holds an array, with the field's name."""
-    for name in value.__struct_fields__:
+    for name in getattr(value, "__struct_fields__", None) or getattr(value, "__dataclass_fields__", ()):
         part = getattr(value, name)
         if isinstance(part, np.ndarray):
             yield value, name
         for inner in part.values() if isinstance(part, dict) else [part]:
-            if isinstance(inner, Struct):
-                yield from arrays_in(inner)
+            yield from arrays_in(inner)
 
 
 @pytest.mark.parametrize("mode", ["blocks", "stream"])
@@ -47,12 +50,12 @@ def test_no_array_of_a_real_trial_passes_in_another_shape(mode):
                 tried.add(key)
                 array = getattr(owner, field)
                 for reshape in RESHAPES:
-                    setattr(owner, field, reshape(array))
+                    replace_in(owner, field, reshape(array))
                     with pytest.raises(
                         WrongReply, match=f"the {name}'s reply to `{wire.op_name(type(request))}`.*`{field}`"
                     ):
                         check(replies, name, request, spoilt)
-                setattr(owner, field, array)
+                replace_in(owner, field, array)
 
     changes = {"measurement.mode": mode, "waveform.subbands": 2, "sim.room.delay_spread_ns": 200}
     with patch.object(Replies, "check", tampering), open_bench(settings_from({}, TINY | changes)) as bench:
@@ -79,7 +82,7 @@ PROGRESS = messages.Progress(1, 1, 1, True, 0, Bursts(0, 0, 0.0), 0.0, 1e6)
         (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS, fault="gremlins"), "unknown fault"),
         (messages.FetchFrame(1), messages.FrameReport(True, PROGRESS), "not the report"),
         (messages.CountBursts(), Bursts(1, 2, 0.0), "bursts"),
-        (messages.MeasureNoise(), Observation(np.eye(2), -np.eye(2), 5), "below 0"),
+        (messages.MeasureNoise(), messages.Noise(Observation(np.eye(2), -np.eye(2), 5), 1.0), "below 0"),
     ],
 )
 def test_nor_does_what_cannot_be_true(request_, reply, cause):
@@ -88,7 +91,7 @@ def test_nor_does_what_cannot_be_true(request_, reply, cause):
 
 
 def test_the_trial_ends_with_the_name_of_the_node():
-    wrong = Observation(np.eye(3), np.eye(3), 9)
+    wrong = messages.Noise(Observation(np.eye(3), np.eye(3), 9), 1.0)
     with (
         patch.object(Listener, "measure_noise", lambda _: wrong),
         open_bench(settings_from({}, TINY)) as bench,

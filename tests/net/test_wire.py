@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
 from fdaf.dsp.probe import Probe
+from fdaf.scheme import Scheme
 from testbed.net import messages, wire
 from testbed.radios.events import Event
 from testbed.version import SOFTWARE
@@ -34,7 +35,7 @@ EXAMPLES = [
     messages.AwaitLock(0.1),
     messages.PlanSounding(3),
     messages.FetchEstimates(3, 0.1),
-    messages.StageInStream("a", "half_duplex", messages.Stage("a", MATRIX)),
+    messages.StageInStream("a", Scheme.HALF_DUPLEX, messages.Stage("a", MATRIX)),
     messages.CommitAt("a", 3, 6, 20),
     messages.FetchFrame(3, 0.9, 0.1),
 ]
@@ -156,7 +157,10 @@ def stage(*frames, **spec):
         ),
         ([OURS + b'"id":1,"op":"dance"}'], "no request 'dance'"),
         ([framed(PREPARE)[0].replace(b"0.06", b"1e12")], "widest_offset"),
-        ([framed(messages.SendProbe(PROBE))[0].replace(b"1024", b"1073741824")], "65536.*frame_symbols"),
+        (
+            [framed(messages.SendProbe(PROBE))[0].replace(b"1024", b"1073741824")],
+            "frame of 1,024 to 65,536 symbols",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -16,7 +16,7 @@ import fdaf
 import testbed
 from testbed.backend import simulated
 from testbed.controller import calibration
-from testbed.controller.relaying import Relaying
+from testbed.controller.blocks import Relaying
 from testbed.controller.trial import rotated
 from testbed.net.client import NodeLost
 from testbed.records.table import cell

@@ -11,7 +11,8 @@ from msgspec import structs
 from sim_backend.radio import SimulatedRadio
 from sim_backend.streams import Stream
 from testbed.backend import simulated
-from testbed.controller.streaming.on_air import OnAir, trips_for
+from testbed.controller.schedule import trips_for
+from testbed.controller.streaming.on_air import Streamed
 from testbed.controller.streaming.streams import _slower
 from testbed.errors import InputError, StreamError, TestbedError
 from testbed.net import messages
@@ -68,10 +69,10 @@ def test_a_gap_loses_only_its_own_frames_and_none_of_those_is_scored(profile):
         # Without timestamps: the pause of 40 ms, a frame's way round the loop, and another to the destination.
         recovery = 12 + 2 * delay
         for method, node, fault in faults:
-            on_air = OnAir(cycles.streams, turn.design, FRAMES)
+            on_air = Streamed(cycles.streams, turn.design, FRAMES)
             on_air.start()
             with struck(method, node, 2 * delay + 3 if node == "destination" else delay + 3, fault):
-                again = replace(turn, got=on_air.collect())
+                again = turn._replace(got=on_air.collect())
             assert 0 < cycles.streams.take_tally().lost <= (3 if profile == "usrp" else 2 * recovery), (
                 node,
                 fault,
@@ -142,9 +143,9 @@ def test_the_power_limit_and_the_runaway_guard_hold_in_the_stream():
     with patch.object(Stream, "write", watched), cycles_of(chosen, air) as cycles:
         design = cycles.turn("direct").design
         with pytest.raises(Flagged, match="times the power limit") as refusal:
-            OnAir(cycles.streams, replace(design, G=3 * design.G), 2).start()
+            Streamed(cycles.streams, replace(design, G=3 * design.G), 2).start()
         assert refusal.value.flag is Flag.INVALID_DESIGN
-        on_air = OnAir(cycles.streams, design, 2)
+        on_air = Streamed(cycles.streams, design, 2)
         on_air.start()
         air._paths["source", "relay"].main[:] *= 2.5
         with pytest.raises(Flagged, match="ran away") as stopped:
@@ -227,7 +228,7 @@ def test_no_frame_is_scored_before_the_loop_has_settled_again_after_a_gap():
         settings(*SHORT, "sim.gain_rr_db=-3", "sim.kappa_r_db=-18", "sim.beta_r_db=-18", "sim.antennas=1")
     ) as cycles:
         design = cycles.turn("direct").design
-        on_air, fetch, trips = OnAir(cycles.streams, design, FRAMES), OnAir._reports, {}
+        on_air, fetch, trips = Streamed(cycles.streams, design, FRAMES), Streamed._reports, {}
 
         def note(self, names, number, *rest):
             reports = fetch(self, names, number, *rest)
@@ -241,7 +242,7 @@ def test_no_frame_is_scored_before_the_loop_has_settled_again_after_a_gap():
         on_air.start()
         with (
             struck("_take", "relay", 3 * trips_for(design) + 6, overflow),
-            patch.object(OnAir, "_reports", note),
+            patch.object(Streamed, "_reports", note),
         ):
             on_air.collect()
     assert min(trips.values()) < trips_for(design) <= min(scored)
@@ -254,7 +255,7 @@ def test_the_canceller_adapts_to_a_self_interference_channel_that_has_changed_si
         with cycles_of(chosen, air) as cycles:
             design = cycles.turn("direct").design
             air.set_isolation(14)
-            on_air = OnAir(cycles.streams, design, 2)
+            on_air = Streamed(cycles.streams, design, 2)
             on_air.start(cycles.streams.soonest + 8)
             frames = on_air.collect()
         return np.mean(np.abs(frames.estimates - frames.s) ** 2) / design.evaluation.mse

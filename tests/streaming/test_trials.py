@@ -5,10 +5,14 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
+import fdaf
 import testbed
 from fdaf.dsp.streaming import plain
 from fdaf.dsp.streaming.kernels import kernels
-from testbed.errors import InputError
+from testbed.backend.lab import open_bench
+from testbed.controller.trial import run_trial
+from testbed.runs.replay import replay
+from testbed.settings.load import parse_changes
 from tests.lab import flags, results, settings, trials
 from tests.streaming.rig import QUICK, STREAM, cycles_of, gap_db, result_of
 from tests.support import ROOT, cli, cli_json
@@ -112,10 +116,12 @@ def test_in_a_room_that_moves_all_methods_have_one_age_and_the_prediction_allows
         "radio.sample_rate_hz=1.25e6",
         "sounding.repeats=3",
     )
-    (trial,) = trials(1, *changes, "design.methods=[pdd, unaware]")
+    with open_bench(settings(*changes, "design.methods=[pdd, unaware]")) as bench:
+        trial, _ = run_trial(bench, 3)  # in which the two loops would need different times to settle
     first, second = trial.results
     assert first.age_s == second.age_s == pytest.approx((trial.ageing.steps - 0.5) * 4352 / 1.25e6)
-    assert first.age_s < 0.052
+    further_trips = max(first.settle_steps, second.settle_steps) - 1
+    assert first.age_s < 0.052 + further_trips * first.relay_delay_s
     assert first.budget["ageing"] > 0.3 * first.predicted.mse
     assert (first.inside, first.mse_tracked < first.measured.mse / 2) == (True, True)
 
@@ -167,7 +173,9 @@ def test_track_redesigns_on_every_sounding_and_a_sweep_varies_the_mode(tmp_path)
     moving = flags(STREAM, "sim.impairments.drift_percent=0.5")
     assert cli_json("track", "--steps=4", "--out=track", *changes, *moving, cwd=tmp_path)["designs"] == 4
     rows = testbed.load_run(tmp_path / "track").results
-    assert (max(row["age_s"] for row in rows) < 0.05, {row["flag"] for row in rows}) == (True, {""})
+    assert {row["flag"] for row in rows} == {""}
+    for row in rows:
+        assert row["age_s"] < 0.05 + np.floor(np.log(0.003) / np.log(row["loop_gain"])) * row["relay_delay_s"]
     cli_json(
         "sweep",
         "--vary=measurement.mode=blocks,stream",
@@ -181,10 +189,35 @@ def test_track_redesigns_on_every_sounding_and_a_sweep_varies_the_mode(tmp_path)
     assert [row["relay_delay_s"] is None for row in points] == [True, False]
 
 
-def test_a_script_is_told_that_it_cannot_stream(tmp_path):
-    with pytest.raises(InputError, match="cannot stream; set it to blocks"):
-        testbed.open_lab(ROOT / "config.yaml", {"measurement.mode": "stream"}, tmp_path / "out")
-    assert not (tmp_path / "out").exists()
+def test_a_script_streams_its_own_design_and_a_methods_and_is_silent_between_its_calls(tmp_path):
+    changes = (*QUICK, "sim.profile=pluto", "sim.room.delay_spread_ns=100", "waveform.frame_symbols=2048")
+    tree = parse_changes([*changes, "measurement.save_captures=true"])
+    with testbed.open_lab(ROOT / "config.yaml", tree, tmp_path / "out") as lab:
+        air, rows = lab._script._lab.bench.surroundings.air, []
+        own = fdaf.design(problem := lab.sound(), "direct")
+        for design in (fdaf.Design.of(problem, own.F, own.G, own.C), "direct"):
+            assert not any(map(air.on_air, ("source", "relay")))
+            rows.append(lab.measure(design))
+    assert problem.subbands > 1
+    for row in rows:
+        assert (row["relay_delay_s"] > 0, row["age_s"] < 0.2, abs(row["gap_db"]) < 0.4) == (True, True, True)
+    assert rows[0]["mse_measured"] == pytest.approx(rows[1]["mse_measured"], rel=0.15)
+    assert [row["differs"] for row in replay(tmp_path / "out", lambda _: None)] == ["", ""]
+
+
+def test_the_recorded_cancellation_is_that_of_the_canceller_that_streamed():
+    def cancellation(*changes):
+        (trial,) = trials(
+            1, *QUICK, "sim.profile=usrp", "sim.noise_dbm=-80", "waveform.frame_symbols=2048", *changes
+        )
+        found = trial.cancellation
+        return found.structure.taps, 10 * np.log10(found.received / found.residual), trial.follow_terms
+
+    one_tap = cancellation("canceller.taps=1", "measurement.mode=blocks")
+    many = cancellation("canceller.taps=16", "measurement.mode=blocks")
+    assert one_tap[1] < many[1] - 10
+    # Streams take 16 taps at least. Nothing moves, so their canceller does not adapt either.
+    assert cancellation("canceller.taps=1") == pytest.approx((16, many[1], 0), abs=0.7)
 
 
 @pytest.mark.long

@@ -8,13 +8,14 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fdaf.arrays import Array
 from fdaf.dsp import canceller
-from fdaf.dsp.canceller import Canceller, Structure
+from fdaf.dsp.canceller import Cancellation, Canceller, Structure
 from fdaf.dsp.canceller_equations import RIDGE
 from fdaf.dsp.phase import phasor
+from fdaf.dsp.self_interference import delayed
 from fdaf.dsp.streaming.grid import ResourceGrid, spread
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.receiver import Heard
-from fdaf.dsp.waveform import EDGE
+from fdaf.dsp.waveform import EDGE, Frame
 
 FEWEST_TAPS = 16  # the filter also takes the fraction of a sample in the loop's delay
 # A correction counts as flat inside each sub-band if there are this many; and else inside each of these runs of bins.
@@ -36,7 +37,7 @@ class Trainer:
         """Has the structure, the scale and the number of parameters that every fit will have."""
         inputs = fft.fft(structure.inputs(block.astype(complex), self.blank.scale))
         taps, count = np.arange(structure.taps), block.shape[1]
-        self._inputs, self._lags = inputs.conj(), (structure.first_tap + taps) % count
+        self._block, self._inputs, self._lags = block, inputs.conj(), (structure.first_tap + taps) % count
         gram = fft.ifft(self._inputs[:, None] * inputs)[..., (taps[:, None] - taps) % count]
         gram = gram.swapaxes(1, 2).reshape(len(inputs) * len(taps), -1)
         self._factor = cho_factor(gram + RIDGE * np.diag(gram.diagonal().real))
@@ -47,6 +48,18 @@ class Trainer:
         cross = fft.ifft(products, overwrite_x=True)[..., self._lags]
         weights = cho_solve(self._factor, cross.reshape(len(received), -1).T, check_finite=False)
         return replace(self.blank, weights=np.ascontiguousarray(weights.T.reshape(cross.shape), np.complex64))
+
+    def cancellation(self, frame: Frame, received: Array, fraction: float) -> Cancellation:
+        """Return what the fit leaves of a period that came back this fraction of a sample late."""
+        aligned, trained = delayed(received, -fraction), self.fit(received)
+        one_tap = canceller.fit(self._block, aligned, Structure(), cyclic=True)
+        left = (
+            received,
+            aligned - one_tap.predict(self._block, cyclic=True),
+            received - trained.predict(self._block, cyclic=True),
+        )
+        before, after_one_tap, residual = (float(frame.power(samples).mean()) for samples in left)
+        return Cancellation(trained.structure, before, after_one_tap, residual)
 
 
 class Corrector:

@@ -1,1 +1,1 @@
-"""A trial while the nodes stream. `trial.py` is the place to start reading."""
+"""The transport in which the radios never stop. `transport.py` is the place to start reading."""

@@ -1,32 +1,21 @@
 """Puts a design into the streams at a frame, and collects the frames that it has carried whole."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from fdaf.result import Design
-from fdaf.scheme import Scheme, forwarding_delay
+from fdaf.scheme import forwarding_delay
 from testbed.controller.pushing import Step, frames_of, id_of, pilot_share, refusal_flagged, stages_of
-from testbed.controller.schedule import check_settles
+from testbed.controller.schedule import check_settles, fitting_trips, trips_for
 from testbed.controller.scoring import Frames
 from testbed.controller.streaming.streams import BURSTS_IN_A_ROW, Streams
 from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.records.trial import Flag, Flagged, Result
 
-# The relay starts from random symbols with the predicted covariance. This share of its output may still stem from
-# those in a scored frame: as a rule, and at most, before a design gets more time than the others.
-SEEDED, SEEDED_AT_MOST = 0.2, 0.5
 MOST_KEPT = 4096
-
-
-def trips_for(design: Design, seeded: float = SEEDED) -> int:
-    """Return how many times the signal must have gone round the relay's loop before a frame is scored."""
-    if design.scheme is not Scheme.FULL_DUPLEX:
-        return 0
-    gain = design.evaluation.loop_gain
-    return max(math.ceil(math.log(seeded) / math.log(gain)), 1) if gain > 0 else 1
 
 
 def frames_ahead(design: Design, delay: int, trips: int) -> int:
@@ -34,8 +23,11 @@ def frames_ahead(design: Design, delay: int, trips: int) -> int:
     return max(trips - 1, 0) * delay + forwarding_delay(design.scheme, delay)
 
 
-class OnAir:
-    """One design in the streams. It is staged on all nodes before any commits it."""
+class Streamed:
+    """One design in the streams. It is staged on all nodes before any commits it.
+
+    The relay starts its loop from random symbols with the predicted covariance.
+    """
 
     def __init__(self, streams: Streams, design: Design, count: int) -> None:
         """count: the frames that are to be collected."""
@@ -51,7 +43,6 @@ class OnAir:
     def start(self, scored_from: int | None = None) -> None:
         """Push the design; or raise Flagged. scored_from: the frame that is to be scored first, if not the earliest."""
         streams, design, settings = self._streams, self.design, self._streams.bench.settings
-        check_settles(settings, design, self._trips)
         with refusal_flagged():
             streams.ask(
                 {
@@ -60,11 +51,11 @@ class OnAir:
                 }
             )
         earliest = 0
-        if scored_from is not None:
-            room, fewest = scored_from - streams.soonest, trips_for(design, SEEDED_AT_MOST)
-            while self._trips > fewest and frames_ahead(design, streams.delay, self._trips) > room:
-                self._trips -= 1
-            earliest = scored_from - frames_ahead(design, streams.delay, self._trips)
+        if scored_from is not None:  # the replies have shown how far the nodes have got
+            ahead = partial(frames_ahead, design, streams.delay)
+            self._trips = fitting_trips(design, lambda trips: streams.soonest + ahead(trips) <= scored_from)
+            earliest = scored_from - ahead(self._trips)
+        check_settles(settings, design, self._trips)
         settling = frames_ahead(design, streams.delay, self._trips) - self._forwarding
         spare = self._patience + (1 + settings.measurement.retries) * self._trips * streams.delay
         keep = min(design.scheme.slots * (4 * self._count + spare), MOST_KEPT)
@@ -91,7 +82,7 @@ class OnAir:
                 faults[fault.flag] += 1
                 reasons.setdefault(fault.flag, fault.reason)
             if len(steps) == self._count:
-                return frames_of(steps, self._streams.bench, self.design)
+                return frames_of(steps, self._streams.bench, self.design, self._streams.period)
         flag = max(faults, key=faults.__getitem__, default=Flag.GAP)
         reason = reasons.get(flag, "the relay's loop has not settled between the gaps")
         raise self._streams.failure(flag, f"{reason}; only {len(steps)} of {self._count} frames came whole")

@@ -4,8 +4,7 @@ Every decision here rests on the nodes' replies and none on this host's clock, s
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 from fdaf.dsp.streaming.grid import period_of
@@ -43,7 +42,8 @@ class Streams:
     def __init__(self, bench: Bench, subbands: int, follow_terms: int) -> None:
         self.bench, self._subbands, self._follow_terms = bench, subbands, follow_terms
         self._rate_hz = bench.tuned["source"].tuning.sample_rate_hz
-        self.frame_s = period_of(bench.settings.waveform.frame_symbols) / self._rate_hz
+        self.period = period_of(bench.settings.waveform.frame_symbols)
+        self.frame_s = self.period / self._rate_hz
         timed = all(bench.layout.radios[name].streams == "timed" for name in SENDERS)
         seconds, fewest = TIMED_DELAY if timed else UNTIMED_DELAY
         if (given := bench.settings.measurement.relay_delay_s) != "auto":
@@ -75,17 +75,6 @@ class Streams:
         while self.is_open and fetched != (fetched := sum(map(len, recordings.values()))):
             self.bench.mute(self.bench.layout.nodes)
         self.is_open = False
-
-    @contextmanager
-    def closed_afterwards(self) -> Iterator[None]:
-        """End the streams when the block ends, however it ends."""
-        with self.bench.muted_on_failure():
-            try:
-                yield
-            except Flagged:
-                self.close()
-                raise
-        self.close()
 
     @property
     def soonest(self) -> int:

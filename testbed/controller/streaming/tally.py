@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from fdaf.dsp.screen import Bursts
 from testbed.net.messages import Progress
-from testbed.records.trial import Screening
 
 
 @dataclass
@@ -19,7 +18,3 @@ class Tally:
         hit, energy = new.hit - old.hit, new.hit * new.power - old.hit * old.power
         since = Bursts(new.captures - old.captures, hit, energy / hit if hit else 0.0)
         self.bursts[name] = self.bursts.get(name, Bursts(0, 0, 0.0)) + since
-
-    def added_to(self, screening: Screening | None) -> Screening | None:
-        """Return an earlier count with this one, or None if nothing is screened."""
-        return screening + Screening(self.bursts) if screening and self.bursts else screening

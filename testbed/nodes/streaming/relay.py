@@ -1,10 +1,12 @@
 """The relay sends each frame a whole number of frames after it has heard it, in step with the source's."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from fdaf.dsp.canceller import Cancellation
 from fdaf.dsp.faults import CaptureFault, Gap
 from fdaf.dsp.streaming.grid import GUARD, TAPER
 from fdaf.dsp.streaming.kernels import kernels
@@ -126,12 +128,9 @@ class RelayStreamer(Hearing):
         loop.train(body - body.mean(axis=1, keepdims=True) * self.setup.sync.dc, fitted.late - shift)
         assert loop.trainer
         trained = loop.trainer.blank
-        surveyed = self.listener.channel("relay")
         probe = self.probe_of("relay", self.front_end.antennas, 1.0)
         sounded.pilots = loop_training.equivalent_pilots(trained, probe)
-        if surveyed.cancellation:
-            structure = trained.structure
-            sounded.cancellation = replace(surveyed.cancellation, structure=structure)
+        sounded.cancellation = self.listener.channel("relay").cancellation
         return sounded
 
     def received(self, use: Use, number: int, heard: Heard, cancelled: np.ndarray) -> None:
@@ -140,17 +139,25 @@ class RelayStreamer(Hearing):
             return
         own = self.loop.frames.get(number)
         kept = Kept(trips=own.trips + 1 if own and own.use is use and own.trips is not None else 0)
-        kept.detail = partial(self._detail, use, number, heard, cancelled)
+        kept.detail = partial(self._detail, use, number, heard, cancelled, self.loop.cancellation)
         self._waiting[number + forwarding_delay(use.scheme, self.order.delay)] = _Waiting(
             use, heard.symbols, kept
         )
 
     def _detail(
-        self, use: Use, number: int, heard: Heard, cancelled: np.ndarray, _: float
+        self,
+        use: Use,
+        number: int,
+        heard: Heard,
+        cancelled: np.ndarray,
+        cancellation: Callable[[], Cancellation | None],
+        _: float,
     ) -> messages.Received:
         """A chain's power counts within the band. Outside it, cancelling changes nothing."""
         power = np.mean(np.abs(heard.symbols) ** 2, axis=(0, 2)) + cancelled
-        return messages.Received(use.design_id, power, change=self.change_of(use, number, heard, 1.0))
+        return messages.Received(
+            use.design_id, power, change=self.change_of(use, number, heard, 1.0), cancellation=cancellation()
+        )
 
     def missed(self, use: Use, number: int, fault: CaptureFault) -> None:
         self.keep(use, number, Kept(fault))

@@ -1,16 +1,19 @@
 """What a relay that streams knows of its own signal: what it has sent, when that comes back, and through what."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
-from fdaf.dsp.canceller import Canceller, Structure
+from fdaf.dsp.canceller import Cancellation, Canceller, Structure
 from fdaf.dsp.faults import Gap
 from fdaf.dsp.streaming.grid import GUARD, ResourceGrid
 from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.streaming.loop import Corrector, Trainer, widened
 from fdaf.dsp.streaming.receiver import Heard
+from fdaf.dsp.waveform import Frame
 from testbed.nodes.streaming.history import History
 from testbed.nodes.streaming.plan import Use
 
@@ -48,6 +51,8 @@ class SelfInterference:
         self.lag, self.sure = 0, structure is None
         self.canceller: Canceller | None = None
         self._training: np.ndarray | None = None
+        self.cancellation: Callable[[], Cancellation | None] = lambda: None
+        """Works out what the last training has achieved, which must not hold the stream up."""
         self.unsent: deque[tuple[int, int]] = deque(maxlen=64)
         self.trainer = self._corrector = None
         if structure is not None:
@@ -104,7 +109,11 @@ class SelfInterference:
 
         It is fitted at the next frame, since the controller is waiting for the estimates.
         """
+        assert self.trainer
         self._training = body
+        self.cancellation = cache(
+            partial(self.trainer.cancellation, Frame(self._grid.frame.symbols), body, fraction)
+        )
         if self._corrector:
             self._corrector.centre_on(fraction)
 

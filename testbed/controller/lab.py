@@ -1,0 +1,199 @@
+"""The verbs of an experiment: calibrate, sound, design, apply, collect and mute."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+from fdaf import Design, Problem
+from fdaf.dsp.canceller import Cancellation
+from testbed.controller.ageing import ageing_of
+from testbed.controller.bench import Bench
+from testbed.controller.blocks import BlockTransport
+from testbed.controller.calibration import Calibrated, calibrate
+from testbed.controller.problem import DesignProblem, problem_of
+from testbed.controller.schedule import Schedule
+from testbed.controller.scoring import Frames
+from testbed.controller.sounding import Channels
+from testbed.controller.streaming.transport import StreamTransport
+from testbed.controller.transport import Counts, OnAir, Transport
+from testbed.records.calibration import Calibration
+from testbed.records.trial import Ageing, Flagged, Result, Trial
+
+
+class Designs(Protocol):
+    """A `Designer`, or a record that stands in for one."""
+
+    def design(self, problem: Problem, method: str, *, start: Design | None = None) -> Design: ...
+
+    def first_design(self, problem: Problem, method: str) -> Design | None: ...
+
+    def next_design(self, problem: Problem, method: str, last: Design | None) -> Design: ...
+
+    def digests(self) -> dict[str, str]: ...
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """All that is known before a design: the calibration with the latest channels, and the problem that follows."""
+
+    calibrated: Calibrated
+    design_problem: DesignProblem
+
+    @property
+    def problem(self) -> Problem:
+        return self.design_problem.estimated.problem
+
+    def age_of(self, frames: Frames) -> float:
+        return round(frames.time_s - self.calibrated.channels.time_s, 9)
+
+
+class Lab:
+    """The nodes as one instrument. A verb that cannot give its result raises Flagged, and leaves them muted.
+
+    stored: a calibration file, which replaces the power sweep.
+    sounding: the latest. schedule: None in a still room. calibration_counts: of the captures that all designs share.
+    """
+
+    sounding: Sounding
+    calibration_counts: Counts
+
+    def __init__(self, bench: Bench, designs: Designs, stored: Calibration | None = None) -> None:
+        self.bench, self.designs, self._stored = bench, designs, stored
+        self.transport: Transport = BlockTransport(bench)
+        self.schedule: Schedule | None = None
+        self._warm_starts: dict[str, Design | None] = {}
+        self._on_air: OnAir | None = None
+        self._cancellation: Cancellation | None = None
+        self._retries, self._has_sounded = bench.retries, False
+
+    def calibrate(self, methods: Sequence[str], schedule: Schedule | None = None) -> None:
+        """Set the levels, fit the distortion and sound the links. In a room that moves, measure how fast it does.
+
+        methods: those that the schedule must have time for. schedule: one to keep to instead.
+        """
+        bench = self.bench
+        self.transport, self.schedule, self._warm_starts = BlockTransport(bench), None, {}
+        self._retries, self._has_sounded, self._cancellation = bench.retries, False, None
+        with bench.muted_afterwards():
+            found = calibrate(bench, self._stored)
+        self.sounding = Sounding(found, problem_of(found, bench.settings))
+        self.calibration_counts = self.take_counts()
+        if bench.settings.measurement.mode == "stream":
+            self.transport = StreamTransport(bench, self.sounding.problem.subbands, found.follow_terms)
+        for method in methods:
+            self.warm_up(method)
+        if found.moves:
+            designers = [partial(self._designed, method) for method in methods]
+            with self._muted_on_failure():
+                self.schedule = self.transport.schedule(self.sounding.problem, designers, schedule)
+                self._measure_ageing(self.schedule)
+            self.calibration_counts += replace(self.take_counts(), frames_lost=None)
+
+    def _measure_ageing(self, schedule: Schedule) -> None:
+        """Sound again and again, each time as long after the last as a scored frame will be."""
+        soundings, ages_s = self.transport.sound_repeatedly(schedule)
+        found = self.sounding.calibrated
+        ageing = ageing_of(self.bench, soundings, found.hardware.fit, schedule.steps, ages_s)
+        self._take(replace(found, ageing=ageing), soundings[-1])
+
+    def _take(self, found: Calibrated, channels: Channels) -> None:
+        found = found.with_channels(channels, self.bench.settings)
+        self.sounding = Sounding(found, problem_of(found, self.bench.settings, self.sounding.design_problem))
+
+    def warm_up(self, method: str, *, anew: bool = False) -> None:
+        """Where a design must be in time, run the whole method once, so that it has something to start from."""
+        if self.transport.continuous and (anew or method not in self._warm_starts):
+            self._warm_starts[method] = self.designs.first_design(self.sounding.problem, method)
+
+    def sound(self, *, afresh: bool = False) -> Sounding:
+        """Return the sounding for the next design: the last one, unless a new one is asked for or costs nothing."""
+        if afresh or self.transport.continuous:
+            with self._muted_on_failure():
+                self._take(self.sounding.calibrated, self.transport.sound())
+        if not self._has_sounded:
+            self._has_sounded = True
+            self.bench.surroundings.sounded()
+        return self.sounding
+
+    def design(self, method: str, start: Design | None = None) -> Design:
+        """Return a method's design for the latest sounding. start: the design in use, where that is to be improved."""
+        began = time.monotonic()
+        with self._muted_on_failure():
+            design = self._designed(method, start)
+            self.transport.spend(self.sounding.problem, design, time.monotonic() - began, self.schedule)
+        if self._warm_starts.get(method):
+            self._warm_starts[method] = design
+        return design
+
+    def _designed(self, method: str, start: Design | None = None) -> Design:
+        if self.transport.continuous:
+            return self.designs.next_design(self.sounding.problem, method, self._warm_starts.get(method))
+        return self.designs.design(self.sounding.problem, method, start=start)
+
+    def apply(self, design: Design) -> Design:
+        """Put a design on the air. Return it as it is there, which for RxOpt has another C."""
+        found, self._on_air = self.sounding.calibrated, None
+        with self._muted_on_failure():
+            found.check_links(design.scheme)
+            self._on_air = self.transport.apply(
+                self.sounding.problem, design, self.schedule, found.follow_terms
+            )
+        return self._on_air.design
+
+    def collect(self) -> Frames:
+        """Return the next frames of the design on the air, once the relay's loop has settled."""
+        assert self._on_air
+        with self._muted_on_failure():
+            frames = self._on_air.collect()
+        self._cancellation = frames.cancellation or self._cancellation
+        return frames
+
+    def mute(self) -> None:
+        """Stop the transmitters."""
+        self.transport.mute()
+
+    @contextmanager
+    def muted_afterwards(self) -> Iterator[None]:
+        """Stop the transmitters when the block ends, however it ends."""
+        with self._muted_on_failure():
+            yield
+        self.mute()
+
+    @contextmanager
+    def _muted_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Flagged:
+            self.mute()
+            raise
+        except BaseException:
+            self.bench.mute_in_haste()
+            raise
+
+    def take_counts(self) -> Counts:
+        """Return what has gone wrong since the last call."""
+        counts, before, self._retries = self.transport.take_counts(), self._retries, self.bench.retries
+        return replace(counts, retries=self._retries - before)
+
+    def sign(self, result: Result, counts: Counts) -> Result:
+        """Add to a result how it came about."""
+        if result.measured and self._on_air:
+            result = self._on_air.sign(result)
+        counted = replace(
+            result, retries=counts.retries, screening=counts.screening, frames_lost=counts.frames_lost
+        )
+        return replace(counted, code_sha256=self.designs.digests().get(result.method, ""))
+
+    def record(self, number: int, sounding: Sounding, results: Sequence[Result]) -> Trial:
+        """Return the record of a trial that began with this sounding."""
+        trial = sounding.calibrated.record(number, sounding.design_problem.subbands)
+        return replace(trial, results=tuple(results), cancellation=self._cancellation or trial.cancellation)
+
+    def failed_record(self, number: int, results: Sequence[Result]) -> Trial:
+        """Return the record of a trial that has failed before its first design. A replay needs its schedule."""
+        return Trial(
+            number, results=tuple(results), ageing=Ageing(self.schedule.steps) if self.schedule else None
+        )
