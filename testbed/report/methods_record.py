@@ -25,6 +25,7 @@ class Record:
     scaled: Counter[str] = field(default_factory=Counter)
     subbands: set[int] = field(default_factory=set)
     delays_ms: set[float] = field(default_factory=set)
+    software: Counter[str] = field(default_factory=Counter)
     _design_id: str = ""
 
     def read(self, folder: Path) -> None:
@@ -35,8 +36,9 @@ class Record:
             self._add(trial)
 
     def _add(self, trial: Trial) -> None:
-        if trial.hardware:
-            self.subbands.add(trial.subbands.count if trial.subbands else 1)
+        self.software[trial.software] += 1
+        if trial.subbands:
+            self.subbands.add(trial.subbands.count)
         screenings = [result.screening for result in trial.results if result.screening]
         design_id, self._design_id = self._design_id, trial.results[0].design_id or self._design_id
         found = {

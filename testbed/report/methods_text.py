@@ -183,7 +183,13 @@ def _paragraph(record: Record, status: str, unit: str, grid: str = "") -> str:
     # A served air, and the emulators, have settings of their own.
     own_air = first.simulated and not record.settings[0].sim.air_address
     sentences += _other_settings(record.settings, _STATED + ("" if own_air else r"|sim\."))
-    return " ".join([*sentences, _versions(first.versions, first.nodes.values())])
+    sentences.append(_versions(first.versions, first.nodes.values()))
+    sentences += [
+        f"It was resumed with fdaf-testbed {software}, for {counted(count, unit)}."
+        for software, count in record.software.items()
+        if software != first.versions.get("fdaf-testbed")
+    ]
+    return " ".join(sentences)
 
 
 def of_run(folder: Path) -> str:

@@ -47,6 +47,9 @@ def test_a_resumed_run_marks_each_trial(tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/format-1-153c95a/track", tmp_path / "track")
     assert cli("--version", cwd=tmp_path).stdout == f"{SOFTWARE}\n"
     done = cli("track", "--resume=track", "--steps=3", cwd=tmp_path)
+    assert (
+        f"resumed with fdaf-testbed {SOFTWARE}, for 1 step." in (tmp_path / "track/report.html").read_text()
+    )
     assert f"fdaf-testbed was 0.1.0 and is now {SOFTWARE}" in done.stderr
     assert [row["software"] for row in testbed.load_run(tmp_path / "track").results] == [
         "0.1.0",

@@ -125,7 +125,7 @@ def test_a_claim_that_another_program_soon_gives_up_is_waited_out(make_lab):
 @pytest.mark.long
 def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
     lab = make_lab(*RELAY_ALONE, "nodes.relay.soapy.lo_offset_hz=9e6", real=["uhd"])
-    words = "oscillator leaks, and at 2449.000 MHz it lies outside the relay's bands_hz"
+    words = "transmit oscillator, at 2449 MHz, lies outside the relay's bands_hz"
     done = cli("doctor", cwd=lab.folder)
     assert (done.returncode, words in done.stdout, "[INFO]" in done.stderr) == (1, True, False)
     done = cli("run", cwd=lab.folder)
