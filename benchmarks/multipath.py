@@ -103,7 +103,13 @@ def bench(targets, name, trials, kept):
 def one_subband(targets, trials):
     for name, *settings in (("the paper's setting",), ("noise of -80 dBm", "sim.noise_dbm=-80")):
         with (
-            run(trials, "design.methods=pdd", *settings, "sim.impairments.multipath_db=-24") as done,
+            run(
+                trials,
+                "design.methods=pdd",
+                *settings,
+                "sim.impairments.multipath_db=-24",
+                "waveform.subbands=1",
+            ) as done,
             run(trials, "design.methods=direct", *settings) as plain,
         ):
             agreement(targets, f"one sub-band, echoes at -24 dB, {name}", done.results, np.inf)

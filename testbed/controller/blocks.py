@@ -24,8 +24,7 @@ from testbed.controller.pushing import (
     trained_on,
 )
 from testbed.controller.schedule import (
-    SETTLED,
-    SETTLED_AS_PLANNED,
+    FROM_SILENCE,
     Schedule,
     check_settles,
     fitting_trips,
@@ -169,7 +168,7 @@ class BlockTransport:
             with contextlib.suppress(Flagged):  # the method's own turn will report that
                 began = time.monotonic()
                 design = designer()
-                seconds, trips = max(seconds, time.monotonic() - began), trips_for(design, SETTLED_AS_PLANNED)
+                seconds, trips = max(seconds, time.monotonic() - began), trips_for(design, FROM_SILENCE[0])
                 check_settles(settings, design, settle_steps(design, trips))
                 steps = max(steps, _steps_ahead(settings, problem, design, trips))
         return Schedule(steps, seconds)
@@ -194,9 +193,9 @@ class BlockTransport:
         self, problem: Problem, design: Design, schedule: Schedule | None, follow_terms: int
     ) -> Relaying:
         bench, settings = self._bench, self._bench.settings
-        ahead, trips, spare = partial(_steps_ahead, settings, problem, design), trips_for(design, SETTLED), 0
+        ahead, trips, spare = partial(_steps_ahead, settings, problem, design), trips_for(design), 0
         if schedule:
-            trips = fitting_trips(design, lambda trips: ahead(trips) <= schedule.steps)
+            trips = fitting_trips(design, lambda trips: ahead(trips) <= schedule.steps, FROM_SILENCE[1])
             spare = schedule.steps - ahead(trips)
         check_settles(settings, design, settling := settle_steps(design, trips))
         self._may_be_on = True

@@ -11,9 +11,11 @@ from fdaf.scheme import Scheme
 from testbed.records.trial import Flag, Flagged
 from testbed.settings import Settings
 
-# The share of the relay's output that may still stem from how its loop was started: in a still room; as planned for a
-# room that moves, where time costs more; and at most, before a design gets more time than was planned.
-SETTLED, SETTLED_AS_PLANNED, SETTLED_AT_LEAST = 0.003, 0.01, 0.05
+SETTLED = 0.003
+"""The share of the relay's output that may still stem from how its loop was started, wherever there is time."""
+# In a room that moves, time costs more. These are the shares to plan for, and to accept before a design gets more time
+# than was planned. A start from silence is all wrong, and one at the predicted covariance only by the model's error.
+FROM_SILENCE, FROM_PREDICTION = (0.01, 0.05), (0.2, 0.5)
 TRAINING_SYMBOLS = 32  # for RxOpt, for each antenna in each sub-band; its C then loses about 3 %
 
 
@@ -33,9 +35,9 @@ def trips_for(design: Design, share: float = SETTLED) -> int:
     return math.ceil(math.log(share) / math.log(gain)) if gain > 0 else 1
 
 
-def fitting_trips(design: Design, fits: Callable[[int], bool]) -> int:
-    """Return the most trips that the schedule has time for, but no fewer than the loop needs at least."""
-    choices = range(trips_for(design), trips_for(design, SETTLED_AT_LEAST) - 1, -1)
+def fitting_trips(design: Design, fits: Callable[[int], bool], most: float) -> int:
+    """Return the most trips that the schedule has time for, but so many that at most this share is left."""
+    choices = range(trips_for(design), trips_for(design, most) - 1, -1)
     return next(filter(fits, choices), choices[-1])
 
 

@@ -9,8 +9,6 @@ import fdaf
 import testbed
 from fdaf.dsp.streaming import plain
 from fdaf.dsp.streaming.kernels import kernels
-from testbed.backend.lab import open_bench
-from testbed.controller.trial import run_trial
 from testbed.runs.replay import replay
 from testbed.settings.load import parse_changes
 from tests.lab import flags, results, settings, trials
@@ -116,12 +114,10 @@ def test_in_a_room_that_moves_all_methods_have_one_age_and_the_prediction_allows
         "radio.sample_rate_hz=1.25e6",
         "sounding.repeats=3",
     )
-    with open_bench(settings(*changes, "design.methods=[pdd, unaware]")) as bench:
-        trial, _ = run_trial(bench, 3)  # in which the two loops would need different times to settle
+    (trial,) = trials(1, *changes, "design.methods=[pdd, unaware]")
     first, second = trial.results
     assert first.age_s == second.age_s == pytest.approx((trial.ageing.steps - 0.5) * 4352 / 1.25e6)
-    further_trips = max(first.settle_steps, second.settle_steps) - 1
-    assert first.age_s < 0.052 + further_trips * first.relay_delay_s
+    assert first.age_s < 0.052
     assert first.budget["ageing"] > 0.3 * first.predicted.mse
     assert (first.inside, first.mse_tracked < first.measured.mse / 2) == (True, True)
 

@@ -8,7 +8,7 @@ from functools import partial
 from fdaf.result import Design
 from fdaf.scheme import forwarding_delay
 from testbed.controller.pushing import Step, frames_of, id_of, pilot_share, refusal_flagged, stages_of
-from testbed.controller.schedule import check_settles, fitting_trips, trips_for
+from testbed.controller.schedule import FROM_PREDICTION, check_settles, fitting_trips, trips_for
 from testbed.controller.scoring import Frames
 from testbed.controller.streaming.streams import BURSTS_IN_A_ROW, Streams
 from testbed.errors import TestbedError
@@ -53,7 +53,9 @@ class Streamed:
         earliest = 0
         if scored_from is not None:  # the replies have shown how far the nodes have got
             ahead = partial(frames_ahead, design, streams.delay)
-            self._trips = fitting_trips(design, lambda trips: streams.soonest + ahead(trips) <= scored_from)
+            self._trips = fitting_trips(
+                design, lambda trips: streams.soonest + ahead(trips) <= scored_from, FROM_PREDICTION[1]
+            )
             earliest = scored_from - ahead(self._trips)
         check_settles(settings, design, self._trips)
         settling = frames_ahead(design, streams.delay, self._trips) - self._forwarding

@@ -12,7 +12,7 @@ from testbed.controller.ageing import repeats_of
 from testbed.controller.bench import Bench
 from testbed.controller.pushing import trained_on
 from testbed.controller.schedule import (
-    SETTLED_AS_PLANNED,
+    FROM_PREDICTION,
     Schedule,
     check_settles,
     training_frames,
@@ -53,7 +53,7 @@ class StreamTransport:
                 began = time.monotonic()
                 design = designer()
                 cycle_s = self._cycle_s(problem, design, time.monotonic() - began)
-                check_settles(settings, design, trips := trips_for(design, SETTLED_AS_PLANNED))
+                check_settles(settings, design, trips := trips_for(design, FROM_PREDICTION[0]))
                 frames = math.ceil(cycle_s / streams.frame_s) + frames_ahead(design, streams.delay, trips)
                 if design.trains_equalizer:
                     frames = 2 * frames + training_frames(settings, problem) + streams.delay + 1
