@@ -102,6 +102,7 @@ def test_every_driver_leaves_a_receivers_transmitter_alone(binding, make_rig, mo
     ],
     ids=["run", "track", "sweep"],
 )
+@pytest.mark.long_cases("track")  # it resumes through the same code as a run
 def test_resuming_keeps_to_todays_limits(make_lab, first, again, record):
     lab = make_lab(*QUICK)
     config, elsewhere = lab.folder / "config.yaml", lab.folder / "elsewhere"
