@@ -121,7 +121,7 @@ class Bench:
 
     def rejoin(self, loss: NodeLost) -> None:
         """Mute all nodes, and wait for them to answer again."""
-        self.mute_in_haste()  # the check may take a while
+        self._mute_in_haste()  # the check may take a while
         wait = self.settings.network.rejoin_s
         if not wait:
             self.surroundings.check(loss.silent)
@@ -226,23 +226,23 @@ class Bench:
     @contextmanager
     def muted_afterwards(self) -> Iterator[None]:
         """Stop the transmitters when the block ends, however it ends."""
-        with self.muted_on_failure():
+        with self.muted_on_failure(self.mute):
             yield
         self.mute()
 
     @contextmanager
-    def muted_on_failure(self) -> Iterator[None]:
-        """Stop the transmitters if the block raises."""
+    def muted_on_failure(self, mute: Callable[[], None]) -> Iterator[None]:
+        """Stop the transmitters if the block raises. mute: does so in good order, while the nodes still answer."""
         try:
             yield
         except Flagged:
-            self.mute()
+            mute()
             raise
         except BaseException:
-            self.mute_in_haste()
+            self._mute_in_haste()
             raise
 
-    def mute_in_haste(self) -> None:
+    def _mute_in_haste(self) -> None:
         """A node that does not answer at once mutes as soon as it reads the request, or when its lease lapses."""
         with uninterrupted():
             self.client.ask(dict.fromkeys(self.layout.nodes, messages.Mute()), timeout_s=HASTY_MUTE_S)

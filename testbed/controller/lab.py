@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -20,7 +20,7 @@ from testbed.controller.sounding import Channels
 from testbed.controller.streaming.transport import StreamTransport
 from testbed.controller.transport import Counts, OnAir, Transport
 from testbed.records.calibration import Calibration
-from testbed.records.trial import Ageing, Flagged, Result, Trial
+from testbed.records.trial import Ageing, Result, Trial
 
 
 class Designs(Protocol):
@@ -162,16 +162,8 @@ class Lab:
             yield
         self.mute()
 
-    @contextmanager
-    def _muted_on_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except Flagged:
-            self.mute()
-            raise
-        except BaseException:
-            self.bench.mute_in_haste()
-            raise
+    def _muted_on_failure(self) -> AbstractContextManager[None]:
+        return self.bench.muted_on_failure(self.mute)
 
     def take_counts(self) -> Counts:
         """Return what has gone wrong since the last call."""

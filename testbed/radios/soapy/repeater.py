@@ -29,7 +29,7 @@ class Repeater:
         self._port, options, rate_hz = port, port.options, port.clock.rate_hz
         self._period = block.shape[1]
         self._chunk = max(1024, round(CHUNK_S * rate_hz))
-        self._recorded = np.tile(block, math.ceil(self._chunk / self._period) + 1)
+        self._tiled = np.tile(block, math.ceil(self._chunk / self._period) + 1)
         # The stream flows once two repeats have gone in, and on a device without a clock its queue besides.
         self._lead_in = 2 * max(self._period, 4096) + port.queue
         self._patience_s = (
@@ -104,7 +104,7 @@ class Repeater:
         while not self._stopping.is_set():
             offset, missing = burst.written % self._period, self._lead_in - burst.written
             count = min(self._chunk, missing) if missing > 0 else self._chunk
-            if fault := burst.write(self._recorded[:, offset : offset + count]):
+            if fault := burst.write(self._tiled[:, offset : offset + count]):
                 return fault
             if burst.written >= self._lead_in and not self._settled.is_set() and burst.has_begun():
                 self._settled.set()
