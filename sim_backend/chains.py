@@ -1,6 +1,5 @@
 """What a radio's converters, mixers, amplifiers and oscillators do to samples."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -16,7 +15,16 @@ def convert(samples: np.ndarray, bits: int) -> np.ndarray:
     """Round I and Q to a signed converter's steps, and clip them to its range."""
     top = 2 ** (bits - 1)
     parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
-    return (np.clip(np.rint(parts * top), -top, top - 1) / top).view(np.complex64)
+    steps = np.rint(parts * top)
+    return (steps.clip(-top, top - 1, out=steps) * (1 / top)).view(np.complex64)
+
+
+def phasor(cycles: np.ndarray) -> np.ndarray:
+    """Return exp(2πj·cycles) as complex64. Whole turns go first, so single precision errs by only −135 dB."""
+    angle = (cycles - np.rint(cycles)).astype(np.float32) * np.float32(2 * np.pi)
+    turned = np.empty(angle.shape, np.complex64)
+    turned.real, turned.imag = np.cos(angle), np.sin(angle)
+    return turned
 
 
 def _mix(samples: np.ndarray, image_db: float | None, dc_dbfs: float | None, turns: np.ndarray) -> np.ndarray:
@@ -34,7 +42,7 @@ def transmit_chain(block: np.ndarray, effects: Impairments, turns: np.ndarray) -
         block = convert(block, effects.converter_bits)
     block = _mix(block, effects.iq_image_db, effects.lo_leakage_dbfs, turns)
     if effects.saturation_dbfs is not None:  # Rapp's amplifier, with smoothness 1
-        block = block / np.sqrt(1 + np.abs(block) ** 2 / linear(effects.saturation_dbfs))
+        block = block * (1 / np.sqrt(1 + np.abs(block) ** 2 / linear(effects.saturation_dbfs)))
     return block
 
 
@@ -70,26 +78,37 @@ def replay(block: np.ndarray, start: float, rate: float, count: int) -> np.ndarr
     length = block.shape[1]
     if rate != 1:
         harmonics = np.arange(length) - length // 2
-        spectrum = fft.fftshift(fft.fft(block, norm="forward"), axes=1)
-        summed = _harmonic_sum(length, rate, count)(
-            spectrum * np.exp(2j * np.pi * harmonics * start / length)
-        )
-        return (summed * _lowest_harmonic(length, rate, count)).astype(np.complex64)
+        spectrum = repeated(fft.fft(block, norm="forward"), -(length // 2), length)
+        return _harmonic_sum(spectrum * phasor(harmonics * (start / length)), rate, count)
     whole = round(start)
     if start != whole:
-        advance = np.exp(2j * np.pi * fft.fftfreq(length) * (start - whole)).astype(np.complex64)
-        block = fft.ifft(fft.fft(block) * advance)
-    whole %= length
-    return np.tile(block, -(-(whole + count) // length))[:, whole : whole + count]
+        block = fft.ifft(fft.fft(block) * phasor(fft.fftfreq(length) * (start - whole)))
+    return repeated(block, whole, count)
 
 
-@lru_cache(maxsize=16)
-def _harmonic_sum(length: int, rate: float, count: int) -> Callable[[np.ndarray], np.ndarray]:
-    from scipy.signal import ZoomFFT  # slow to import, and the ideal profile never needs it
+def repeated(block: np.ndarray, first: int, count: int) -> np.ndarray:
+    """Return `count` samples of a repeating block, from the index `first` on."""
+    head = block[:, first % block.shape[1] :][:, :count]
+    repeats, rest = divmod(count - head.shape[1], block.shape[1])
+    return np.concatenate([head, np.tile(block, repeats), block[:, :rest]], axis=1)
 
-    return ZoomFFT(length, [0, -count * rate / length], count, fs=1)
+
+def _harmonic_sum(spectrum: np.ndarray, rate: float, count: int) -> np.ndarray:
+    """Return Σₖ spectrum[k]·exp(2πj·k·rate·n/L) for n = 0…count−1, where the L harmonics k start at −(L // 2).
+
+    This is Bluestein's chirp-z transform: kn = (k² + n² − (n − k)²)/2 turns the sum into a convolution. SciPy's own
+    works in double precision, and takes half a second to import.
+    """
+    length = spectrum.shape[1]
+    before, kernel, after = _chirps(length, rate, count)
+    convolved = fft.ifft(fft.fft(spectrum * before, len(kernel)) * kernel, overwrite_x=True)
+    return convolved[:, length - 1 :][:, :count] * after
 
 
-@lru_cache(maxsize=16)
-def _lowest_harmonic(length: int, rate: float, count: int) -> np.ndarray:
-    return np.exp(-2j * np.pi * (length // 2) * rate / length * np.arange(count))
+@lru_cache(maxsize=32)
+def _chirps(length: int, rate: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the chirp in k, the spectrum of the one in n − k, and the one in n."""
+    harmonics = np.arange(length) - length // 2
+    lags = np.arange(-harmonics[-1], count - harmonics[0])
+    before, kernel, after = (phasor(n**2 * (rate / length / 2)) for n in (harmonics, lags, np.arange(count)))
+    return before, fft.fft(kernel.conj(), fft.next_fast_len(len(lags), real=True)), after

@@ -6,7 +6,7 @@ what a relay is: the distortion loop appears because the relay's node sends on w
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +16,7 @@ from sim_backend import chains
 from sim_backend.channels import Path
 from sim_backend.fading import Fading
 from sim_backend.faults import Fault
-from sim_backend.randomness import gaussian, generator
+from sim_backend.randomness import constants, gaussian
 from sim_backend.timeline import MARGIN, Excerpt
 from sim_backend.tuning import Tuning
 from sim_backend.wifi import AccessPoint
@@ -43,42 +43,45 @@ class Scene:
 
     @cached_property
     def effects(self) -> Impairments:
-        return replace(self.world.impairments, **self.fault.impairments)  # type: ignore[arg-type]
+        profile, changes = self.world.impairments, self.fault.impairments
+        return replace(profile, **changes) if changes else profile  # type: ignore[arg-type]
 
     @property
     def access_point(self) -> AccessPoint | None:
-        room = replace(self.world.room, **self.fault.room)
+        room = replace(self.world.room, **self.fault.room) if self.fault.room else self.world.room
         if not room.wifi_duty_percent:
             return None
         duty, power = room.wifi_duty_percent / 100, linear(room.wifi_dbm)
         return AccessPoint(self.world.seed, self.trial, duty, power, room.wifi_frequency_hz)
 
-    def fixed(self, *purpose: object) -> np.random.Generator:
-        """Return random numbers that stay the same all through the trial."""
-        return generator(self.world.seed, self.trial, *purpose)
+    def fixed(self, purpose: str, count: int = 1) -> tuple[float, ...]:
+        """Return random numbers from 0 to 1 that stay the same all through the trial."""
+        return constants(self.world.seed, self.trial, purpose, count)
+
+    def fixed_turns(self, purpose: str, count: int) -> np.ndarray:
+        """Return random phases, as phasors, that stay the same all through the trial."""
+        return np.exp(2j * np.pi * np.array(self.fixed(purpose, count))).astype(np.complex64)
 
     def oscillator(self, node: str) -> float:
         """Return a node's frequency error as a share of the tolerance, times 1e-6."""
-        return 1e-6 * self.world.oscillators.get(node, self.fixed("oscillator", node).uniform(-1, 1))
+        return 1e-6 * self.world.oscillators.get(node, 2 * self.fixed(f"oscillator {node}")[0] - 1)
 
     def true_rate_hz(self, node: str, nominal_hz: float) -> float:
         """Return what a node's clock makes of a rate."""
         return nominal_hz * (1 + self.oscillator(node) * self.effects.clock_ppm)
 
     def mixer_turns(self, node: str, side: str) -> np.ndarray:
-        turns = self.fixed("mixer", node, side).random((2, self.world.antennas[node], 1))
-        return np.exp(2j * np.pi * turns).astype(np.complex64)
+        """Return the phases of each chain's IQ image and DC offset, (2, antennas, 1)."""
+        return self.fixed_turns(f"mixer {node} {side}", 2 * self.world.antennas[node]).reshape(2, -1, 1)
 
     def gain(self, node: str, side: str, nominal_db: float) -> complex:
         """Return a chain's true gain. Each gain step and each tuning has an error and a phase of its own."""
         gain = complex(linear(nominal_db) ** 0.5)
         if self.effects.gain_steps:
-            error, turn = self.fixed("gain", node, side, nominal_db).uniform(-1, 1, 2)
+            error, turn = (2 * share - 1 for share in self.fixed(f"gain {node} {side} {nominal_db}", 2))
             gain *= linear(GAIN_ERROR_DB * error) ** 0.5 * np.exp(1j * np.pi * turn)
         if self.effects.random_phase:
-            gain *= np.exp(
-                2j * np.pi * self.fixed("lo", node, side, self.tunings[node].frequency_hz).random()
-            )
+            gain *= np.exp(2j * np.pi * self.fixed(f"lo {node} {side} {self.tunings[node].frequency_hz}")[0])
         return complex(gain)
 
 
@@ -101,28 +104,26 @@ def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return the samples through an impulse response, from where it is full."""
     last = len(taps) - 1
     if len(taps) > FEW_TAPS:
-        size, count = (
-            8 << last.bit_length(),
-            samples.shape[1] - last,
-        )  # many short transforms are faster than one
-        padded = np.pad(samples, [(0, 0), (0, -count % (size - last))])
+        # Overlap-save, since many short transforms are faster than one.
+        size, count = 8 << last.bit_length(), samples.shape[1] - last
+        padded = np.hstack([samples, np.zeros((len(samples), -count % (size - last)), samples.dtype)])
         spectra = fft.fft(sliding_window_view(padded, size, axis=1)[:, :: size - last])
         spectra = (fft.fft(taps.transpose(1, 2, 0), size)[:, :, None] * spectra).sum(axis=1)
         return fft.ifft(spectra, overwrite_x=True)[..., last:].reshape(len(spectra), -1)[:, :count]
-    output = taps[0] @ samples[:, last:]
+    through = np.multiply if len(samples) == 1 else np.matmul  # which is slow for one transmit antenna
+    output = through(taps[0], samples[:, last:])
     for delay in range(1, len(taps)):
-        output += taps[delay] @ samples[:, last - delay : -delay]
+        output += through(taps[delay], samples[:, last - delay : -delay])
     return output
 
 
 def _power(samples: np.ndarray, streamed: bool) -> np.ndarray:
     """Return each row's mean power, (rows, 1); or for a stream, which can pause, its power around each sample."""
-    power = np.abs(samples) ** 2
     if not streamed:
-        return np.mean(power, axis=1, keepdims=True)
+        return np.vecdot(samples, samples).real[:, None] / samples.shape[1]
     from scipy.ndimage import uniform_filter1d
 
-    return np.maximum(uniform_filter1d(power, ENVELOPE), 0)
+    return np.maximum(uniform_filter1d(np.abs(samples) ** 2, ENVELOPE), 0)
 
 
 def _faded(
@@ -164,11 +165,12 @@ def _transmitted(
         complex(np.exp(1j * tx.tx_phase)),
     )
     taps = taps * gain * turn
-    power = np.mean(block.real**2 + block.imag**2, axis=1)
-    active = power > 0
-    block, taps, power = block[active], taps[:, :, active], power[active]
-    if not len(block):
+    power = _power(block, streamed=False)
+    active = power[:, 0] > 0
+    if not active.any():
         return None
+    if not active.all():
+        block, taps, power = block[active], taps[:, :, active], power[active]
 
     # A capture without a time starts anywhere. A radio's own converters share a clock, so on the loop only
     # the whole number of samples changes from one capture to the next.
@@ -188,14 +190,14 @@ def _transmitted(
     sent = chains.replay(block, start, rate, count + len(taps) - 1)
 
     streamed = isinstance(signal, Excerpt)
-    distortion = world.kappa(sender) * (_power(sent, streamed) if streamed else power[:, None])
+    distortion = world.kappa(sender) * (_power(sent, streamed) if streamed else power)
     arrived = _filtered(taps, sent)
     arriving = distortion[:, len(taps) - 1 - early :][:, :count] if streamed else distortion
     in_band = _power(arrived, streamed) + (np.abs(taps) ** 2).sum(axis=0) @ arriving
     # A room takes no random numbers of its own here, so the same seed gives the same noise with it and without.
-    noise = np.pad(
-        gaussian(rng, len(sent), sent.shape[1] - early - late), [(0, 0), (late, early)], mode="wrap"
-    )
+    noise = gaussian(rng, len(sent), sent.shape[1] - early - late)
+    if early or late:
+        noise = chains.repeated(noise, -late, sent.shape[1])
     noise *= np.sqrt(distortion / world.occupancy).astype(np.float32)
     arrived += _filtered(taps, noise)
     if path.fading is not None:
@@ -226,9 +228,9 @@ def _arrival(
     parts = [part for one in signals if (part := _transmitted(scene, sender, one, reception, count, rng))]
     if not parts:
         return None
-    signal, in_band = (np.sum(values, axis=0) for values in zip(*parts, strict=True))
+    signal, in_band = (reduce(np.add, values) for values in zip(*parts, strict=True))
 
-    phase = 2 * np.pi * offset * np.arange(count)
+    phase = 2 * np.pi * offset * np.arange(count, dtype=float)
     if sender != receiver:  # a radio's reference wanders alike for its transmitter and receiver
         phase += reception.phases.get(sender, 2 * np.pi * rng.random() * effects.random_phase)
         if effects.linewidth_hz:
@@ -237,7 +239,7 @@ def _arrival(
     if effects.phase_jitter_db is not None:  # of two synthesisers
         phase += np.sqrt(2 * linear(effects.phase_jitter_db)) * rng.standard_normal(count)
     if phase.any():
-        signal *= np.exp(1j * phase).astype(np.complex64)
+        signal *= chains.phasor(phase / (2 * np.pi))
     return signal, in_band
 
 
@@ -257,7 +259,7 @@ def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generato
             power = power + arrival[1]
     if scene.fault.interferer_db is not None:
         level = noise * linear(scene.fault.interferer_db)
-        direction = np.exp(2j * np.pi * scene.fixed("interferer", receiver).random((antennas, 1)))
+        direction = scene.fixed_turns(f"interferer {receiver}", antennas)[:, None]
         samples += np.sqrt(level / world.occupancy) * direction * gaussian(rng, 1, total)
         power += level
     tuning, bursts = scene.tunings[receiver], np.zeros(1)
@@ -272,8 +274,8 @@ def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generato
     spread = np.sqrt((noise + world.beta(receiver) * (power + bursts)) / world.occupancy)
     samples += spread.astype(np.float32) * gaussian(rng, antennas, total)
 
-    samples *= scene.gain(receiver, "rx", tuning.rx_gain_db - RX_FULL_SCALE_DBM)
-    samples *= linear(scene.fault.rx_gain_jump_db) ** 0.5
+    gain = scene.gain(receiver, "rx", tuning.rx_gain_db - RX_FULL_SCALE_DBM)
+    samples *= gain * linear(scene.fault.rx_gain_jump_db) ** 0.5
     if lost:
         cut = int(rng.integers(count))
         samples = np.hstack([samples[:, :cut], samples[:, cut + lost :]])

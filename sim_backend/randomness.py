@@ -1,6 +1,7 @@
 """Random numbers that depend on what they are for, never on the order in which threads ask for them."""
 
 import zlib
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +10,12 @@ def generator(seed: int, trial: int, *purpose: object) -> np.random.Generator:
     """Return the generator for one purpose in one trial."""
     key = zlib.crc32(" ".join(map(str, purpose)).encode())
     return np.random.Generator(np.random.SFC64([seed, trial, key]))
+
+
+@lru_cache(maxsize=1024)
+def constants(seed: int, trial: int, purpose: str, count: int) -> tuple[float, ...]:
+    """Return a purpose's first numbers, uniform from 0 to 1. Every capture needs some, and seeding is slow."""
+    return tuple(generator(seed, trial, purpose).random(count).tolist())
 
 
 def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,13 +26,14 @@ class AccessPoint:
     def sending(self, start_s: float, rate_hz: float, count: int) -> np.ndarray:
         """Return for each sample whether it falls into a burst. The pauses are exponential."""
         times, on = start_s + np.arange(count) / rate_hz, np.zeros(count, bool)
+        epochs = np.floor(times / EPOCH_S)
         for epoch in range(math.floor(times[0] / EPOCH_S), math.floor(times[-1] / EPOCH_S) + 1):
-            rng, most = generator(self.seed, self.trial, "wifi", epoch), math.ceil(2 * EPOCH_S / BURST_S[0])
-            bursts = rng.uniform(*BURST_S, most)
-            pauses = rng.exponential(np.mean(BURST_S) * (1 / self.duty - 1), most)
-            edges = np.cumsum(np.column_stack([pauses, bursts])) - EPOCH_S * rng.random()
-            own = np.floor(times / EPOCH_S) == epoch
-            on[own] = np.searchsorted(edges, times[own] - epoch * EPOCH_S) % 2
+            own = slice(*np.searchsorted(epochs, [epoch, epoch + 1]))
+            since_s = times[own] - epoch * EPOCH_S
+            # The first sample after each edge switches the state, and so all that follow it.
+            switches = np.searchsorted(since_s, _edges_s(self, epoch), side="right")
+            lengths = np.diff(switches, prepend=0, append=len(since_s))
+            on[own] = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
         return on
 
     def heard(
@@ -45,3 +47,12 @@ class AccessPoint:
         turns = generator(self.seed, self.trial, "wifi direction", receiver).random((antennas, 1))
         signal = gaussian(generator(self.seed, self.trial, "wifi signal", receiver, start_s), 1, count)
         return np.exp(2j * np.pi * turns).astype(np.complex64) * signal, self.power * on
+
+
+@lru_cache(maxsize=8)
+def _edges_s(point: AccessPoint, epoch: int) -> np.ndarray:
+    """Return when each burst begins and ends, from the start of an epoch."""
+    rng, most = generator(point.seed, point.trial, "wifi", epoch), math.ceil(2 * EPOCH_S / BURST_S[0])
+    bursts = rng.uniform(*BURST_S, most)
+    pauses = rng.exponential(np.mean(BURST_S) * (1 / point.duty - 1), most)
+    return np.cumsum(np.column_stack([pauses, bursts])) - EPOCH_S * rng.random()

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from sim_backend.air import Air
+from sim_backend.chains import replay
 from sim_backend.channels import draw_paths
+from sim_backend.randomness import gaussian
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Impairments, World
 
 COUNT = 1 << 15
@@ -100,3 +102,12 @@ def test_a_trial_depends_on_its_seed_and_number_alone():
     assert np.array_equal(noise(1, 5), noise(1, 0, 5))
     assert not np.array_equal(noise(1, 5), noise(2, 5))
     assert not np.array_equal(noise(1, 5), noise(1, 6))
+
+
+@pytest.mark.parametrize(("length", "rate"), [(64, 1), (63, 1), (64, 1 + 5e-5), (63, 0.4), (8192, 1 - 5e-5)])
+def test_a_block_is_replayed_as_the_sum_of_its_harmonics(length, rate):
+    block, start, count = gaussian(np.random.default_rng(0), 2, length), -70.3, 3 * length + 5
+    picked = np.linspace(0, count - 1, 20).astype(int)
+    turns = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(length), start + rate * picked))
+    wanted = np.fft.fft(block, norm="forward") @ turns
+    np.testing.assert_allclose(replay(block, start, rate, count)[:, picked], wanted, atol=1e-5)
