@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from sim_backend.channels import LOOP, draw_paths, with_fading
-from sim_backend.clock import Clock
+from sim_backend.clock import SimulatedClock
 from sim_backend.faults import FAULTS
-from sim_backend.propagation import LONGEST_GAP, Reception, Scene, hear
+from sim_backend.propagation import LONGEST_GAP, OngoingReception, Scene, receive
 from sim_backend.radio import SimulatedRadio
 from sim_backend.randomness import generator
-from sim_backend.streams import Streams
+from sim_backend.streams import StreamScheduler
 from sim_backend.timeline import Timeline
 from sim_backend.tuning import Tuning
 from sim_backend.world import Ends, World
@@ -30,7 +30,7 @@ class Air:
         self._tunings = dict.fromkeys(world.antennas, Tuning())
         self._blocks: dict[str, np.ndarray] = {}
         self._streams: dict[str, Timeline] = {}
-        self.streams = Streams(self)
+        self.streams = StreamScheduler(self)
         self.begin_trial(0)
 
     def radio(self, name: str) -> SimulatedRadio:
@@ -79,7 +79,7 @@ class Air:
         with self._lock:
             if seed is not None:
                 self.world = replace(self.world, seed=seed)
-            self._trial, self._clock = trial, Clock()
+            self._trial, self._clock = trial, SimulatedClock()
             self._fault = FAULTS["none"]
             self._paths = draw_paths(self.world, trial)
             self._drift = generator(self.world.seed, trial, "drift")
@@ -132,9 +132,9 @@ class Air:
         with self._lock:
             duration_s = count / self._tunings[name].sample_rate_hz
             end_s = self._clock.spend(name, self.world.impairments.start_s + duration_s, capturing=True)
-        return self.receive(Reception(name, end_s - duration_s), count)
+        return self.receive(OngoingReception(name, end_s - duration_s), count)
 
-    def receive(self, reception: Reception, count: int) -> np.ndarray:
+    def receive(self, reception: OngoingReception, count: int) -> np.ndarray:
         """Return a reception's next samples. The streams must have been sent that far."""
         with self._lock:
             scene, rng = replace(self._scene(), time_s=reception.time_s), self._noise[reception.receiver]
@@ -147,7 +147,7 @@ class Air:
                 }
                 scene = replace(scene, streams=streams)
             reception.time_s += count / rate_hz
-        return hear(scene, reception, count, rng)
+        return receive(scene, reception, count, rng)
 
     def _memory(self, sender: str, receiver: str) -> int:
         """Return for how many samples the room holds on to what was sent."""

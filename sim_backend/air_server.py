@@ -15,7 +15,7 @@ import numpy as np
 import zmq
 
 from sim_backend.air import Air
-from sim_backend.streams import Chunk
+from sim_backend.streams import SimulatedChunk
 
 MAX_MESSAGE_BYTES = 256 << 20
 MAX_CAPTURE = 1 << 22
@@ -219,12 +219,12 @@ class RemoteRadio:
         self._air.call("open_stream", None, name=self._name, **arguments)
         return self
 
-    def read(self, count: int) -> Chunk | None:
+    def read(self, count: int) -> SimulatedChunk | None:
         fields, samples = self._air.exchange("read", None, {"name": self._name, "count": count})
         if fields is None:
             time.sleep(POLL_S)
             return None
-        return Chunk(**fields | {"samples": samples})
+        return SimulatedChunk(**fields | {"samples": samples})
 
     def write(self, block: np.ndarray, time: int) -> None:
         self._air.call("write", block, name=self._name, time=time)

@@ -3,8 +3,8 @@
 from collections import defaultdict
 
 
-class Clock:
-    """The nodes work side by side, so each adds up its own calls.
+class SimulatedClock:
+    """The time on one air. The nodes work side by side, so each adds up its own calls.
 
     All wait for the slowest whenever they change between capturing and the other calls, or the time is read. A
     controller never has both kinds under way, so the order in which threads arrive makes no difference.

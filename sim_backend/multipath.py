@@ -26,7 +26,7 @@ def filter_of(
 
 
 class Multipath(ABC):
-    """It is zero at the carrier."""
+    """What a path's echoes add to its frequency response. That is zero at the carrier."""
 
     def __init__(self) -> None:
         self._filters: dict[float, tuple[np.ndarray, int]] = {}

@@ -86,7 +86,7 @@ class Scene:
 
 
 @dataclass
-class Reception:
+class OngoingReception:
     """One unbroken reception. It remembers where each transmitter stood, so that it can go on.
 
     time_s: of its next sample. timed: whether its samples have a place in time, as a USRP's do.
@@ -148,7 +148,7 @@ def _transmitted(
     scene: Scene,
     sender: str,
     signal: np.ndarray | Excerpt,
-    reception: Reception,
+    reception: OngoingReception,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -212,16 +212,16 @@ def _transmitted(
 
 
 def _arrival(
-    scene: Scene, sender: str, reception: Reception, count: int, rng: np.random.Generator
+    scene: Scene, sender: str, reception: OngoingReception, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return one sender's signal after the receiver's mixer, and its in-band power; None if it is not heard."""
+    """Return one sender's signal after the receiver's mixer, and its in-band power; None if none arrives."""
     effects, receiver = scene.effects, reception.receiver
     rate_hz = scene.tunings[receiver].sample_rate_hz
     tx_hz, rx_hz = (
         scene.tunings[node].frequency_hz * (1 + scene.oscillator(node) * effects.carrier_ppm)
         for node in (sender, receiver)
     )
-    offset = (tx_hz - rx_hz) / rate_hz
+    offset = (tx_hz - rx_hz) / rate_hz  # the carrier frequency offset (CFO), in cycles per sample
     if abs(offset) > 0.5:
         return None
     signals = [scene.blocks[sender]] if sender in scene.blocks else scene.streams[sender]
@@ -231,7 +231,7 @@ def _arrival(
     signal, in_band = (reduce(np.add, values) for values in zip(*parts, strict=True))
 
     phase = 2 * np.pi * offset * np.arange(count, dtype=float)
-    if sender != receiver:  # a radio's reference wanders alike for its transmitter and receiver
+    if sender != receiver:  # a radio's transmitter and receiver share their reference's phase noise
         phase += reception.phases.get(sender, 2 * np.pi * rng.random() * effects.random_phase)
         if effects.linewidth_hz:
             phase += chains.phase_walk(rng, 2 * effects.linewidth_hz / rate_hz, count)
@@ -243,7 +243,7 @@ def _arrival(
     return signal, in_band
 
 
-def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generator) -> np.ndarray:
+def receive(scene: Scene, reception: OngoingReception, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return the next `count` samples from each of the receiver's antennas, at full scale 1."""
     world, effects, receiver = scene.world, scene.effects, reception.receiver
     antennas, noise = world.antennas[receiver], linear(world.noise_dbm)
@@ -264,12 +264,12 @@ def hear(scene: Scene, reception: Reception, count: int, rng: np.random.Generato
         power += level
     tuning, bursts = scene.tunings[receiver], np.zeros(1)
     if (wifi := scene.access_point) and (
-        heard := wifi.heard(
+        burst := wifi.received(
             receiver, antennas, tuning.frequency_hz, tuning.sample_rate_hz, scene.time_s, total
         )
     ):
-        bursts = heard[1]
-        samples += heard[0] * np.sqrt(bursts / world.occupancy).astype(np.float32)
+        bursts = burst[1]
+        samples += burst[0] * np.sqrt(bursts / world.occupancy).astype(np.float32)
     # Thermal noise and the chain's distortion are independent Gaussians, so one draw gives their sum.
     spread = np.sqrt((noise + world.beta(receiver) * (power + bursts)) / world.occupancy)
     samples += spread.astype(np.float32) * gaussian(rng, antennas, total)

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sim_backend.streams import Stream, Streams
+from sim_backend.streams import Stream, StreamScheduler
 from sim_backend.tuning import Tuning
 from sim_backend.world import World
 
@@ -17,11 +17,11 @@ RANGES = {
 TX_GAIN_STEP_DB = 0.25
 
 
-class Ether(Protocol):
+class AirForRadio(Protocol):
     """What a radio asks of the air."""
 
     world: World
-    streams: Streams
+    streams: StreamScheduler
 
     def tune(self, name: str, tuning: Tuning) -> None: ...
     def send(self, name: str, signal: np.ndarray | None) -> None: ...
@@ -31,7 +31,7 @@ class Ether(Protocol):
 class SimulatedRadio:
     """Fits the testbed's `StreamingRadio` protocol. Safe to use from several threads."""
 
-    def __init__(self, air: Ether, name: str) -> None:
+    def __init__(self, air: AirForRadio, name: str) -> None:
         self._air, self._name = air, name
         self._antennas = air.world.antennas[name]
 

@@ -11,16 +11,16 @@ from typing import Protocol
 
 import numpy as np
 
-from sim_backend.propagation import LONGEST_GAP, Reception
-from sim_backend.timeline import MARGIN, Burst, Timeline
+from sim_backend.propagation import LONGEST_GAP, OngoingReception
+from sim_backend.timeline import MARGIN, SentBurst, Timeline
 from sim_backend.world import World
 
 PACKET = 256  # samples
 QUEUE_S = 0.05  # how much a host can leave unread before the receiver overflows
-GLANCE_S = 0.01  # on the wall clock
+POLL_S = 0.01  # on the wall clock
 
 
-class Ether(Protocol):
+class AirForStreams(Protocol):
     """What the streams ask of the air."""
 
     world: World
@@ -29,13 +29,13 @@ class Ether(Protocol):
     def move_to(self, time_s: float, blocks: int) -> None: ...
     def begin_stream(self, name: str) -> tuple[float, np.random.Generator]: ...
     def send(self, name: str, signal: Timeline, *, begun: bool) -> None: ...
-    def receive(self, reception: Reception, count: int) -> np.ndarray: ...
+    def receive(self, reception: OngoingReception, count: int) -> np.ndarray: ...
     def true_rate_hz(self, name: str) -> float: ...
 
 
 @dataclass(frozen=True)
-class Chunk:
-    """Fits the testbed's `Chunk`."""
+class SimulatedChunk:
+    """One read of a stream. It has the fields of the testbed's `Chunk`, which this package may not import."""
 
     time: int
     samples: np.ndarray | None
@@ -44,10 +44,10 @@ class Chunk:
     clock_s: float
 
 
-class Streams:
-    """All that are open on one air. Whoever touches them holds `turn`."""
+class StreamScheduler:
+    """Moves the time on for all the streams that are open on one air. Whoever touches them holds `turn`."""
 
-    def __init__(self, air: Ether) -> None:
+    def __init__(self, air: AirForStreams) -> None:
         self.air, self.turn, self.now_s = air, threading.Condition(), -math.inf
         self.blocks = 0
         """Those written since the clock last moved."""
@@ -87,19 +87,22 @@ class Streams:
 
 
 class Stream:
-    """Fits the testbed's `Stream`. due_s: when the read that it waits in will end; −∞ while its node is at work."""
+    """A simulated radio's stream, which fits the testbed's `Stream`.
 
-    def __init__(self, streams: Streams, name: str, receive: bool, transmit: bool) -> None:
+    due_s: when the read that it waits in will end; −∞ while its node is at work.
+    """
+
+    def __init__(self, streams: StreamScheduler, name: str, receive: bool, transmit: bool) -> None:
         air, self._streams, self._name, self._receives = streams.air, streams, name, receive
         self._effects, self._rate_hz = air.world.impairments, air.true_rate_hz(name)
         start_s, self._rng = air.begin_stream(name)
         self._start_s = self._free_s = start_s + self._rng.random() * 1e-3
-        self._reception = Reception(name, self._start_s, timed=True)
+        self._reception = OngoingReception(name, self._start_s, timed=True)
         self._taken = self._counted = 0
         """The samples that have passed, and those that the node has been given."""
         self._written, self._shift = 0, 0
         """The time after the last sample that was written, and by how many samples each leaves later than its time."""
-        self._bursts: list[Burst] = []
+        self._bursts: list[SentBurst] = []
         self._unsent: list[tuple[int, int]] = []
         self._count, self.due_s = 0, -math.inf
         self.timeline = Timeline(air.world.antennas[name])
@@ -114,7 +117,7 @@ class Stream:
     def _time_s(self, sample: float) -> float:
         return self._start_s + sample / self._rate_hz
 
-    def read(self, count: int, patience_s: float = GLANCE_S) -> Chunk | None:
+    def read(self, count: int, patience_s: float = POLL_S) -> SimulatedChunk | None:
         streams = self._streams
         with streams.turn:
             streams.of(self._name)
@@ -132,13 +135,13 @@ class Stream:
             self._free_s, self.due_s = self.due_s + self._count / streams.air.world.host_rate_hz, -math.inf
             return chunk
 
-    def _take(self, count: int, now_s: float) -> Chunk:
+    def _take(self, count: int, now_s: float) -> SimulatedChunk:
         unsent, self._unsent = self._unsent, []
         present = int((now_s - self._start_s) * self._rate_hz)
         if not self._receives:
             self._taken = max(self._taken + count, present - 2 * MARGIN)
             self._counted = self._taken
-            return Chunk(self._taken, None, False, unsent, now_s)
+            return SimulatedChunk(self._taken, None, False, unsent, now_s)
         lost, behind = 0, present - self._taken - count - 2 * MARGIN
         if behind > (QUEUE_S + self._effects.latency_s) * self._rate_hz:
             lost = behind
@@ -150,7 +153,7 @@ class Stream:
         self._reception.time_s = self._time_s(self._taken)
         samples = self._streams.air.receive(self._reception, count)
         self._taken, self._counted = self._taken + count, time + count
-        return Chunk(time, samples, bool(lost), unsent, now_s)
+        return SimulatedChunk(time, samples, bool(lost), unsent, now_s)
 
     def write(self, block: np.ndarray, time: int) -> None:
         with self._streams.turn:

@@ -11,7 +11,7 @@ MARGIN = 64
 
 
 @dataclass
-class Burst:
+class SentBurst:
     """Samples that left one antenna without a break. `rate_hz` is the true rate, with the clock's error."""
 
     antenna: int
@@ -60,7 +60,7 @@ class Timeline:
     """The bursts of one transmitter's antennas."""
 
     def __init__(self, antennas: int) -> None:
-        self.bursts: list[Burst] = []
+        self.bursts: list[SentBurst] = []
         self.gains = np.ones(antennas, np.float32)
         """Of each antenna against the loudest. Further channels of a device lead nowhere."""
 
@@ -69,9 +69,9 @@ class Timeline:
         """Whether samples are leaving now."""
         return any(burst.running for burst in self.bursts)
 
-    def begin(self, antenna: int, start_s: float, rate_hz: float) -> Burst:
+    def begin(self, antenna: int, start_s: float, rate_hz: float) -> SentBurst:
         """Start a burst."""
-        self.bursts.append(Burst(antenna, start_s, rate_hz))
+        self.bursts.append(SentBurst(antenna, start_s, rate_hz))
         return self.bursts[-1]
 
     def excerpts(self, start_s: float, duration_s: float, memory: int = 0) -> list[Excerpt]:

@@ -36,7 +36,7 @@ class AccessPoint:
             on[own] = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
         return on
 
-    def heard(
+    def received(
         self, receiver: str, antennas: int, tuned_hz: float, rate_hz: float, start_s: float, count: int
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return its samples at unit power, white and from one direction, and its power in each; or None."""

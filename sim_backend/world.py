@@ -93,7 +93,7 @@ PROFILES = {
 
 
 @dataclass(frozen=True)
-class Room:
+class RoomModel:
     """What the surroundings do to the paths. The defaults are the paper's flat Rayleigh channels."""
 
     delay_spread_ns: float = 0.0
@@ -106,7 +106,7 @@ class Room:
     wifi_frequency_hz: float = 2.437e9
 
     @property
-    def lively(self) -> bool:
+    def time_varying(self) -> bool:
         """Whether anything depends on the time."""
         return self.moving_db is not None or self.loop_moving_db is not None or self.wifi_duty_percent > 0
 
@@ -135,7 +135,7 @@ class World:
     """Matrices to use in turn, a set for each trial, in place of random ones."""
     frequencies_hz: tuple[float, ...] = ()
     """If there are any, each of `channels` is a response: a matrix at each of these offsets from the carrier."""
-    room: Room = Room()
+    room: RoomModel = RoomModel()
     oscillators: Mapping[str, float] = field(default_factory=dict)
     """A node's frequency error, from −1 to 1 of the tolerance. Random for nodes that are not named."""
     host_rate_hz: float = 5e6

@@ -33,7 +33,7 @@ def serial_of(name: str) -> str:
     return name.replace("destination", "dest")
 
 
-class Bench:
+class EmulatedBench:
     """Serves a device for each node in `models`, on free loopback ports, until closed."""
 
     def __init__(self, air: Air, models: Mapping[str, str], *, free_clock: bool = False) -> None:
@@ -58,7 +58,9 @@ class Bench:
             self.usb[name] = Fx3(b210, serial_of(name))
             return b210, Server(self.usb[name].serve), f"driver=uhd,type=b200,serial={self.usb[name].serial}"
         if model in ("b210", "soapy-pluto"):
-            device = (soapy_device.B210 if model == "b210" else soapy_device.SoapyPluto)(self.medium, name)
+            device = (soapy_device.SoapyB210 if model == "b210" else soapy_device.SoapyPluto)(
+                self.medium, name
+            )
             server = serve_soapy(device)
             return device, server, f"driver=fdaf_emulator,addr={server.address}"
         pluto = Pluto(self.medium, name, MODELS[model][1])

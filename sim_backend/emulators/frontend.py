@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sim_backend.emulators.medium import Medium
-from sim_backend.propagation import Reception
+from sim_backend.propagation import OngoingReception
 from sim_backend.randomness import generator
 from sim_backend.timeline import Timeline
 from sim_backend.tuning import Tuning
@@ -149,20 +149,25 @@ class Frontend(ABC):
         return signal
 
     def sample(
-        self, count: int, reception: Reception | None = None, *, notch: bool = False, offset: complex = 0
+        self,
+        count: int,
+        reception: OngoingReception | None = None,
+        *,
+        notch: bool = False,
+        offset: complex = 0,
     ) -> np.ndarray:
         """Return the converters' counts, (count, channels, I and Q). `offset` is hidden DC ahead of them.
 
         reception: one to go on with. Without it the samples are the next that the air has.
         """
-        heard = np.zeros((self.channels, count), np.complex64)
-        heard[: self.antennas] = (
+        received = np.zeros((self.channels, count), np.complex64)
+        received[: self.antennas] = (
             self.medium.air.receive(reception, count) if reception else self.medium.listen(self.name, count)
         )
-        heard *= self._rx_trim.astype(np.complex64)
+        received *= self._rx_trim.astype(np.complex64)
         if notch:
-            heard -= heard.mean(axis=1, keepdims=True)
-        parts = np.ascontiguousarray(heard.T).view(np.float32).reshape(count, self.channels, 2)
+            received -= received.mean(axis=1, keepdims=True)
+        parts = np.ascontiguousarray(received.T).view(np.float32).reshape(count, self.channels, 2)
         hidden = np.rint(CONVERTER_TOP * np.array([offset.real, offset.imag], np.float32))
         counts = np.clip(np.rint(parts * CONVERTER_TOP) + hidden, -CONVERTER_TOP, CONVERTER_TOP - 1) - hidden
         self.counts["captures"] += 1

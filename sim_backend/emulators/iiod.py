@@ -5,7 +5,7 @@ import time
 
 from sim_backend.emulators.pluto import Buffer, Pluto, refusal
 from sim_backend.emulators.pluto_context import RX_CORE, TX_CORE, Address, context_xml
-from sim_backend.emulators.server import Connection, Server
+from sim_backend.emulators.server import ClientLink, Server
 
 
 class _Hang(Exception):
@@ -24,10 +24,10 @@ def _text(text: bytes) -> bytes:
     return _number(len(text)) + text + b"\n"
 
 
-class _Session:
+class _IiodSession:
     """One connection. libiio makes one for the attributes, and another for each buffer."""
 
-    def __init__(self, pluto: Pluto, server: Server, connection: Connection) -> None:
+    def __init__(self, pluto: Pluto, server: Server, connection: ClientLink) -> None:
         self._pluto, self._server, self._connection = pluto, server, connection
         self._buffers: dict[str, Buffer] = {}
 
@@ -145,5 +145,5 @@ class _Session:
 
 def serve_iiod(pluto: Pluto) -> Server:
     """Start serving a Pluto. Its URI is `ip:` and the server's address."""
-    server: Server = Server(lambda connection: _Session(pluto, server, connection).run())
+    server: Server = Server(lambda connection: _IiodSession(pluto, server, connection).run())
     return server

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from sim_backend.air import Air
-from sim_backend.propagation import LONGEST_GAP, Reception
+from sim_backend.propagation import LONGEST_GAP, OngoingReception
 from sim_backend.timeline import MARGIN, Timeline
 
 TICK_S = 0.002
@@ -50,7 +50,7 @@ class Medium:
         self._ticked = threading.Condition(self.lock)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="clock", daemon=True)
-        if air.world.room.lively:
+        if air.world.room.time_varying:
             self._thread.start()
 
     def new_timeline(self, name: str) -> Timeline:
@@ -88,14 +88,14 @@ class Medium:
         """Return a capture for a radio without timestamps. If a stream is on the air, that takes its time."""
         with self.lock:
             if not any(timeline.running for timeline in self._timelines):
-                return self.air.receive(Reception(name, self.now_s), count)
+                return self.air.receive(OngoingReception(name, self.now_s), count)
             duration_s = (count + LONGEST_GAP + MARGIN) / self.air.true_rate_hz(name)
             if self._changing:  # what the queue holds by now is old
-                return self.air.receive(Reception(name, self.now_s - duration_s), count)
+                return self.air.receive(OngoingReception(name, self.now_s - duration_s), count)
             self._listening_from.append(start_s := self.now_s)
             self.wait_until(lambda: self.now_s >= start_s + duration_s)
             self._listening_from.remove(start_s)
-            return self.air.receive(Reception(name, start_s), count)
+            return self.air.receive(OngoingReception(name, start_s), count)
 
     def close(self) -> None:
         """Stop the clock."""

@@ -13,8 +13,8 @@ import numpy as np
 from sim_backend.emulators.frontend import Frontend
 from sim_backend.emulators.medium import Medium
 from sim_backend.emulators.pluto_context import PHY, RX_CORE, RX_LO, TX_CORE, TX_LO, Address, boot_values
-from sim_backend.emulators.pluto_stream import Intake, Stream
-from sim_backend.propagation import Reception
+from sim_backend.emulators.pluto_stream import RxQueue, TxQueue
+from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import Timeline
 
 XO_HZ = 40e6
@@ -54,7 +54,7 @@ class Buffer:
     queue: deque[np.ndarray] = field(default_factory=deque)
     block: np.ndarray | None = None
     reads: int = 0
-    intake: Intake | None = None
+    rx_queue: RxQueue | None = None
 
 
 class Pluto(Frontend):
@@ -85,7 +85,7 @@ class Pluto(Frontend):
             "fw_version": "v0.39",
             "emulated": "1",
         }
-        self._stream: Stream | None = None
+        self._tx_queue: TxQueue | None = None
         self.boot()
 
     def boot(self) -> None:
@@ -107,7 +107,7 @@ class Pluto(Frontend):
     @property
     def timeline(self) -> Timeline | None:
         """What it has sent from buffers that were not cyclic."""
-        return self._stream.timeline if self._stream else None
+        return self._tx_queue.timeline if self._tx_queue else None
 
     def number(self, *address: str) -> float:
         """Return what an attribute truly holds."""
@@ -134,7 +134,7 @@ class Pluto(Frontend):
         if name == "direct_reg_access":
             flag = OVERFLOW * self._overflowed
             if device == TX_CORE:
-                flag = UNDERFLOW * bool(self._stream and self._stream.underflowed)
+                flag = UNDERFLOW * bool(self._tx_queue and self._tx_queue.underflowed)
             return f"0x{flag * (int(value, 0) == STATUS):X}"
         if name == "tx_path_rates":
             return (
@@ -226,8 +226,8 @@ class Pluto(Frontend):
         if value and int(self.values[address], 0) == STATUS:
             if address[0] == RX_CORE and int(value[0], 0) & OVERFLOW:
                 self._overflowed = False
-            if address[0] == TX_CORE and int(value[0], 0) & UNDERFLOW and self._stream:
-                self._stream.underflowed = False
+            if address[0] == TX_CORE and int(value[0], 0) & UNDERFLOW and self._tx_queue:
+                self._tx_queue.underflowed = False
 
     def open(self, device: str, samples: int, mask: int, cyclic: bool) -> Buffer:
         """Create a buffer. A receive buffer starts to fill at once. iiod shares all but a cyclic one."""
@@ -262,34 +262,34 @@ class Pluto(Frontend):
             self.counts["blocks"] += 1
             self._update()
             return
-        if self._stream is None:
-            self._stream = Stream(self, self.medium.new_timeline(self.name))
+        if self._tx_queue is None:
+            self._tx_queue = TxQueue(self, self.medium.new_timeline(self.name))
             self._update()
-        stream = self._stream
+        stream = self._tx_queue
         self.medium.wait_until(lambda: stream.blocks < self.kernel_buffers[TX_CORE])
         if buffer in self._opened[TX_CORE]:
             stream.push(block)
 
     @property
     def receives_without_end(self) -> bool:
-        return any(buffer.intake for buffer in self._opened[RX_CORE])
+        return any(buffer.rx_queue for buffer in self._opened[RX_CORE])
 
     def horizon_s(self) -> float:
         if self.deaf:  # its host cannot act, and a wait would make the other radios seem deaf too
             return math.inf
-        streams = [self._stream, *(buffer.intake for buffer in self._opened[RX_CORE])]
+        streams = [self._tx_queue, *(buffer.rx_queue for buffer in self._opened[RX_CORE])]
         return min((stream.horizon_s() for stream in streams if stream), default=math.inf)
 
     def advance(self, now_s: float) -> None:
-        if self._stream:
-            self._stream.advance(now_s)
+        if self._tx_queue:
+            self._tx_queue.advance(now_s)
 
     def deliver(self, now_s: float) -> None:
         for buffer in self._opened[RX_CORE]:
-            if buffer.intake:
-                buffer.intake.deliver(now_s)
+            if buffer.rx_queue:
+                buffer.rx_queue.deliver(now_s)
 
-    def _take(self, buffer: Buffer, reception: Reception | None = None) -> np.ndarray:
+    def _take(self, buffer: Buffer, reception: OngoingReception | None = None) -> np.ndarray:
         tracking = self.number(PHY, "INPUT", "voltage0", "bb_dc_offset_tracking_en")
         counts = self.sample(buffer.samples, reception, notch=self.strikes("dc_notch") and bool(tracking))
         counts *= not self.number(PHY, "OUTPUT", RX_LO, "powerdown")
@@ -298,7 +298,7 @@ class Pluto(Frontend):
     def fill_queue(self) -> None:
         # The kernel's blocks fill, and from then on the new samples are the ones that are lost.
         self.deliver(self.medium.now_s)
-        if (buffer := self.buffers.get(RX_CORE)) and not buffer.intake:
+        if (buffer := self.buffers.get(RX_CORE)) and not buffer.rx_queue:
             while len(buffer.queue) < self.kernel_buffers[RX_CORE]:
                 buffer.queue.append(self._take(buffer))
 
@@ -308,8 +308,8 @@ class Pluto(Frontend):
         if buffer.reads == 2:
             shape = self.kernel_buffers[RX_CORE], buffer.samples
             overflow = partial(setattr, self, "_overflowed", True)
-            buffer.intake = Intake(self, buffer.queue, shape, partial(self._take, buffer), overflow)
-        if buffer.intake:
+            buffer.rx_queue = RxQueue(self, buffer.queue, shape, partial(self._take, buffer), overflow)
+        if buffer.rx_queue:
             self.medium.wait_until(lambda: bool(buffer.queue) or buffer not in self._opened[RX_CORE])
         return (buffer.queue.popleft() if buffer.queue else self._take(buffer)).tobytes()
 
@@ -322,7 +322,7 @@ class Pluto(Frontend):
         if self.unplugged or self.number(PHY, "OUTPUT", TX_LO, "powerdown"):
             return []
         if buffer := self.buffers.get(TX_CORE):
-            sending = buffer.block is not None or (self._stream is not None and self._stream.blocks)
+            sending = buffer.block is not None or (self._tx_queue is not None and self._tx_queue.blocks)
             return ["samples", "carrier"] if sending else ["carrier"]
         return ["tone", "carrier"] if any(self.tone_scales()) else ["carrier"]
 
@@ -339,8 +339,8 @@ class Pluto(Frontend):
 
     def _update(self) -> None:
         buffer, signal = self.buffers.get(TX_CORE), self._signal()
-        if self._stream and (buffer is None or buffer.cyclic):
-            self._stream.stop()
+        if self._tx_queue and (buffer is None or buffer.cyclic):
+            self._tx_queue.stop()
         # A unit that is told of a faster oscillator divides it further.
         trim = XO_HZ / self.number(PHY, "", "", "xo_correction")
         tx_hz, rx_hz = (trim * self.number(PHY, "OUTPUT", lo, "frequency") for lo in (TX_LO, RX_LO))

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sim_backend.emulators.frontend import Frontend
-from sim_backend.propagation import Reception
-from sim_backend.timeline import MARGIN, Burst, Timeline
+from sim_backend.propagation import OngoingReception
+from sim_backend.timeline import MARGIN, SentBurst, Timeline
 
 
 def _last_tick_s(device: Frontend) -> tuple[float, float]:
@@ -17,13 +17,16 @@ def _last_tick_s(device: Frontend) -> tuple[float, float]:
     return math.floor(device.medium.now_s * rate_hz) / rate_hz, rate_hz
 
 
-class Stream:
-    """Blocks are (channels, samples). When they run out the converters get zeros, and `underflowed` is set."""
+class TxQueue:
+    """The blocks, (channels, samples), that the kernel holds for sending.
+
+    When they run out the converters get zeros, and `underflowed` is set.
+    """
 
     def __init__(self, device: Frontend, timeline: Timeline) -> None:
         self._device, self.timeline = device, timeline
         self._queue: deque[np.ndarray] = deque()
-        self._bursts: list[Burst] = []
+        self._bursts: list[SentBurst] = []
         self.underflowed = False
 
     @property
@@ -68,7 +71,7 @@ class Stream:
                 burst.extend(samples)
 
 
-class Intake:
+class RxQueue:
     """A receive buffer that is read again and again. While the kernel's blocks are full, new samples are lost.
 
     take: returns the next block of a reception. on_overflow: is told of each block that is lost.
@@ -79,13 +82,13 @@ class Intake:
         device: Frontend,
         queue: deque[np.ndarray],
         shape: tuple[int, int],
-        take: Callable[[Reception], np.ndarray],
+        take: Callable[[OngoingReception], np.ndarray],
         on_overflow: Callable[[], None],
     ) -> None:
         """shape: the blocks that the queue holds, and the samples of each."""
         start_s, rate_hz = _last_tick_s(device)
         self._device, self._queue, self._take, self._on_overflow = device, queue, take, on_overflow
-        self._reception, self._blocks = Reception(device.name, start_s, timed=True), shape[0]
+        self._reception, self._blocks = OngoingReception(device.name, start_s, timed=True), shape[0]
         self._block_s, self._filters_s = shape[1] / rate_hz, MARGIN / rate_hz
         self._losing = False
         device.medium.start_clock()

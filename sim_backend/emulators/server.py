@@ -11,7 +11,7 @@ LONGEST_LINE = 4096
 LARGEST_PAYLOAD = 16 << 20
 
 
-class Connection:
+class ClientLink:
     """One client. Reading raises ConnectionError when it has gone."""
 
     def __init__(self, link: socket.socket, reader: BufferedReader) -> None:
@@ -35,7 +35,7 @@ class Connection:
 class Server:
     """Calls `serve` for each client, on a free port, until closed."""
 
-    def __init__(self, serve: Callable[[Connection], None]) -> None:
+    def __init__(self, serve: Callable[[ClientLink], None]) -> None:
         self._serve = serve
         self._listener = socket.create_server((LOOPBACK, 0))
         self.port: int = self._listener.getsockname()[1]
@@ -58,7 +58,7 @@ class Server:
         try:
             with link, link.makefile("rb") as reader, suppress(OSError):
                 link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._serve(Connection(link, reader))
+                self._serve(ClientLink(link, reader))
         finally:
             del self._clients[link]
 

@@ -172,7 +172,7 @@ class SoapyDevice(Frontend):
         self.publish(signal, tx_hz, rx_hz, self.rate_hz, rx_gains)
 
 
-class B210(SoapyDevice):
+class SoapyB210(SoapyDevice):
     """Clips what is out of range, and changes a rate that does not divide its master clock."""
 
     FAULTS: ClassVar[dict[str, str]] = {

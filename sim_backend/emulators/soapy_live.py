@@ -10,7 +10,7 @@ import numpy as np
 
 from sim_backend.emulators.frontend import CONVERTER_TOP
 from sim_backend.emulators.soapy_device import SoapyDevice
-from sim_backend.propagation import Reception
+from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import MARGIN
 
 QUEUE_S = 0.05  # what the device and the host's library hold, in each direction
@@ -22,7 +22,7 @@ class LiveReception:
 
     def __init__(self, device: SoapyDevice, start_ns: int) -> None:
         self._device, self._start_ns, self._taken, self._most = device, start_ns, 0, 0
-        self._reception = Reception(device.name, device.time_s(start_ns), timed=True)
+        self._reception = OngoingReception(device.name, device.time_s(start_ns), timed=True)
         self._rate_hz = device.medium.air.true_rate_hz(device.name)
 
     def horizon_s(self) -> float:

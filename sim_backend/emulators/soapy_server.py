@@ -3,14 +3,14 @@
 import time
 from typing import Any
 
-from sim_backend.emulators.server import Connection, Server
+from sim_backend.emulators.server import ClientLink, Server
 from sim_backend.emulators.soapy_device import TX, SoapyDevice, SoapyPluto
 from sim_backend.emulators.soapy_streams import RxStream, TxStream
 
 _DEVICE_METHODS = ("info", "span", "has", "get", "set", "sensor", "time")
 
 
-class _Session:
+class _SoapySession:
     """One connection: to the device, or to one of its streams."""
 
     def __init__(self, device: SoapyDevice, server: Server) -> None:
@@ -18,7 +18,7 @@ class _Session:
         self._stream: RxStream | TxStream | None = None
         self._has_claim = False
 
-    def run(self, connection: Connection) -> None:
+    def run(self, connection: ClientLink) -> None:
         try:
             while True:
                 size, *words = connection.line().split()
@@ -111,5 +111,5 @@ class _Session:
 
 def serve_soapy(device: SoapyDevice) -> Server:
     """Start serving a device to the module `fdaf_emulator`."""
-    server: Server = Server(lambda connection: _Session(device, server).run(connection))
+    server: Server = Server(lambda connection: _SoapySession(device, server).run(connection))
     return server

@@ -21,14 +21,14 @@ _GRID = np.linspace(-EDGE, EDGE, 129)  # on which a run's responses are handed o
 
 
 @dataclass(frozen=True)
-class Channels:
+class ChannelSets:
     """sets: one for each trial, by (sender, receiver), in √mW per √mW. With frequencies, each has their axis."""
 
     sets: list[Links]
     frequencies_hz: tuple[float, ...]
 
 
-def read_channels(settings: Settings) -> Channels:
+def read_channels(settings: Settings) -> ChannelSets:
     """Return what sim.channels holds."""
     path = settings.sim.channels
     assert path is not None
@@ -41,7 +41,7 @@ def read_channels(settings: Settings) -> Channels:
                 f"frequencies_hz in {path} spans {frequencies_hz[0]:g} to {frequencies_hz[-1]:g} Hz, which does not "
                 f"cover the signal's band of ±{edge_hz:g} Hz; {lower}give offsets from the carrier that do"
             )
-        return Channels([_split(matrices, settings) for matrices in sets], frequencies_hz)
+        return ChannelSets([_split(matrices, settings) for matrices in sets], frequencies_hz)
     except InputError as error:
         raise InputError(f"sim.channels: {error}") from None
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sim_backend.emulators import stacks
-from sim_backend.emulators.bench import Bench
+from sim_backend.emulators.bench import EmulatedBench
 from sim_backend.emulators.build import BuildError, build_module
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM
 from testbed.backend.simulated import make_air
@@ -30,7 +30,7 @@ _FAULT = re.compile(r"(?P<node>\w+):(?P<fault>\w+)(?::(?P<after>\d+)(?::(?P<time
 class EmulatedLab:
     """Devices that are being served."""
 
-    bench: Bench
+    bench: EmulatedBench
     tree: dict[str, Any]
     """The content of a settings file that uses them."""
     environment: dict[str, str]
@@ -68,7 +68,7 @@ def _antennas(settings: Settings, name: str, real: Collection[str]) -> int:
     return node.antennas or (1 if node.uri or _model(name, node, 2, real) == "plutosdr" else 2)
 
 
-def _stand_in(settings: Settings, name: str, bench: Bench, module: Path | None) -> dict[str, Any]:
+def _stand_in(settings: Settings, name: str, bench: EmulatedBench, module: Path | None) -> dict[str, Any]:
     """Return a node's settings for its emulated device, and match the device to the node's gain."""
     node = settings.node(name)
     # Without an address the run starts the node itself, so nothing here can reach the real lab.
@@ -114,7 +114,7 @@ def emulated_lab(
     models = {name: _model(name, settings.node(name), count, real) for name, count in antennas.items()}
     air = make_air(settings_from(settings, {f"nodes.{name}.antennas": n for name, n in antennas.items()}))
     try:
-        bench = Bench(air, models, free_clock=free_clock)
+        bench = EmulatedBench(air, models, free_clock=free_clock)
     except ValueError as error:
         raise InputError(f"{error}; lower its antennas") from None
     with bench, tempfile.TemporaryDirectory(prefix="fdaf-emulate-") as folder:

@@ -10,8 +10,8 @@ from fdaf.methods import find
 from fdaf.problem import Problem
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
-from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Room, World
-from testbed.backend.channel_files import Channels, digest_of_channels, read_channels
+from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, RoomModel, World
+from testbed.backend.channel_files import ChannelSets, digest_of_channels, read_channels
 from testbed.errors import InputError, TestbedError
 from testbed.radios.base import Radio
 from testbed.settings import Settings
@@ -34,10 +34,10 @@ def make_world(settings: Settings) -> World:
             f"sim.antennas = {shared} has no effect, since every node states its own; change those"
         )
     antennas = {name: count or (4 if sim.profile == "ideal" else 2) for name, count in stated.items()}
-    room = Room(
+    room = RoomModel(
         **{key: value for key, value in sim.room.model_dump(exclude_none=True).items() if value != "off"}
     )
-    given = Channels([], ())
+    given = ChannelSets([], ())
     if sim.channels:
         given = read_channels(settings)
         if given.frequencies_hz and room.delay_spread_ns:

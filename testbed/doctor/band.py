@@ -11,7 +11,7 @@ from testbed.radios.guard import Guard
 from testbed.settings import Settings
 
 RX_GAIN_DB = 60.0  # high, so that the converter's noise hides no burst
-LISTEN_S, GLANCE_S = 0.3, 0.1  # at the frequency that is set, and at each other one
+LISTEN_S, SCAN_S = 0.3, 0.1  # at the frequency that is set, and at each other one
 STEP_HZ, MOST_STEPS = 5e6, 24
 BUSY = 0.002  # the share of the time from which a quieter frequency is sought
 STEADY_RISE = 4.0  # a floor this far above the lowest is a transmitter that never pauses
@@ -33,7 +33,7 @@ def other_frequencies(settings: Settings, senders: Sequence[Guard]) -> list[floa
     return allowed[:MOST_STEPS]
 
 
-def survey(
+def scan(
     settings: Settings,
     listen: Callable[[float, float], Occupancy],
     others: Sequence[float],
@@ -45,19 +45,19 @@ def survey(
     """
     band = {settings.radio.frequency_hz: (here := listen(settings.radio.frequency_hz, LISTEN_S))}
     if here.duty >= BUSY:
-        band |= {other: listen(other, GLANCE_S) for other in others if reach_hz[0] <= other <= reach_hz[1]}
+        band |= {other: listen(other, SCAN_S) for other in others if reach_hz[0] <= other <= reach_hz[1]}
     return band
 
 
 def findings(settings: Settings, bands: Mapping[str, Band]) -> list[Finding]:
-    """Return what each receiver has heard, and the advice that follows. A busy band is no failure."""
+    """Return what each receiver has found, and the advice that follows. A busy band is no failure."""
     here, found = settings.radio.frequency_hz, []
     for name, band in bands.items():
-        heard, words = band[here], "is quiet"
-        if heard.duty >= BUSY:
+        occupancy, words = band[here], "is quiet"
+        if occupancy.duty >= BUSY:
             words = (
-                f"is busy {100 * heard.duty:.1f} % of the time, with bursts "
-                f"{decibels(heard.busy / heard.quiet):.0f} dB above the noise floor"
+                f"is busy {100 * occupancy.duty:.1f} % of the time, with bursts "
+                f"{decibels(occupancy.busy / occupancy.quiet):.0f} dB above the noise floor"
             )
         found.append(passed(name, "band", f"{here / 1e6:g} MHz {words}"))
     if busy := [band for band in bands.values() if band[here].duty >= BUSY]:
@@ -85,5 +85,5 @@ def _advice(here: float, bands: Sequence[Band]) -> str:
 
 
 def _duty(band: Band, frequency_hz: float) -> float:
-    lowest = min(heard.quiet for heard in band.values())
+    lowest = min(occupancy.quiet for occupancy in band.values())
     return 1.0 if band[frequency_hz].quiet > STEADY_RISE * lowest else band[frequency_hz].duty

@@ -28,7 +28,7 @@ def _tx_gain_db(node: NodeSettings) -> float | None:
 
 
 def examine_radio(settings: Settings, name: str, others: Sequence[float], *, can_open: bool) -> Report:
-    """Check a node's limits and, if its library has loaded, its radio. others: as in `band.survey`."""
+    """Check a node's limits and, if its library has loaded, its radio. others: as in `band.scan`."""
     node, opened = settings.node(name), Report([])
     findings = list(rules.permission(settings, Guard.of(name, node), _tx_gain_db(node)))
     transmits = name in SENDERS and all(finding.ok for finding in findings)
@@ -94,7 +94,7 @@ def _listen(
         )
         return occupancy(radio, duration_s * rate_hz)
 
-    return band.survey(settings, listen, others, said["frequency_range_hz"])
+    return band.scan(settings, listen, others, said["frequency_range_hz"])
 
 
 def _exercise(settings: Settings, name: str, radio: Radio) -> Iterator[Finding]:

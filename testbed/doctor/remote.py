@@ -70,7 +70,7 @@ def examine_node(settings: Settings, name: str) -> Report:
 
 
 def listen_at_node(settings: Settings, name: str, others: Sequence[float]) -> Report:
-    """Return what a running node hears. others: as in `band.survey`."""
+    """Return what a running node hears. others: as in `band.scan`."""
     rate_hz, waveform = settings.radio.sample_rate_hz, settings.waveform
     try:
         with Client({name: str(settings.node(name).address)}, settings.network) as client:
@@ -86,6 +86,6 @@ def listen_at_node(settings: Settings, name: str, others: Sequence[float]) -> Re
             ask(
                 messages.Prepare(waveform.frame_symbols, waveform.backoff_db, waveform.payload, SyncOptions())
             )
-            return Report([], band=band.survey(settings, listen, others, said.radio["frequency_range_hz"]))
+            return Report([], band=band.scan(settings, listen, others, said.radio["frequency_range_hz"]))
     except TestbedError as error:
         return Report([failure(name, "band", error)])

@@ -12,7 +12,7 @@ from testbed.radios.guard import Guard
 from testbed.settings import Settings
 from testbed.settings.root import SENDERS
 
-SWITCH_LOOK_S = 0.4  # several turns of a Pluto's dead man's switch
+SWITCH_WAIT_S = 0.4  # several turns of a Pluto's dead man's switch
 
 
 def permission(settings: Settings, guard: Guard, tx_gain_db: float | None) -> Iterator[Finding]:
@@ -88,7 +88,7 @@ def dead_mans_switch(
         )
         yield Finding(name, "switch", True, problem, warning=True)
     elif "switch_clock" in radio:
-        time.sleep(SWITCH_LOOK_S if radio["switch_clock"] else 0)
+        time.sleep(SWITCH_WAIT_S if radio["switch_clock"] else 0)
         if radio["switch_clock"] and describe()["switch_clock"] != radio["switch_clock"]:
             yield passed(name, "switch", "its dead man's switch is running")
         else:

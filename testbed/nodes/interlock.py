@@ -12,7 +12,7 @@ from testbed.nodes.reopening import Reopening
 from testbed.radios.base import Chunk, Radio, Samples, Stream, StreamingRadio
 
 log = logging.getLogger(__name__)
-GLANCE_S, DELAYED_S = 0.02, 0.2
+POLL_S, DELAYED_S = 0.02, 0.2
 
 
 class Interlock:
@@ -45,7 +45,7 @@ class Interlock:
     def _wait_for_turn(self) -> bool:
         began = time.monotonic()
         while self._watched and not self._watched.overdue:
-            if self._turn.acquire(timeout=GLANCE_S):
+            if self._turn.acquire(timeout=POLL_S):
                 self._turn.release()
                 return True
             if self._watched.may_be_on and time.monotonic() > began + DELAYED_S:

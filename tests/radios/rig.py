@@ -14,7 +14,7 @@ import pytest
 
 from sim_backend.air import Air
 from sim_backend.emulators import stacks
-from sim_backend.emulators.bench import MODELS, Bench
+from sim_backend.emulators.bench import MODELS, EmulatedBench
 from sim_backend.emulators.build import BuildError, build_module, build_usb
 from sim_backend.emulators.isolation import is_isolated
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World
@@ -89,7 +89,7 @@ class Rig(ExitStack):
         self.source.configure(**TUNING)
         self.destination.configure(**TUNING)
         if model != "sim":
-            bench = self.enter_context(Bench(self.air, {"relay": model}, free_clock=free_clock))
+            bench = self.enter_context(EmulatedBench(self.air, {"relay": model}, free_clock=free_clock))
             self.bench, self.medium = bench, bench.medium
             self.destination.capture = partial(bench.medium.listen, "destination")  # it hears streams too
             if self.module:

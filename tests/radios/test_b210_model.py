@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sim_backend.emulators.b210.transmitter import CHAIN_BYTES, SHARED_BYTES
-from sim_backend.emulators.bench import Bench
+from sim_backend.emulators.bench import EmulatedBench
 from sim_backend.randomness import gaussian
 from sim_backend.world import Impairments
 from testbed.radios.soapy.library import END_BURST, HAS_TIME, RX, TIMEOUT, TX
@@ -59,7 +59,7 @@ def make_usrps():
     with ExitStack() as stack:
 
         def make(*names, free_clock=False, **world):
-            bench = Bench(clean_air(1, **world), dict.fromkeys(names, "uhd"), free_clock=free_clock)
+            bench = EmulatedBench(clean_air(1, **world), dict.fromkeys(names, "uhd"), free_clock=free_clock)
             use_stand_in(stack, stack.enter_context(bench))
             return [Usrp(stack, bench, name) for name in names]
 

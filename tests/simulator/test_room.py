@@ -5,9 +5,9 @@ import pytest
 
 from sim_backend.air import Air
 from sim_backend.channels import LOOP, draw_paths
-from sim_backend.propagation import Reception
+from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import Timeline
-from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Room, World, linear
+from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, RoomModel, World, linear
 from tests.simulator.test_air import ANTENNAS, CLEAN
 
 HOP, RATE_HZ, COUNT = ("source", "relay"), 20e6, 4096
@@ -39,7 +39,7 @@ def miss_db(air, wanted):
 
 
 def test_the_delay_profile_is_exponential_with_the_spread_and_power_that_are_set():
-    offsets_hz, world = np.array([0, 1e6, 3e6, 9e6]), World(ANTENNAS, room=Room(delay_spread_ns=50))
+    offsets_hz, world = np.array([0, 1e6, 3e6, 9e6]), World(ANTENNAS, room=RoomModel(delay_spread_ns=50))
     H = np.array([draw_paths(world, trial)[HOP].response(offsets_hz)[:, 0, 0] for trial in range(1500)])
     assert np.mean(np.abs(H) ** 2, axis=0) == pytest.approx(1e-3, rel=0.1)
     correlation = np.abs(H.T @ H[:, 0].conj()) / np.linalg.norm(H, axis=0) / np.linalg.norm(H[:, 0])
@@ -47,7 +47,7 @@ def test_the_delay_profile_is_exponential_with_the_spread_and_power_that_are_set
 
 
 def test_a_line_of_sight_has_its_share_and_leaves_the_loop_alone():
-    world = World(ANTENNAS, room=Room(50, rician_k_db=10))
+    world = World(ANTENNAS, room=RoomModel(50, rician_k_db=10))
     draws = [draw_paths(world, trial) for trial in range(600)]
     powers = (
         np.array([np.abs(paths[HOP].response(np.array([0, 8e6]))[:, 0, 0]) ** 2 for paths in draws]) / 1e-3
@@ -59,7 +59,7 @@ def test_a_line_of_sight_has_its_share_and_leaves_the_loop_alone():
 
 
 def test_samples_pass_through_the_drawn_response():
-    air = tuned_air(room=Room(delay_spread_ns=50))
+    air = tuned_air(room=RoomModel(delay_spread_ns=50))
     path = draw_paths(air.world, 0)[HOP]
     assert miss_db(air, path.response(BINS * RATE_HZ / COUNT)[:, 0, 0]) < -60
     assert miss_db(air, np.full(len(BINS), path.main[0, 0])) > -10
@@ -73,11 +73,11 @@ def test_samples_pass_through_a_measured_response_interpolated_linearly():
 
 
 def test_a_stream_echoes_on_across_the_pieces_in_which_it_is_received():
-    air, timeline = tuned_air(room=Room(delay_spread_ns=300)), Timeline(1)
+    air, timeline = tuned_air(room=RoomModel(delay_spread_ns=300)), Timeline(1)
     timeline.begin(0, 0.0, RATE_HZ).extend(noise_block()[0])
     air.send("source", timeline)
-    whole = air.receive(Reception("relay", timed=True), COUNT + 200)
-    reception = Reception("relay", timed=True)
+    whole = air.receive(OngoingReception("relay", timed=True), COUNT + 200)
+    reception = OngoingReception("relay", timed=True)
     pieces = np.hstack([air.receive(reception, count) for count in (1000, COUNT - 990, 190)])
     assert np.linalg.norm(pieces - whole) < 2e-3 * np.linalg.norm(whole)
     assert np.abs(whole[0, COUNT + 10 : COUNT + 30]).max() > 0.1 * np.abs(whole).max()

@@ -8,10 +8,10 @@ from scipy.special import j0
 
 from sim_backend.air import Air
 from sim_backend.channels import LOOP, draw_paths
-from sim_backend.propagation import Reception
+from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import Timeline
 from sim_backend.wifi import AccessPoint
-from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Room, World, linear
+from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, RoomModel, World, linear
 from tests.simulator.test_air import ANTENNAS
 from tests.simulator.test_room import BINS, COUNT, HOP, RATE_HZ, miss_db, noise_block, tuned_air
 
@@ -29,7 +29,7 @@ def test_calls_side_by_side_take_the_time_of_the_slowest_in_any_order():
 
 
 def test_the_moving_share_has_its_power_and_clarkes_correlation():
-    world = World(ANTENNAS, room=Room(moving_db=-10, loop_moving_db=-20, doppler_hz=3))
+    world = World(ANTENNAS, room=RoomModel(moving_db=-10, loop_moving_db=-20, doppler_hz=3))
     draws, times_s = [draw_paths(world, trial) for trial in range(1500)], np.array([0, 0.03, 0.1, 0.2, 1.4])
     H = np.array([[paths[HOP].fading.taps(time_s, RATE_HZ).item() for time_s in times_s] for paths in draws])
     assert (H.T @ H[:, 0].conj()).real / len(H) / 1e-4 == pytest.approx(j0(2 * np.pi * 3 * times_s), abs=0.08)
@@ -38,7 +38,7 @@ def test_the_moving_share_has_its_power_and_clarkes_correlation():
 
 
 def test_samples_pass_through_the_channel_of_their_moment():
-    air = tuned_air(room=Room(delay_spread_ns=50, moving_db=-3, doppler_hz=0.3))
+    air = tuned_air(room=RoomModel(delay_spread_ns=50, moving_db=-3, doppler_hz=0.3))
     path, frequencies = draw_paths(air.world, 0)[HOP], BINS / COUNT
 
     def response(time_s):
@@ -51,10 +51,10 @@ def test_samples_pass_through_the_channel_of_their_moment():
 
 
 def test_a_fast_fade_goes_on_smoothly_through_a_stream():
-    air, timeline = tuned_air(room=Room(moving_db=0, doppler_hz=1000)), Timeline(1)
+    air, timeline = tuned_air(room=RoomModel(moving_db=0, doppler_hz=1000)), Timeline(1)
     timeline.begin(0, 0.0, RATE_HZ).extend(np.ones(40_000, np.complex64))
     air.send("source", timeline)
-    reception = Reception("relay", 200 / RATE_HZ, timed=True)
+    reception = OngoingReception("relay", 200 / RATE_HZ, timed=True)
     heard = np.hstack([air.receive(reception, count) for count in (20_000, 10_000)])[0, ::1000]
     fading = draw_paths(air.world, 0)[HOP].fading
     wanted = np.array([fading.taps((200 + 1000 * n) / RATE_HZ, RATE_HZ).item() for n in range(30)])
@@ -74,7 +74,7 @@ def test_bursts_have_their_duty_and_last_about_a_millisecond(duty):
 def test_a_burst_has_its_level_in_band_and_stays_on_its_channel():
     wifi = {"wifi_duty_percent": 100, "wifi_dbm": -50}
     on, off = (
-        tuned_air(room=Room(**wifi, wifi_frequency_hz=hertz)).radio("relay").capture(COUNT)
+        tuned_air(room=RoomModel(**wifi, wifi_frequency_hz=hertz)).radio("relay").capture(COUNT)
         for hertz in (2.505e9, 2.52e9)
     )
     assert 10 * np.log10(np.var(on) / 2) + RX_FULL_SCALE_DBM == pytest.approx(-50, abs=0.3)

@@ -9,9 +9,9 @@ from sim_backend.emulators.b210 import packets
 from sim_backend.emulators.b210.ad9361 import AD9361
 from sim_backend.emulators.b210.endpoints import CONTROL_IN, DATA_IN, Endpoints
 from sim_backend.emulators.b210.packets import Packet
-from sim_backend.emulators.b210.receiver import Receiver
+from sim_backend.emulators.b210.receiver import RxPath
 from sim_backend.emulators.b210.timekeeper import Timekeeper
-from sim_backend.emulators.b210.transmitter import STREAMS, Event, Transmitter
+from sim_backend.emulators.b210.transmitter import STREAMS, TxEvent, TxPath
 from sim_backend.emulators.frontend import Frontend
 from sim_backend.emulators.medium import Medium
 
@@ -56,8 +56,8 @@ class B210(Frontend):
         """As the FPGA's does. A benchmark turns it off, to see what it costs."""
         self.endpoints = Endpoints()
         self.timeline = medium.new_timeline(name)
-        self.transmitter = Transmitter(self, self.timeline, self.time, self._report)
-        self.receiver = Receiver(self, self.time, lambda data: self.endpoints.complete(DATA_IN, data))
+        self.transmitter = TxPath(self, self.timeline, self.time, self._report)
+        self.receiver = RxPath(self, self.time, lambda data: self.endpoints.complete(DATA_IN, data))
         self._registers = {block: [0] * 256 for block in (*_RADIOS, _CORE)}
         self._commands: dict[int, deque[Packet]] = {block: deque() for block in self._registers}
         self._replies: deque[bytes] = deque(maxlen=1024)
@@ -115,7 +115,7 @@ class B210(Frontend):
         self.hand_over()
         self.endpoints.flush()
 
-    def _report(self, index: int, event: Event, time_s: float) -> None:
+    def _report(self, index: int, event: TxEvent, time_s: float) -> None:
         self.counts[f"tx_{event.name.lower()}"] += 1
         self._events += 1
         stream = packets.reversed_stream(STREAMS[index])

@@ -12,7 +12,7 @@ from sim_backend.emulators.b210 import packets
 from sim_backend.emulators.b210.packets import Packet
 from sim_backend.emulators.b210.timekeeper import Timekeeper
 from sim_backend.emulators.frontend import Frontend
-from sim_backend.propagation import Reception
+from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import MARGIN
 
 FIFO_BYTES = 112 << 10  # the FX3's two buffers, two FIFOs of 32 KiB in the FPGA, and 16 KiB for each chain
@@ -21,7 +21,7 @@ BACKLOG = 3  # packets of a chain
 _NOW, _CHAIN, _RELOAD, _STOP, _COUNT = 1 << 31, 1 << 30, 1 << 29, 1 << 28, (1 << 28) - 1
 
 
-class Error(IntEnum):
+class RxError(IntEnum):
     """What a chain sends in place of samples."""
 
     LATE = 2
@@ -41,7 +41,7 @@ class _Run:
 
     def __init__(self, device: Frontend, start: int, start_s: float, rate_hz: float) -> None:
         self.start, self.start_s, self.rate_hz = start, start_s, rate_hz
-        self._device, self._reception = device, Reception(device.name, start_s, timed=True)
+        self._device, self._reception = device, OngoingReception(device.name, start_s, timed=True)
         self._first, self._counts = 0, np.zeros((0, device.channels, 2), "<i2")
 
     def time_s(self, count: int) -> float:
@@ -49,16 +49,16 @@ class _Run:
         return self.start_s + (count + MARGIN) / self.rate_hz
 
     def counts(self, first: int, count: int, ahead: int) -> np.ndarray:
-        """Return the converters' counts. If more must be heard, hear up to the sample `ahead`."""
-        if first + count > (heard := self._first + len(self._counts)):
-            keep = max(self._first, min(first, heard))
-            new = self._device.sample(ahead - heard, self._reception)
+        """Return the converters' counts. If more must be received, go up to the sample `ahead`."""
+        if first + count > (received := self._first + len(self._counts)):
+            keep = max(self._first, min(first, received))
+            new = self._device.sample(ahead - received, self._reception)
             self._first, self._counts = keep, np.concatenate([self._counts[keep - self._first :], new])
         return self._counts[max(0, first - self._first) :][:count]
 
 
 @dataclass
-class Chain:
+class RxChain:
     """One chain. `left` is what its command still asks for, which has no end while it is reloaded."""
 
     decimation: int = 1
@@ -73,12 +73,12 @@ class Chain:
     idle_s: float = 0.0
 
 
-class Receiver:
+class RxPath:
     """Hands packets to the host's waiting transfers through `send`, which tells whether there was one."""
 
     def __init__(self, device: Frontend, time: Timekeeper, send: Callable[[bytes], bool]) -> None:
         self._device, self._time, self._send = device, time, send
-        self.chains = (Chain(), Chain())
+        self.chains = (RxChain(), RxChain())
         self._fifo: deque[bytes] = deque()
         self._held = self._most_transfers = 0
 
@@ -89,7 +89,7 @@ class Receiver:
 
     def flush(self) -> None:
         """Stop and forget all, as a reset of the FPGA does."""
-        self.chains, self._held = (Chain(), Chain()), 0
+        self.chains, self._held = (RxChain(), RxChain()), 0
         self._fifo.clear()
 
     def horizon_s(self, transfers: int) -> float:
@@ -131,12 +131,12 @@ class Receiver:
         self._held += len(data)
         self.drain()
 
-    def _fail(self, chain: Chain, error: Error, now_s: float) -> None:
+    def _fail(self, chain: RxChain, error: RxError, now_s: float) -> None:
         chain.run, chain.idle_s = None, now_s
         self._device.counts[f"rx_{error.name.lower()}"] += 1
         self._queue(packets.context(chain.stream, chain.sequence, self._time.ticks(now_s), error << 32))
 
-    def _start(self, chain: Chain, now_s: float, restarts: bool) -> None:
+    def _start(self, chain: RxChain, now_s: float, restarts: bool) -> None:
         while chain.run is None and chain.commands:
             command = chain.commands[0]
             earliest = self._time.ticks(max(command.arrived_s, chain.idle_s))
@@ -147,7 +147,7 @@ class Receiver:
             if command.word & _STOP:
                 continue
             if start < earliest or (chain is self.chains[0] and self._device.strikes("late")):
-                self._fail(chain, Error.LATE, now_s)
+                self._fail(chain, RxError.LATE, now_s)
                 continue
             if not restarts:
                 start += -start % chain.decimation
@@ -158,7 +158,7 @@ class Receiver:
             self._load(chain, command.word)
 
     @staticmethod
-    def _load(chain: Chain, word: int) -> None:
+    def _load(chain: RxChain, word: int) -> None:
         chain.word, chain.left = word, math.inf if word & _RELOAD else word & _COUNT
 
     def _frame(self, index: int, now_s: float) -> bool:
@@ -173,7 +173,7 @@ class Receiver:
             return False
         full = self._held + 16 + packets.SAMPLE_BYTES * count > FIFO_BYTES
         if full or (not index and self._device.strikes("overflow")):
-            self._fail(chain, Error.OVERFLOW, now_s)
+            self._fail(chain, RxError.OVERFLOW, now_s)
             return False
         due = min(chain.left, (now_s - run.time_s(chain.sent)) * run.rate_hz)
         ahead = chain.sent + int(due if due == chain.left else max(count, due // count * count))
@@ -186,7 +186,7 @@ class Receiver:
         self._queue(Packet(chain.stream, chain.sequence, time, packets.payload_of(counts), not chain.left))
         chain.sequence += 1
         if broken:
-            self._fail(chain, Error.BROKEN_CHAIN, now_s)
+            self._fail(chain, RxError.BROKEN_CHAIN, now_s)
         elif not chain.left:
             chain.run, chain.idle_s = None, run.start_s + chain.sent / run.rate_hz
         return True

@@ -9,7 +9,7 @@ from enum import IntEnum
 from sim_backend.emulators.b210.packets import SEQUENCE_MASK, Packet
 from sim_backend.emulators.b210.timekeeper import Timekeeper
 from sim_backend.emulators.frontend import Frontend
-from sim_backend.timeline import Burst, Timeline
+from sim_backend.timeline import SentBurst, Timeline
 
 STREAMS = (0x50, 0x60)
 SHARED_BYTES = 80 << 10  # a packet in each of the FX3's two buffers, and two FIFOs of 32 KiB in the FPGA
@@ -17,7 +17,7 @@ CHAIN_BYTES = 16 << 10
 NEXT_PACKET, NEXT_BURST = 2, 4
 
 
-class Event(IntEnum):
+class TxEvent(IntEnum):
     """What a chain reports to the host."""
 
     BURST_ACK = 1
@@ -48,14 +48,14 @@ class Fifo:
 
 
 @dataclass
-class Chain:
+class TxChain:
     """One chain. It is idle, sends a burst, or drops packets after an error, as its policy says."""
 
     interpolation: int = 1
     policy: int = NEXT_PACKET
     expected: int = 0
     fifo: Fifo = field(default_factory=lambda: Fifo(CHAIN_BYTES))
-    burst: Burst | None = None
+    burst: SentBurst | None = None
     ending: bool = False
     dropping: bool = False
     free_s: float = 0.0
@@ -65,18 +65,18 @@ class Chain:
     """The samples and the ends of bursts that the host has handed over, and that are still to come."""
 
 
-class Transmitter:
-    """`report` is told of each event, with its chain and time."""
+class TxPath:
+    """Both transmit chains, and the FIFO that they share. `report` is told of each event, with its chain and time."""
 
     def __init__(
         self,
         device: Frontend,
         timeline: Timeline,
         time: Timekeeper,
-        report: Callable[[int, Event, float], None],
+        report: Callable[[int, TxEvent, float], None],
     ) -> None:
         self._device, self._timeline, self._time, self._report = device, timeline, time, report
-        self.chains = (Chain(), Chain())
+        self.chains = (TxChain(), TxChain())
         self._shared = Fifo(SHARED_BYTES)
         self._transfers: deque[tuple[int, Packet, Callable[[], None]]] = deque()
         self._now_s = 0.0
@@ -100,7 +100,7 @@ class Transmitter:
         for chain in self.chains:
             if chain.burst:
                 chain.burst.stop(self._now_s)
-        self.chains = (Chain(), Chain())
+        self.chains = (TxChain(), TxChain())
 
     def horizon_s(self) -> float:
         """Return when the first burst runs dry that the host has not ended."""
@@ -122,7 +122,7 @@ class Transmitter:
             self._move()
         self._now_s = now_s
 
-    def _chain_of(self, packet: Packet) -> Chain:
+    def _chain_of(self, packet: Packet) -> TxChain:
         return self.chains[packet.stream == STREAMS[1]]
 
     def _count(self, packet: Packet, sign: int) -> None:
@@ -143,7 +143,7 @@ class Transmitter:
             else:
                 return
 
-    def _next_s(self, chain: Chain) -> float:
+    def _next_s(self, chain: TxChain) -> float:
         if chain.burst:
             return chain.burst.end_s
         if not chain.fifo.packets:
@@ -151,7 +151,7 @@ class Transmitter:
         time = chain.fifo.packets[0].time
         return chain.free_s if time is None or chain.dropping else max(chain.free_s, self._time.seconds(time))
 
-    def _take(self, chain: Chain) -> Packet:
+    def _take(self, chain: TxChain) -> Packet:
         packet = chain.fifo.pop()
         self._count(packet, -1)
         chain.expected = (packet.sequence + 1) & SEQUENCE_MASK
@@ -166,7 +166,7 @@ class Transmitter:
             if chain.burst:
                 chain.burst.running = False
             chain.burst, chain.ending, chain.free_s = None, False, time_s
-            chain.dropping = event != Event.BURST_ACK
+            chain.dropping = event != TxEvent.BURST_ACK
             self._report(index, event, time_s)
         else:
             if chain.burst is None:
@@ -175,23 +175,23 @@ class Transmitter:
             chain.burst.extend(packet.samples())
             chain.ending = packet.end_of_burst
 
-    def _event(self, index: int, time_s: float) -> Event | None:
+    def _event(self, index: int, time_s: float) -> TxEvent | None:
         """Return what ends or prevents a burst now. A timestamp counts only at the start of one."""
         chain = self.chains[index]
         if chain.ending:
-            return Event.BURST_ACK
+            return TxEvent.BURST_ACK
         if not chain.fifo.packets or (chain.burst and not index and self._device.strikes("underflow")):
-            return Event.UNDERFLOW
+            return TxEvent.UNDERFLOW
         packet = chain.fifo.packets[0]
         if chain.burst is None and packet.time is not None:
             late = self._time.seconds(packet.time) < time_s - 0.5 / self._time.rate_hz
             if late or (not index and self._device.strikes("late_burst")):
-                return Event.LATE_BURST
+                return TxEvent.LATE_BURST
         if packet.sequence != chain.expected:
-            return Event.SEQUENCE_ERROR_IN_BURST if chain.burst else Event.SEQUENCE_ERROR
+            return TxEvent.SEQUENCE_ERROR_IN_BURST if chain.burst else TxEvent.SEQUENCE_ERROR
         return None
 
-    def _begin(self, index: int, time_s: float) -> Burst:
+    def _begin(self, index: int, time_s: float) -> SentBurst:
         """The interpolator starts anew with each burst, on whichever tick that is."""
         self._device.counts["blocks"] += not index
         return self._timeline.begin(index, time_s, self._time.rate_hz / self.chains[index].interpolation)

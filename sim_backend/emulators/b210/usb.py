@@ -7,7 +7,7 @@ from functools import partial
 from sim_backend.emulators.b210.device import B210
 from sim_backend.emulators.b210.endpoints import CONTROL_OUT, DATA_OUT, Cable, Kind
 from sim_backend.emulators.b210.packets import Packet
-from sim_backend.emulators.server import Connection
+from sim_backend.emulators.server import ClientLink
 
 EEPROM_NAME = "fdaf-emulated"
 """By this name a driver can tell the model from a radio."""
@@ -30,7 +30,7 @@ class Fx3:
         identity = struct.pack("<HH23s9s", 4, 2, EEPROM_NAME.encode(), serial.encode())  # revision, product
         self._eeprom = {0x0000: struct.pack("<I", 0xB2145943), 0x04DC: identity}
 
-    def serve(self, connection: Connection) -> None:
+    def serve(self, connection: ClientLink) -> None:
         """Answer one handle until it closes."""
         device, cable = self._device, Cable(connection.link)
         with device.medium.lock:

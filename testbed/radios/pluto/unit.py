@@ -41,7 +41,7 @@ def destroy(buffer: Any) -> None:
 
 
 class Unit:
-    """`sdr` is pyadi-iio's object, for all the channels that the unit has."""
+    """One connection to a Pluto. `sdr` is pyadi-iio's object, for all the channels that the unit has."""
 
     def __init__(self, uri: str, timeout_s: float) -> None:
         iio, adi = iio_library.load()

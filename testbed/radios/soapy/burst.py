@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.errors import StreamError
 from testbed.radios.base import Samples
-from testbed.radios.soapy.clock import SECOND_NS, Clock
+from testbed.radios.soapy.clock import SECOND_NS, DeviceClock
 from testbed.radios.soapy.library import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT, UNDERFLOW, fault_name
 from testbed.settings.drivers import SoapyOptions
 
@@ -33,14 +33,14 @@ class Port:
     device: Any
     stream: Any
     channels: int
-    clock: Clock
+    clock: DeviceClock
     options: SoapyOptions
     acknowledges: bool
     queue: int
 
 
-class Burst:
-    """On a device with a clock it starts `delay_s` from now, or at the time `start_ns`."""
+class TxBurst:
+    """One transmit burst. On a device with a clock it starts `delay_s` from now, or at the time `start_ns`."""
 
     def __init__(self, port: Port, delay_s: float, start_ns: int | None = None) -> None:
         self._port, clock = port, port.clock

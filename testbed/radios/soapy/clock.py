@@ -26,8 +26,8 @@ def becomes_true(condition: Callable[[], bool], seconds: float) -> bool:
     return True
 
 
-class Clock:
-    """`timed` tells whether the device has a time of its own, by which streams can start."""
+class DeviceClock:
+    """A device's references and time. `timed` tells whether it has a time of its own, by which streams can start."""
 
     def __init__(self, device: Any, options: SoapyOptions) -> None:
         self._device, self._options = device, options

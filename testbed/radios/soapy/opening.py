@@ -9,7 +9,7 @@ from testbed.errors import RadioError
 from testbed.radios import library_log
 from testbed.radios.claim import turn_to_open
 from testbed.radios.soapy import library as soapy_library
-from testbed.radios.soapy.usb_survey import usb_radios
+from testbed.radios.soapy.usb_scan import usb_radios
 from testbed.settings.drivers import SoapyOptions
 
 ATTEMPTS = 3

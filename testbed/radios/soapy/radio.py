@@ -11,11 +11,11 @@ from testbed.radios.base import Samples, Tuning
 from testbed.radios.device import Device
 from testbed.radios.pluto import bare
 from testbed.radios.soapy import library as soapy_library
-from testbed.radios.soapy.burst import Burst, Port, Stalled
-from testbed.radios.soapy.clock import Clock
+from testbed.radios.soapy.burst import Port, Stalled, TxBurst
+from testbed.radios.soapy.clock import DeviceClock
 from testbed.radios.soapy.library import RX, TX, fault_name
 from testbed.radios.soapy.opening import device_arguments, open_device
-from testbed.radios.soapy.receiver import Receiver
+from testbed.radios.soapy.receiver import SoapyReceiver
 from testbed.radios.soapy.repeater import Repeater
 from testbed.radios.soapy.stream import TimedStream
 from testbed.radios.soapy.tuner import Tuner
@@ -57,11 +57,11 @@ class SoapyRadio(Device):
             self._channels = min(device.getNumChannels(RX), device.getNumChannels(TX))
             if not self._channels:
                 raise RadioError("it cannot both transmit and receive")
-            self._clock = Clock(device, self._options)
+            self._clock = DeviceClock(device, self._options)
             self._tuner = Tuner(
                 device, self._antennas, self._clock, self._options, self._arguments["driver"], self._transmits
             )
-            self._receiver = Receiver(device, self._antennas, self._clock, self._options)
+            self._receiver = SoapyReceiver(device, self._antennas, self._clock, self._options)
             self._ready = True
             self._tuner.quieten()
             if self._tuner.is_pluto:
@@ -139,7 +139,7 @@ class SoapyRadio(Device):
         if self._unfinished and not self._tuner.is_pluto:
             self._recalibrated = self._tuner.is_b200
             try:
-                Burst(self._port(), 0).finish()
+                TxBurst(self._port(), 0).finish()
             except Stalled:
                 raise RadioError("its transmit stream does not end") from None
         self._unfinished = False

@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.errors import RadioError, StreamError
 from testbed.radios.base import Samples
-from testbed.radios.soapy.clock import Clock
+from testbed.radios.soapy.clock import DeviceClock
 from testbed.radios.soapy.library import END_BURST, HAS_TIME, RX, TIMEOUT, fault_name
 from testbed.settings.drivers import SoapyOptions
 
@@ -23,10 +23,10 @@ class _Late(Exception):
     """The command reached the device after the time that it named."""
 
 
-class Receiver:
-    """The stream runs only during a capture, or from `start` to `stop`, so that nothing old can wait in it."""
+class SoapyReceiver:
+    """A receive stream. It runs only during a capture, or from `start` to `stop`, so nothing old can wait in it."""
 
-    def __init__(self, device: Any, channels: int, clock: Clock, options: SoapyOptions) -> None:
+    def __init__(self, device: Any, channels: int, clock: DeviceClock, options: SoapyOptions) -> None:
         self._device, self._channels, self._clock, self._options = device, channels, clock, options
         self._timed = clock.timed
         self._stream: Any = None

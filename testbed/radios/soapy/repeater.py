@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.errors import RadioError, StreamError
 from testbed.radios.base import Samples
-from testbed.radios.soapy.burst import LONGEST_QUEUE, Burst, Port, Stalled
+from testbed.radios.soapy.burst import LONGEST_QUEUE, Port, Stalled, TxBurst
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class Repeater:
         options, failed_starts = self._port.options, 0
         try:
             while not self._stopping.is_set():
-                burst, self.unfinished = Burst(self._port, options.start_delay_s * 2**failed_starts), True
+                burst, self.unfinished = TxBurst(self._port, options.start_delay_s * 2**failed_starts), True
                 try:
                     fault = self._feed(burst)
                     if fault and self._settled.is_set():
@@ -99,7 +99,7 @@ class Repeater:
             self._failure = error
         self._settled.set()
 
-    def _feed(self, burst: Burst) -> str | None:
+    def _feed(self, burst: TxBurst) -> str | None:
         """Stream until told to stop, or return the fault that broke the burst."""
         while not self._stopping.is_set():
             offset, missing = burst.written % self._period, self._lead_in - burst.written

@@ -6,11 +6,11 @@ import numpy as np
 
 from testbed.errors import StreamError
 from testbed.radios.base import Chunk, Samples
-from testbed.radios.soapy.burst import Burst, Port, Stalled
+from testbed.radios.soapy.burst import Port, Stalled, TxBurst
 from testbed.radios.soapy.clock import SECOND_NS, becomes_true
-from testbed.radios.soapy.receiver import Receiver
+from testbed.radios.soapy.receiver import SoapyReceiver
 
-GLANCE_S = 0.02
+POLL_S = 0.02
 OFF_GRID = 0.005  # samples
 SOONEST_S = 0.0005  # a burst that is to start sooner than this would come late
 
@@ -22,10 +22,10 @@ class TimedStream:
     starts a new one. receiver: None if it only transmits.
     """
 
-    def __init__(self, port: Port, receiver: Receiver | None) -> None:
+    def __init__(self, port: Port, receiver: SoapyReceiver | None) -> None:
         self._port, self._receiver, self._clock = port, receiver, port.clock
         self._origin = round(port.clock.start_ns(port.options.start_delay_s) * port.clock.rate_hz / SECOND_NS)
-        self._burst: Burst | None = None
+        self._burst: TxBurst | None = None
         self._passed = self._written = 0
         self._unsent: list[tuple[int, int]] = []
         self._deadline = time.monotonic() + port.options.start_delay_s + port.options.timeout_s
@@ -49,18 +49,18 @@ class TimedStream:
         overflowed = samples is not None and first > self._passed > 0
         self._passed = first + (0 if samples is None else samples.shape[1])
         self._deadline = time.monotonic() + count / self._clock.rate_hz + self._port.options.timeout_s
-        self._look_at_burst()
+        self._check_burst()
         unsent, self._unsent = self._unsent, []
         self.faults += overflowed
         return Chunk(first, samples, overflowed, unsent, time.monotonic())
 
-    def _received(self, receiver: Receiver, count: int) -> tuple[int, Samples] | None:
-        found = receiver.take(count, GLANCE_S)
+    def _received(self, receiver: SoapyReceiver, count: int) -> tuple[int, Samples] | None:
+        found = receiver.take(count, POLL_S)
         if found is None or (first := self._sample(found[0])) < self._passed:  # left from an earlier command
             return None
         # After an overflow UHD goes on at any tick, which would add a fraction of a sample to the loop's delay.
         if abs(found[0] - self._ns(first)) > max(OFF_GRID * SECOND_NS / self._clock.rate_hz, 2):
-            receiver.restart(GLANCE_S)
+            receiver.restart(POLL_S)
             return None
         return first, np.ascontiguousarray(found[1])
 
@@ -68,11 +68,11 @@ class TimedStream:
         now = self._sample(self._clock.now_ns())
         if (early := self._passed + count - now) <= 0:
             return now, None
-        time.sleep(min(early / self._clock.rate_hz, GLANCE_S))
+        time.sleep(min(early / self._clock.rate_hz, POLL_S))
         return None
 
     def write(self, block: Samples, time: int) -> None:
-        self._look_at_burst()
+        self._check_burst()
         end = time + block.shape[1]
         if self._burst is None:
             # A chain that did not break is busy until the end of the last burst, and would start this one late.
@@ -81,7 +81,7 @@ class TimedStream:
                 self._unsent.append((time, end))
                 return
             self._burst, self._written = (
-                Burst(self._port, self._port.options.start_delay_s, self._ns(time)),
+                TxBurst(self._port, self._port.options.start_delay_s, self._ns(time)),
                 time,
             )
         samples = np.pad(block, [(0, 0), (time - self._written, 0)]) if time > self._written else block
@@ -91,7 +91,7 @@ class TimedStream:
         except Stalled:
             raise StreamError(f"the transmit stream stalled for {self._port.options.timeout_s:g} s") from None
 
-    def _look_at_burst(self) -> None:
+    def _check_burst(self) -> None:
         if self._burst is not None and (broke_ns := self._burst.broke_at()) is not None:
             burst, self._burst = self._burst, None
             self._unsent.append((min(self._sample(broke_ns), self._written - 1), self._written))

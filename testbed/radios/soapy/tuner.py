@@ -6,7 +6,7 @@ from typing import Any
 
 from testbed.errors import RadioError
 from testbed.radios.device import FREQUENCY_TOLERANCE_HZ, GAIN_TOLERANCE_DB, RATE_TOLERANCE, confirmed, within
-from testbed.radios.soapy.clock import Clock
+from testbed.radios.soapy.clock import DeviceClock
 from testbed.radios.soapy.library import RX, TX, setting
 from testbed.settings.drivers import SoapyOptions
 
@@ -36,7 +36,13 @@ class Tuner:
     """The settings of the first `antennas` channels. transmits: false leaves the transmitters as they are."""
 
     def __init__(
-        self, device: Any, antennas: int, clock: Clock, options: SoapyOptions, driver: str, transmits: bool
+        self,
+        device: Any,
+        antennas: int,
+        clock: DeviceClock,
+        options: SoapyOptions,
+        driver: str,
+        transmits: bool,
     ) -> None:
         self._device, self._clock, self._options = device, clock, options
         self._channels = range(antennas)
