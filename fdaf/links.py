@@ -23,7 +23,7 @@ from fdaf.problem import Problem
 
 
 @dataclass(slots=True)
-class Link:
+class CovarianceMap:
     """The linear map from Q to what it adds to a receiver's covariance.
 
         Q′ = Q + κ dg(Q),    P = H Q′ Hᴴ + Crx tr(Ctx Q′),    link(Q) = P + β dg(P)
@@ -154,10 +154,10 @@ class Network:
     idle_*: the covariance of that and of the relay's transmit floor together.
     """
 
-    sr: Link
-    rr: Link
-    rd: Link
-    sd: Link
+    sr: CovarianceMap
+    rr: CovarianceMap
+    rd: CovarianceMap
+    sd: CovarianceMap
     floor_r: Array
     floor_d: Array
     idle_r: Array = field(init=False)
@@ -168,10 +168,10 @@ class Network:
         p = problem
         beta_r, beta_d = np.array([p.beta_r] * p.H_sr.shape[-2]), per_antenna(p, p.beta_d)
         network = cls(
-            sr=Link(p.H_sr, p.Crx_sr, p.Ctx_sr, p.kappa_s, beta_r),
-            rr=Link(p.H_rr, p.Crx_rr, p.Ctx_rr, p.kappa_r, beta_r, cancelled=True),
-            rd=Link(p.H_rd, p.Crx_rd, p.Ctx_rd, p.kappa_r, beta_d),
-            sd=Link(p.H_sd, p.Crx_sd, p.Ctx_sd, p.kappa_s, beta_d),
+            sr=CovarianceMap(p.H_sr, p.Crx_sr, p.Ctx_sr, p.kappa_s, beta_r),
+            rr=CovarianceMap(p.H_rr, p.Crx_rr, p.Ctx_rr, p.kappa_r, beta_r, cancelled=True),
+            rd=CovarianceMap(p.H_rd, p.Crx_rd, p.Ctx_rd, p.kappa_r, beta_d),
+            sd=CovarianceMap(p.H_sd, p.Crx_sd, p.Ctx_sd, p.kappa_s, beta_d),
             floor_r=(1 + beta_r) * p.noise_r,
             floor_d=(1 + beta_d) * per_antenna(p, p.noise_d),
         )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgebal, dgeev, dgesv, dgetrs
 
 from fdaf.arrays import Array, dagger, identity
-from fdaf.links import Link
+from fdaf.links import CovarianceMap
 
 _SECANTS = 12
 
@@ -19,7 +19,7 @@ class Loop:
     own last power, which drives its channel error, and is eliminated: so the work is linear in K.
     """
 
-    def __init__(self, link: Link, G: Array, inputs: Array) -> None:
+    def __init__(self, link: CovarianceMap, G: Array, inputs: Array) -> None:
         """inputs: a stack of covariances R₀, whose powers after being forwarded once become `first`."""
         self._transmitters, size = G.shape[-2], sum(G.shape[-2:]) + 1
         self._unit, self._flat = identity(size), G.ndim == 2
@@ -50,7 +50,7 @@ class Loop:
         return max(self.gain, least)
 
     def split(self, drives: Array) -> tuple[Array, Array, Array]:
-        """Separate the powers as `Link.drives` does."""
+        """Separate the powers as `CovarianceMap.drives` does."""
         transmitters = self._transmitters
         return drives[..., :transmitters], drives[..., transmitters:-1], drives[..., -1:]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fdaf.arrays import Array, identity
-from fdaf.solvers.reduced import Point, Reduced
+from fdaf.solvers.reduced import Reduced, ReducedPoint
 from fdaf.solvers.step import Damped, Solve
 
 _MEMORY = 40
@@ -17,7 +17,7 @@ class Curvature(Protocol):
 
     exact: bool
 
-    def move(self, point: Point, price: Array, gradient: Array, binding: Array) -> None:
+    def move(self, point: ReducedPoint, price: Array, gradient: Array, binding: Array) -> None:
         """Take note of a new iterate.
 
         price, gradient: the Lagrangian's. binding: the normals of the limits that bind, times √multiplier.
@@ -35,7 +35,7 @@ class Hessian:
     def __init__(self, reduced: Reduced) -> None:
         self._reduced = reduced
 
-    def move(self, point: Point, price: Array, gradient: Array, binding: Array) -> None:
+    def move(self, point: ReducedPoint, price: Array, gradient: Array, binding: Array) -> None:
         reduced, scale = self._reduced, self._reduced.scale(point)
         # F and J are each measured against their own size, since the relay may use little of its power.
         halves = point.X.reshape(2, -1).view(float)
@@ -60,7 +60,7 @@ class Secants:
         self._steps = self._changes = np.zeros((0, reduced.size))
         self._last: tuple[Array, Array, Array] | None = None
 
-    def move(self, point: Point, price: Array, gradient: Array, binding: Array) -> None:
+    def move(self, point: ReducedPoint, price: Array, gradient: Array, binding: Array) -> None:
         ridge = (
             1e-3
             * self._reduced.scale(point)

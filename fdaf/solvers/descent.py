@@ -6,8 +6,8 @@ import numpy as np
 
 from fdaf.result import StopReason
 from fdaf.solvers.curvature import Curvature, Hessian, Secants
-from fdaf.solvers.limits import Limits
-from fdaf.solvers.reduced import Point, Reduced
+from fdaf.solvers.limits import PowerLimits
+from fdaf.solvers.reduced import Reduced, ReducedPoint
 from fdaf.solvers.step import Program, nonnegative_minimum
 
 # A limit with less room than this counts as binding.
@@ -24,13 +24,15 @@ _WINDOW, _WINDOW_TOLERANCE = 6, 2e-4
 
 @dataclass(frozen=True)
 class Descent:
-    point: Point
+    point: ReducedPoint
     value: float
     iterations: int
     stop_reason: StopReason
 
 
-def descend(reduced: Reduced, limits: Limits, point: Point, thorough: bool, steps: int = _STEPS) -> Descent:
+def descend(
+    reduced: Reduced, limits: PowerLimits, point: ReducedPoint, thorough: bool, steps: int = _STEPS
+) -> Descent:
     """Find the local optimum below a feasible point: to about 1e-4 (1e-3 on sub-bands), or if `thorough` to 1e-6."""
     curvature: Curvature = Hessian(reduced) if reduced.small else Secants(reduced)
     tolerance = _TOLERANCE if curvature.exact else _SECANT_TOLERANCE

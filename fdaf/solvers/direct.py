@@ -14,7 +14,7 @@ from fdaf.solvers import search
 from fdaf.solvers.descent import Descent, descend
 from fdaf.solvers.eigen import eigh
 from fdaf.solvers.goals import for_objective
-from fdaf.solvers.limits import Limits
+from fdaf.solvers.limits import PowerLimits
 from fdaf.solvers.reduced import Reduced
 from fdaf.solvers.stacked import Stacked
 
@@ -67,7 +67,7 @@ def design(problem: Problem, task: Task, thorough: bool = False) -> Solution:
 def follow(stacked: Stacked, task: Task, interference: float | None = None) -> Solution:
     """Move the earlier design towards its optimum in the task's rounds. That always takes about the same time."""
     assert task.earlier
-    reduced, limits = Reduced(stacked, task.objective), Limits(stacked, interference)
+    reduced, limits = Reduced(stacked, task.objective), PowerLimits(stacked, interference)
     start = reduced.at(limits.restore(search.resumed(stacked, task.earlier)))
     if limits.only_balls:
         best = min(
@@ -94,7 +94,7 @@ def solve(
     interference: a cap on the self-interference that reaches the relay.
     thorough: search longer and converge further, at several times the cost.
     """
-    reduced, limits = Reduced(stacked, objective), Limits(stacked, interference)
+    reduced, limits = Reduced(stacked, objective), PowerLimits(stacked, interference)
     runs, settled = [], False
     for earlier in (start, rival):
         if earlier is not None:
@@ -110,7 +110,7 @@ def solve(
     return Solution(F, G, evaluation, best.stop_reason, sum(run.iterations for run in runs))
 
 
-def _search(reduced: Reduced, limits: Limits, thorough: bool) -> list[Descent]:
+def _search(reduced: Reduced, limits: PowerLimits, thorough: bool) -> list[Descent]:
     """Spend as much effort as the problem turns out to need."""
     if not limits.only_balls:
         relaxed = _best(_search(reduced, limits.balls(), thorough))
@@ -148,7 +148,7 @@ def _search(reduced: Reduced, limits: Limits, thorough: bool) -> list[Descent]:
 
 
 def _explore(
-    reduced: Reduced, limits: Limits, effort: _Effort, thorough: bool
+    reduced: Reduced, limits: PowerLimits, effort: _Effort, thorough: bool
 ) -> tuple[list[Descent], float]:
     """Return the descents, and the median value that the search reached."""
     stacked = reduced.stacked

@@ -11,7 +11,7 @@ from fdaf.feasible import MARGIN, chain_limits
 from fdaf.solvers.stacked import Stacked
 
 
-class Limits:
+class PowerLimits:
     """The two power balls, then the saturation limits and a baseline's cap on self-interference, if any.
 
     forms: (limits, ..., 2, N, N), acting on X as `Stacked` defines it. A load is the sum over the sub-bands.
@@ -53,7 +53,7 @@ class Limits:
         self.only_interference = len(self.forms) == 3 and interference is not None
         self._flat = self.forms.reshape(len(self.forms), -1)
 
-    def balls(self) -> "Limits":
+    def balls(self) -> "PowerLimits":
         """Return the two power limits alone."""
         balls = copy(self)
         balls.forms, balls._flat, balls.only_balls = self.forms[:2], self._flat[:2], True

@@ -26,7 +26,7 @@ _PARTS = np.array([1, 1j])[:, None]
 
 
 @dataclass(slots=True)
-class Point:
+class ReducedPoint:
     """X, or a stack of them, with the covariances Σ, Z = Σ⁻¹A, S = AᴴZ and the objective there.
 
     value: the objective, summed over the sub-bands.
@@ -54,16 +54,16 @@ class Reduced:
         self.small = not stacked.bands and stacked.entries <= _HESSIAN_ENTRIES and self.size <= _HESSIAN_SIZE
         self._dA: Array | None = None
 
-    def at(self, X: Array) -> Point:
+    def at(self, X: Array) -> ReducedPoint:
         covariances = self.stacked.covariances(X @ dagger(X))
         A = self.stacked.wanted(X)
         Z = np.linalg.solve(covariances, A)
         S = dagger(A) @ Z
         objective = self._objective(S)
         value = objective.value.sum(-1) if self.stacked.bands else objective.value
-        return Point(X, covariances, Z, S, objective, value)
+        return ReducedPoint(X, covariances, Z, S, objective, value)
 
-    def forces(self, point: Point) -> tuple[Array, Array]:
+    def forces(self, point: ReducedPoint) -> tuple[Array, Array]:
         """Return the price N (..., 2, N, N) of transmit power and the pull P; the gradient is N X − P."""
         weighted = point.Z @ point.objective.weights
         pull = self._Hh @ weighted
@@ -71,7 +71,7 @@ class Reduced:
             pull = np.add.reduceat(pull, (0, 1), axis=-3)
         return self.stacked.adjoint(weighted @ dagger(point.Z)), pull
 
-    def scale(self, point: Point) -> float:
+    def scale(self, point: ReducedPoint) -> float:
         """Return what a gain is measured against: the distance to a perfect link, or to none."""
         value = float(point.value)
         return min(abs(value), abs(self._ceiling - value)) + _RESOLUTION
@@ -81,11 +81,11 @@ class Reduced:
         generators = skew_basis(self.stacked.problem.streams_per_user)
         return (X.reshape(-1, X.shape[-1]) @ generators).reshape(len(generators), -1).view(float)
 
-    def aligned(self, point: Point) -> Array:
+    def aligned(self, point: ReducedPoint) -> Array:
         """Return X with each hop's strongest mode on the same stream, which is best for a single user."""
         return point.X @ np.linalg.eigh(point.S)[1][..., ::-1] if self._one_user else point.X
 
-    def hessian(self, point: Point, price: Array) -> Array:
+    def hessian(self, point: ReducedPoint, price: Array) -> Array:
         """Return H at a single point. `price` is N, plus the limits' curvature for a Lagrangian's Hessian.
 
         To second order S changes by dS + DᴴΣ⁻¹D − Zᴴ K(δδᴴ) Z, where D = dA − dΣ Z.
@@ -112,7 +112,7 @@ class Reduced:
         add_form(hessian, price, d)
         return hessian
 
-    def matrices(self, point: Point) -> tuple[Array, Array]:
+    def matrices(self, point: ReducedPoint) -> tuple[Array, Array]:
         """Return F and G in the problem's own units."""
         F, J = self.stacked.unpack(point.X)
         S, Z = point.S[..., 0, :, :], point.Z[..., 0, : self.stacked.receivers[0], :]

@@ -8,8 +8,8 @@ import numpy as np
 from fdaf.arrays import Array, complex_normal, dagger, identity, product
 from fdaf.result import Solution
 from fdaf.solvers.eigen import eigh, inverse_root
-from fdaf.solvers.limits import Limits
-from fdaf.solvers.reduced import Point, Reduced
+from fdaf.solvers.limits import PowerLimits
+from fdaf.solvers.reduced import Reduced, ReducedPoint
 from fdaf.solvers.stacked import Stacked
 
 _STRIDE = 1.3
@@ -18,7 +18,7 @@ _MOMENTUM = 0.65
 _LEAST_PRICE = 1e-13
 
 
-def closed_forms(reduced: Reduced, limits: Limits) -> Iterator[Point]:
+def closed_forms(reduced: Reduced, limits: PowerLimits) -> Iterator[ReducedPoint]:
     """Yield the best of a few textbook designs: eigenbeams that weigh signal against leakage, backed off.
 
     Some optima all but drop a user, so with several users there follows one more that favours each.
@@ -55,7 +55,7 @@ def closed_forms(reduced: Reduced, limits: Limits) -> Iterator[Point]:
         yield reduced.at(limits.restore(best) if stacked.bands else best)
 
 
-def starts(reduced: Reduced, limits: Limits, count: int) -> Array:
+def starts(reduced: Reduced, limits: PowerLimits, count: int) -> Array:
     """Return the points from which to search: scattered ones, and ahead of them for sub-bands the eigenbeams.
 
     A scattered point is poor in some sub-bands, and their streams may be switched off for good.
@@ -101,7 +101,7 @@ def scattered(transmitters: tuple[int, int], streams: int, count: int) -> Array:
     return X
 
 
-def improve(reduced: Reduced, limits: Limits, X: Array, rounds: int) -> Point:
+def improve(reduced: Reduced, limits: PowerLimits, X: Array, rounds: int) -> ReducedPoint:
     """Move a stack of points towards their optima, at little more than the cost of moving one.
 
     Each round holds the receivers and their weights fixed, which leaves a quadratic with the minimum

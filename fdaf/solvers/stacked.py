@@ -11,7 +11,7 @@ import numpy as np
 
 from fdaf.arrays import Array, blocks, dagger, identity
 from fdaf.feasible import MARGIN
-from fdaf.links import Link, Network
+from fdaf.links import CovarianceMap, Network
 from fdaf.problem import Problem
 
 # Up to this many entries, one product with the whole linear map is faster than applying the links.
@@ -37,7 +37,7 @@ class Stacked:
             (1 - MARGIN) * problem.power_s / (1 + problem.kappa_s),
             (1 - MARGIN) * problem.power_r / (1 + problem.kappa_r),
         )
-        self.links: list[tuple[Link, Link]] = [(network.sr, network.rr)]
+        self.links: list[tuple[CovarianceMap, CovarianceMap]] = [(network.sr, network.rr)]
         floors = [network.floor_r]
         for rows in blocks(problem.antennas_per_user):
             self.links.append((network.sd.rows(rows), network.rd.rows(rows)))

@@ -15,7 +15,7 @@ from fdaf.words import counted
 
 if TYPE_CHECKING:
     from fdaf.estimation.hardware import Hardware, Level
-    from testbed.records.room import Room
+    from testbed.records.room import RoomSummary
     from testbed.records.trial import RadioState, Result, Trial
 
 log = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ def outage_lines(summary: Mapping[str, Mapping[str, Any]]) -> list[str]:
     ]
 
 
-def room_lines(room: "Room", summary: Mapping[str, Mapping[str, Any]]) -> list[str]:
+def room_lines(room: "RoomSummary", summary: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """Return what moved and what bursts there were; nothing for a still and silent room."""
     lines = room.sentences()
     if room.moving:

@@ -74,14 +74,14 @@ def command(
     With several folders it also lists the settings that differ, and saves them as NAME-settings.csv.
     """
     from testbed.cli import display
-    from testbed.report.paper.figure import Look, note_of
+    from testbed.report.paper.figure import FigureStyle, note_of
     from testbed.report.paper.files import write_plot
     from testbed.report.paper.folders import differing_settings, load_folders
-    from testbed.report.paper.points import Request, select
+    from testbed.report.paper.points import PlotRequest, select
 
     loaded = load_folders(folders, labels or ())
-    selection = select(loaded, Request(x or "", y or (), by or (), where or (), each, db))
-    files = write_plot(out, loaded, selection, Look(x_label, y_label, log_x, log_y, wide))
+    selection = select(loaded, PlotRequest(x or "", y or (), by or (), where or (), each, db))
+    files = write_plot(out, loaded, selection, FigureStyle(x_label, y_label, log_x, log_y, wide))
     differing, names = differing_settings(loaded), [folder.label for folder in loaded]
     if as_json:
         settings = {key: dict(zip(names, values, strict=True)) for key, values in differing.items()}

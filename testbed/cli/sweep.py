@@ -14,7 +14,7 @@ from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.records.table import Row
-    from testbed.sweep.plan import Plan
+    from testbed.sweep.plan import SweepPlan
     from testbed.sweep.run import Finished
 
 Workers = Annotated[
@@ -104,7 +104,7 @@ def command(
 
 
 @contextmanager
-def _progress(plan: "Plan", done: int) -> Iterator[Callable[[int, list["Row"]], None]]:
+def _progress(plan: "SweepPlan", done: int) -> Iterator[Callable[[int, list["Row"]], None]]:
     from testbed.cli import display
 
     side = "predicted" if plan.model_only else "measured"

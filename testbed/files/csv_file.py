@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.files.csv_layout import Layout, find_layout, split
+from testbed.files.csv_layout import CsvLayout, find_layout, split
 from testbed.files.opening import open_text
 
 MAX_LINE = 4096
@@ -58,7 +58,7 @@ def _lines(stream: TextIO, path: Path | str) -> Iterator[str]:
         yield line
 
 
-def _parts(fields: list[str], layout: Layout) -> list[float]:
+def _parts(fields: list[str], layout: CsvLayout) -> list[float]:
     """Return a row's I and Q for each channel in turn, or raise ValueError."""
     if not fields:
         return []
@@ -72,7 +72,7 @@ def _parts(fields: list[str], layout: Layout) -> list[float]:
     return [part for value in values for part in (value.real, value.imag)] if layout.is_complex else values
 
 
-def _number(field: str, layout: Layout) -> complex:
+def _number(field: str, layout: CsvLayout) -> complex:
     text = field.translate({ord(","): ".", ord("."): "?"}) if layout.decimal_comma else field
     try:
         value = complex(text.replace(" ", "").replace("i", "j")) if layout.is_complex else float(text)

@@ -24,7 +24,7 @@ _NAME_THEM = "Add a header row that names the columns: I,Q, or I0,Q0,I1,Q1 for t
 
 
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
     """first_row: the index of the first line of samples. width: fields in a row, less empty last ones.
 
     columns: I and Q of each channel in turn or, if `is_complex`, one column for each channel.
@@ -55,7 +55,7 @@ def split(line: str, delimiter: str) -> list[str]:
     return [] if is_comment and not (fields[1:] and _NO_VALUE.fullmatch(fields[0])) else fields
 
 
-def find_layout(lines: Sequence[str], source: str) -> Layout:
+def find_layout(lines: Sequence[str], source: str) -> CsvLayout:
     """Return the layout of a file that begins with `lines`."""
     delimiter = max(_DIALECTS, key=lambda mark: sum(_count_numbers(split(x, mark)) > 1 for x in lines[-50:]))
     rows = [split(line, delimiter) for line in lines]
@@ -85,7 +85,7 @@ def find_layout(lines: Sequence[str], source: str) -> Layout:
     values = [row[column] for row in data for column in columns if column < len(row)]
     decimal_comma = _has_decimal_comma(values, delimiter, source)
     numbered = 0 not in columns and _count_numbers(data[0][:1]) > 0
-    return Layout(delimiter, first, width, columns, is_complex, decimal_comma, numbered)
+    return CsvLayout(delimiter, first, width, columns, is_complex, decimal_comma, numbered)
 
 
 def _count_numbers(row: list[str]) -> int:

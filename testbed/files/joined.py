@@ -31,7 +31,7 @@ class EndToEnd:
         )
 
 
-class Stacked:
+class JoinedChannels:
     """The channels of several recordings, as far as the shortest goes."""
 
     def __init__(self, parts: Sequence[Samples]) -> None:

@@ -21,7 +21,7 @@ from fdaf.dsp.recorded.signals import Samples
 from testbed.errors import InputError
 from testbed.files.archive import Archive, Extent
 from testbed.files.atomic import write_atomic
-from testbed.files.joined import EndToEnd, Stacked
+from testbed.files.joined import EndToEnd, JoinedChannels
 from testbed.files.matrices import MAX_CHANNELS
 from testbed.files.opening import decode
 from testbed.files.raw import Datatype, SampleFile
@@ -173,7 +173,7 @@ def _collection(find: _Find, name: str, part: str) -> Sigmf:
         raise InputError(
             f"{source}: its streams differ in their rate, or are not all complex. Name one, as {name}:0."
         )
-    samples = Stacked([one.samples for one in found])
+    samples = JoinedChannels([one.samples for one in found])
     if any(one.samples.shape[1] > samples.shape[1] for one in found):
         _log.warning(
             "%s: its streams differ in length. The first %d samples of each are read.",

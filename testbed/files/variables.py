@@ -9,7 +9,7 @@ from fdaf.dsp.recorded.signals import Samples
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
 from testbed.files.csv_layout import named_columns
-from testbed.files.joined import Paired, Stacked
+from testbed.files.joined import JoinedChannels, Paired
 from testbed.files.matrices import Axes, as_channels
 
 _IIO_CHANNEL = re.compile(r"(.*voltage)(\d\d?)")  # an AD936x has I on the even ones, and Q on the odd
@@ -60,9 +60,9 @@ def _together(arrays: list[np.ndarray], source: str, axes: Axes | None) -> Sampl
     if is_real and len(arrays) % 2:
         raise InputError(f"{source}: real variables are I and Q in turn, so name an even number of them.")
     if not is_real:
-        return Stacked([as_channels(array, source, axes) for array in arrays])
+        return JoinedChannels([as_channels(array, source, axes) for array in arrays])
     if any(array.dtype.kind not in "iuf" for array in arrays):
         raise InputError(f"{source}: the variables must hold numbers.")
     with np.errstate(over="ignore", invalid="ignore"):
         pairs = Paired(np.array([array.ravel() for array in arrays]))[:, :]
-    return Stacked([as_channels(pair.reshape(arrays[0].shape), source, axes) for pair in pairs])
+    return JoinedChannels([as_channels(pair.reshape(arrays[0].shape), source, axes) for pair in pairs])

@@ -11,7 +11,7 @@ from testbed.records.trials import read_trials
 
 
 @dataclass
-class Room:
+class RoomSummary:
     """moving: in how many of the `trials` the links moved. changes: of each hop and the loop, over its power.
 
     bursts, units: at each receiver, over the first result of every trial.
@@ -51,9 +51,9 @@ class Room:
         return found
 
 
-def room_of(folder: Path) -> Room:
+def room_of(folder: Path) -> RoomSummary:
     """Return what the records in a run folder say."""
-    room = Room()
+    room = RoomSummary()
     for trial in read_trials(folder):
         room.trials += 1
         room.units |= {name: radio.rx_unit for name, radio in trial.radios.items()}

@@ -20,12 +20,12 @@ from testbed.settings import Settings
 from testbed.settings.experiment import CustomMethod
 from testbed.settings.load import differences
 from testbed.sweep.info import FORMAT, SweepInfo
-from testbed.sweep.plan import Plan, Point
+from testbed.sweep.plan import GridPoint, SweepPlan
 
 log = logging.getLogger(__name__)
 
 
-def check_plan(plan: Plan) -> SweepInfo:
+def check_plan(plan: SweepPlan) -> SweepInfo:
     """Return the record of a sweep that starts now, or raise InputError. Nothing transmits."""
     inputs: dict[str, Any] = {}
     streams = set()
@@ -73,7 +73,7 @@ def check_plan(plan: Plan) -> SweepInfo:
     )
 
 
-def check_same_radios(info: SweepInfo, point: Point, bench: Bench) -> None:
+def check_same_radios(info: SweepInfo, point: GridPoint, bench: Bench) -> None:
     """Raise TestbedError if a point has other radios, or another simulated air, than the sweep began with."""
     keys = (f"radios of point {number}" for number in range(point.number, -1, -1))
     began = next(info.inputs[key] for key in keys if key in info.inputs)
@@ -85,7 +85,7 @@ def check_same_radios(info: SweepInfo, point: Point, bench: Bench) -> None:
         )
 
 
-def _check_labs(plan: Plan) -> dict[str, RunInfo]:
+def _check_labs(plan: SweepPlan) -> dict[str, RunInfo]:
     """Hold every point against its nodes' limits. Points that need the same nodes share one connection."""
     labs, opened_for = {}, None
     with ExitStack() as stack:
@@ -122,7 +122,7 @@ def _lab(settings: Settings) -> tuple:
 
 
 @contextmanager
-def _blaming(point: Point) -> Iterator[None]:
+def _blaming(point: GridPoint) -> Iterator[None]:
     try:
         yield
     except (InputError, fdaf.ProblemError) as error:

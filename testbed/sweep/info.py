@@ -9,7 +9,7 @@ from testbed.records import spare
 from testbed.records.info import Status, origin
 from testbed.records.migrate import stored_settings
 from testbed.sweep.axes import Axis
-from testbed.sweep.plan import Plan
+from testbed.sweep.plan import SweepPlan
 
 FORMAT = 1
 
@@ -36,8 +36,8 @@ class SweepInfo:
     config: str | None = None
     file: str | None = None
 
-    def plan(self) -> Plan:
-        return Plan(stored_settings(self.settings).model_dump(mode="json"), self.vary, self.model_only)
+    def plan(self) -> SweepPlan:
+        return SweepPlan(stored_settings(self.settings).model_dump(mode="json"), self.vary, self.model_only)
 
 
 def origin_of(info: SweepInfo) -> str:

@@ -21,7 +21,7 @@ _IN_THE_MODEL = re.compile(
 
 
 @dataclass(frozen=True)
-class Point:
+class GridPoint:
     """One place in the grid. `values` holds every varied key."""
 
     number: int
@@ -33,7 +33,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepPlan:
     """settings: those that the points share. The last axis changes fastest.
 
     limits: by point, the changes that give its nodes today's ceilings and bands when the sweep is resumed.
@@ -70,10 +70,10 @@ class Plan:
         for values in itertools.product(*(axis.values for axis in self.vary)):
             yield {key: value for axis, value in zip(self.vary, values, strict=True) for key in axis.keys}
 
-    def points(self) -> Iterator[Point]:
+    def points(self) -> Iterator[GridPoint]:
         """Yield the points in order, or raise InputError at one whose settings are wrong."""
         for number, values in enumerate(self.grid()):
-            yield Point(number, values, self.settings_at(values | dict(self.limits.get(number, {}))))
+            yield GridPoint(number, values, self.settings_at(values | dict(self.limits.get(number, {}))))
 
     def settings_at(self, values: Mapping[str, Any]) -> Settings:
         """Return the settings with these values, or raise InputError naming them."""
@@ -98,17 +98,17 @@ class Request:
     model_only: bool = False
 
 
-def make_plan(request: Request) -> Plan:
+def make_plan(request: Request) -> SweepPlan:
     """Return the plan of a new sweep, or raise InputError."""
     request = replace(request, config=request.config or default_file())
     file = str(request.file.resolve()) if request.file else None
-    return replace(_changed(Plan({}, (), False), request), config=file_in_use(request.config), file=file)
+    return replace(_changed(SweepPlan({}, (), False), request), config=file_in_use(request.config), file=file)
 
 
-def refuse_changes(stored: Plan, request: Request) -> None:
+def refuse_changes(stored: SweepPlan, request: Request) -> None:
     """Raise InputError if the command line asks for anything else than the sweep to resume."""
 
-    def tree(plan: Plan) -> dict[str, Any]:
+    def tree(plan: SweepPlan) -> dict[str, Any]:
         grid = " ".join(f"{axis.name}={','.join(map(as_text, axis.values))}" for axis in plan.vary)
         settings = settings_from(plan.settings).model_dump(mode="json")
         return settings | {"the grid": grid or "one point", "model_only": plan.model_only}
@@ -119,7 +119,7 @@ def refuse_changes(stored: Plan, request: Request) -> None:
         )
 
 
-def _changed(plan: Plan, request: Request) -> Plan:
+def _changed(plan: SweepPlan, request: Request) -> SweepPlan:
     own = read_tree(request.file) if request.file else {}
     listed, model_only = own.pop("vary", None) or {}, own.pop("model_only", plan.model_only)
     if not isinstance(listed, dict):
@@ -138,7 +138,7 @@ def _changed(plan: Plan, request: Request) -> Plan:
     flagged = [from_flag(text) for text in request.vary]
     filed = [make_axis(str(keys), values) for keys, values in listed.items()]
     filed = [axis for axis in filed if all(axis.keys != other.keys for other in flagged)]
-    plan = Plan(settings, (*filed, *flagged) or plan.vary, model_only or request.model_only)
+    plan = SweepPlan(settings, (*filed, *flagged) or plan.vary, model_only or request.model_only)
     if plan.size > MAX_POINTS:
         raise InputError(f"the grid has {plan.size:,} points, and may have {MAX_POINTS:,}; split the sweep")
     if plan.model_only and settings["backend"] != "sim":
@@ -155,7 +155,7 @@ def _changed(plan: Plan, request: Request) -> Plan:
     return plan
 
 
-def _resolved(plan: Plan, axis: Axis, home: Path) -> Axis:
+def _resolved(plan: SweepPlan, axis: Axis, home: Path) -> Axis:
     """Return the axis with its values as the settings hold them: no units, and paths that count from `home`."""
     first = next(plan.grid())
     values: dict[str, Any] = {}
@@ -175,14 +175,14 @@ def _resolved(plan: Plan, axis: Axis, home: Path) -> Axis:
     return Axis(axis.keys, tuple(values.values()))
 
 
-def _echoes(plan: Plan) -> bool:
+def _echoes(plan: SweepPlan) -> bool:
     """Tell whether the channels may depend on the frequency."""
     sim = settings_from(plan.settings).sim
     varied = {"sim.channels", "sim.room.delay_spread_ns"}.intersection(plan.keys)
     return bool(varied or sim.channels or sim.room.delay_spread_ns not in (None, "off", 0))
 
 
-def _why_not(plan: Plan, key: str) -> str | None:
+def _why_not(plan: SweepPlan, key: str) -> str | None:
     """Return why a key would not do what its user expects. A flat curve must not pass for a finding."""
     if key in ("trials", "backend", "sim.air_address"):
         return "all points share it"

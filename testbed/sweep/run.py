@@ -20,11 +20,11 @@ from testbed.sweep.checks import check_plan, check_same_radios
 from testbed.sweep.cluster import Pool, Where, open_pool
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.info import SweepInfo, origin_of, read_sweep_info
-from testbed.sweep.plan import Plan, Request, refuse_changes
+from testbed.sweep.plan import Request, SweepPlan, refuse_changes
 
 log = logging.getLogger(__name__)
 
-Progress = Callable[[Plan, int], AbstractContextManager[Callable[[int, list[Row]], None]]]
+Progress = Callable[[SweepPlan, int], AbstractContextManager[Callable[[int, list[Row]], None]]]
 """Given the plan and the trials done so far, it yields a function to call with each new trial's point and rows."""
 
 
@@ -38,7 +38,7 @@ class Finished:
 
 
 def start(
-    plan: Plan, out: Path | None, where: Where, progress: Progress, board: Board | None = None
+    plan: SweepPlan, out: Path | None, where: Where, progress: Progress, board: Board | None = None
 ) -> Finished:
     """Check all that can be checked, and only then make the folder and work through the grid."""
     where = _place(plan, where)
@@ -79,7 +79,7 @@ def resume(
             return _finish(folder, plan, pool, progress, board)
 
 
-def _within_limits(plan: Plan, folder: SweepFolder, request: Request) -> Plan:
+def _within_limits(plan: SweepPlan, folder: SweepFolder, request: Request) -> SweepPlan:
     """Return the plan with today's limits at each point that is left, or raise InputError if they forbid one."""
     info = folder.info
     file = request.file or (Path(info.file) if info.file and Path(info.file).exists() else None)
@@ -90,7 +90,7 @@ def _within_limits(plan: Plan, folder: SweepFolder, request: Request) -> Plan:
     return replace(plan, limits={point.number: limits.changes_to(point.settings) for point in left})
 
 
-def _place(plan: Plan, where: Where) -> Where:
+def _place(plan: SweepPlan, where: Where) -> Where:
     if not plan.shares_a_lab:
         return where
     if where.scheduler or (where.workers or 0) > 1:
@@ -98,7 +98,9 @@ def _place(plan: Plan, where: Where) -> Where:
     return Where(workers=0)
 
 
-def _finish(folder: SweepFolder, plan: Plan, pool: Pool, progress: Progress, board: Board | None) -> Finished:
+def _finish(
+    folder: SweepFolder, plan: SweepPlan, pool: Pool, progress: Progress, board: Board | None
+) -> Finished:
     missing = folder.missing
     if plan.shares_a_lab:
         batches = work.on_the_lab(plan, missing, partial(check_same_radios, folder.info), board)
@@ -120,7 +122,7 @@ def _finish(folder: SweepFolder, plan: Plan, pool: Pool, progress: Progress, boa
     return Finished(folder.path, folder.info, summary)
 
 
-def _show(board: Board, plan: Plan, entry: work.Measured | work.Predicted, rows: list[Row]) -> None:
+def _show(board: Board, plan: SweepPlan, entry: work.Measured | work.Predicted, rows: list[Row]) -> None:
     if isinstance(entry, work.Predicted):
         board.add(rows, {}, entry.point)
         return

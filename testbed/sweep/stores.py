@@ -18,7 +18,7 @@ from testbed.records.info import read_info
 from testbed.records.table import Row
 from testbed.records.trial import Flag, Trial
 from testbed.records.trials import losses, read_trials
-from testbed.sweep.plan import Plan
+from testbed.sweep.plan import SweepPlan
 from testbed.sweep.work import BUDGET_PARTS, Measured, Predicted, budget_cells
 
 BUDGET_COLUMNS = [f"budget_{part}" for part in BUDGET_PARTS]
@@ -26,7 +26,7 @@ MAKING_COLUMNS = ("solver_start", "solver_steps", "scaled", "code_sha256", "flag
 _CHECKSUM = b',"crc32":'
 
 
-def _most_users(plan: Plan) -> int:
+def _most_users(plan: SweepPlan) -> int:
     return max(values.get("design.users", plan.settings["design"]["users"]) for values in plan.grid())
 
 
@@ -43,7 +43,7 @@ def _completed(rows: list[Row]) -> list[Row]:
 class Journal(contextlib.nullcontext):
     """Predictions: a line of JSON for each trial, in order. From a torn line on, all is computed again."""
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
+    def __init__(self, folder: Path, plan: SweepPlan) -> None:
         super().__init__(None)
         self._path, self._plan = folder / "journal.jsonl", plan
         users = _most_users(plan)
@@ -128,7 +128,7 @@ class Journal(contextlib.nullcontext):
 class PointFolders(contextlib.ExitStack):
     """Measurements: a run folder for each point. Leaving records how the one under way ended."""
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
+    def __init__(self, folder: Path, plan: SweepPlan) -> None:
         super().__init__()
         self._home, self._plan = folder / "points", plan
         self._open: RunFolder | None = None
@@ -191,6 +191,6 @@ def _rows(trial: Trial, users: int) -> list[Row]:
     return [row | budget_cells(result.budget) for row, result in rows]
 
 
-def open_store(folder: Path, plan: Plan) -> Journal | PointFolders:
+def open_store(folder: Path, plan: SweepPlan) -> Journal | PointFolders:
     """Return the store that goes with the plan. Nothing is read or written yet."""
     return (Journal if plan.model_only else PointFolders)(folder, plan)

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from testbed.records.delivered import FIGURES, for_means
 from testbed.records.table import Row, bit_error_cells
-from testbed.sweep.plan import Plan
+from testbed.sweep.plan import SweepPlan
 from testbed.sweep.stores import BUDGET_COLUMNS
 
 
@@ -39,26 +39,26 @@ class Mean:
         )
 
 
-def _figures(plan: Plan) -> list[str]:
+def _figures(plan: SweepPlan) -> list[str]:
     sides = ["predicted"] if plan.model_only else ["predicted", "measured"]
     return [f"{figure}_{side}" for figure in ("mse", "rate") for side in sides]
 
 
-def _counts(plan: Plan) -> list[str]:
+def _counts(plan: SweepPlan) -> list[str]:
     return ["trials", "flagged"] if plan.model_only else ["trials", "flagged", "in_interval"]
 
 
-def _bit_columns(plan: Plan) -> list[str]:
+def _bit_columns(plan: SweepPlan) -> list[str]:
     return (
         ["ber_predicted"] if plan.model_only else ["ber_predicted", "ber_measured", "ber_kind", "goodput_bps"]
     )
 
 
-def _outage_columns(plan: Plan) -> list[str]:
+def _outage_columns(plan: SweepPlan) -> list[str]:
     return ["outages", "mse_with_outages", "mse_with_outages_margin", *["bler"] * (not plan.model_only)]
 
 
-def summary_columns(plan: Plan) -> list[str]:
+def summary_columns(plan: SweepPlan) -> list[str]:
     """Return the names of the summary's columns."""
     figures = [name + suffix for name in _figures(plan) for suffix in ("", "_margin")]
     return [
@@ -73,7 +73,7 @@ def summary_columns(plan: Plan) -> list[str]:
     ]
 
 
-def summarise(plan: Plan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
+def summarise(plan: SweepPlan, trials: Iterable[tuple[int, list[Row]]]) -> list[Row]:
     """Return a row for each point and method. A flagged trial is counted, and only an outage is in a mean."""
     grid, figures, summary = list(plan.grid()), _figures(plan), []
     for point, group in groupby(trials, key=lambda trial: trial[0]):

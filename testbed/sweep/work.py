@@ -27,7 +27,7 @@ from testbed.records.columns import BUDGET
 from testbed.records.table import Row
 from testbed.records.trial import Arrays, Flag, Flagged, Result, Trial
 from testbed.settings import Settings
-from testbed.sweep.plan import Plan, Point
+from testbed.sweep.plan import GridPoint, SweepPlan
 from testbed.version import SOFTWARE
 
 BATCH = 16  # predictions in one job, so that Dask's milliseconds for each job do not count
@@ -48,7 +48,7 @@ class Predicted:
 class Measured:
     """One trial through the nodes, with all that a run folder keeps of it."""
 
-    point: Point
+    point: GridPoint
     nodes: dict[str, Description]
     calibration: Calibration | None
     trial: Trial
@@ -60,9 +60,9 @@ class Measured:
 
 
 def on_the_lab(
-    plan: Plan,
+    plan: SweepPlan,
     missing: Sequence[Sequence[int]],
-    check: Callable[[Point, Bench], None],
+    check: Callable[[GridPoint, Bench], None],
     board: Board | None = None,
 ) -> Generator[list]:
     """Yield the trials that are left, one after the other.
@@ -80,7 +80,7 @@ def on_the_lab(
                     yield [_measure(bench, designer, point, calibration, number)]
 
 
-def jobs(plan: Plan, missing: Sequence[Sequence[int]], *, watched: bool = False) -> Iterator[Job]:
+def jobs(plan: SweepPlan, missing: Sequence[Sequence[int]], *, watched: bool = False) -> Iterator[Job]:
     """Yield the simulated trials that are left, as jobs that can run anywhere and in any order."""
     for point, codes in _with_code(plan):
         settings = point.settings
@@ -95,7 +95,7 @@ def jobs(plan: Plan, missing: Sequence[Sequence[int]], *, watched: bool = False)
             yield from (partial(_simulate, point, codes, calibration, draw, watched) for draw in left)
 
 
-def _with_code(plan: Plan) -> Iterator[tuple[Point, dict[str, Code]]]:
+def _with_code(plan: SweepPlan) -> Iterator[tuple[GridPoint, dict[str, Code]]]:
     """Each of the user's methods is read once, so that an edit cannot change it halfway through the grid."""
     read = cache(read_code)
     for point in plan.points():
@@ -106,7 +106,7 @@ def _with_code(plan: Plan) -> Iterator[tuple[Point, dict[str, Code]]]:
 
 
 def _measure(
-    bench: Bench, designer: Designer, point: Point, calibration: Calibration | None, number: int
+    bench: Bench, designer: Designer, point: GridPoint, calibration: Calibration | None, number: int
 ) -> Measured:
     trial, arrays = bench.whole_trial(partial(run_trial, bench, number, calibration, designer))
     logs = bench.client.take_logs() | designer.take_logs()
@@ -124,7 +124,7 @@ def _measure(
 
 
 def _simulate(
-    point: Point, codes: dict[str, Code], calibration: Calibration | None, draw: Draw, watched: bool
+    point: GridPoint, codes: dict[str, Code], calibration: Calibration | None, draw: Draw, watched: bool
 ) -> list[Measured]:
     settings = point.settings
     nodes = {name: settings.node(name) for name in settings.node_names}
@@ -144,7 +144,7 @@ def _simulate(
             return [Measured(point, bench.layout.nodes, calibration, trial, code_sha256=designer.digests())]
 
 
-def _predict(point: Point, codes: dict[str, Code], batch: list[Draw]) -> list[Predicted]:
+def _predict(point: GridPoint, codes: dict[str, Code], batch: list[Draw]) -> list[Predicted]:
     settings, predictions = point.settings, []
     with Designer(settings.design, codes) as designer:
         for draw in batch:

@@ -10,7 +10,7 @@ import fdaf
 from benchmarks.design_reference import full_model, reduced_form, saturating
 from fdaf.feasible import make_feasible
 from fdaf.solvers import search
-from fdaf.solvers.limits import Limits
+from fdaf.solvers.limits import PowerLimits
 from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.pdd.loops import cold_starts
 from fdaf.solvers.reduced import Reduced
@@ -73,7 +73,7 @@ def test_the_limits_forms_give_the_true_loads(seed):
     problem = uneven(seed)
     problem = saturating(problem, fdaf.evaluate(problem, *arbitrary_design(problem, seed)))
     stacked = Stacked(problem)
-    reduced, limits = Reduced(stacked, "mse"), Limits(stacked)
+    reduced, limits = Reduced(stacked, "mse"), PowerLimits(stacked)
     X = limits.restore(10 * two_points(problem)[0])
     assert (limits.normals(X) @ real(X)).max() == pytest.approx(1)
     assert full_model(problem, *reduced.matrices(reduced.at(X))).loads.max() == pytest.approx(1)

@@ -17,7 +17,7 @@ from fdaf.feasible import make_feasible
 from fdaf.methods import REGISTRY
 from fdaf.problem import LINKS
 from fdaf.solvers import search, stacked
-from fdaf.solvers.limits import Limits
+from fdaf.solvers.limits import PowerLimits
 from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.pdd.loops import cold_starts
 from fdaf.solvers.reduced import Reduced
@@ -109,7 +109,7 @@ def test_the_reduced_form_is_the_model_and_has_this_gradient(seed, count, object
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stacked, "_DENSE_ENTRIES", 10**6 * dense)
         reduced = Reduced(stacked.Stacked(problem), objective)
-    limits, rng = Limits(reduced.stacked), np.random.default_rng(seed)
+    limits, rng = PowerLimits(reduced.stacked), np.random.default_rng(seed)
     X, direction = search.starts(reduced, limits, 6)[-2:] * (1 + rng.random((2, *reduced.shape)))
     point = reduced.at(X := limits.restore(10 * X))
     truth = full_model(problem, *reduced.matrices(point))

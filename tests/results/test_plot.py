@@ -10,16 +10,16 @@ from matplotlib.image import imread
 
 from testbed import InputError, load_run
 from testbed.report.paper import figure
-from testbed.report.paper.figure import Look
+from testbed.report.paper.figure import FigureStyle
 from testbed.report.paper.files import write_plot
 from testbed.report.paper.folders import Folder, differing_settings, load_folders
-from testbed.report.paper.points import MOST_SERIES, Request, select
+from testbed.report.paper.points import MOST_SERIES, PlotRequest, select
 from tests.campaigns.sweeps import read_csv
 from tests.support import ROOT, cli_json
 
 
 def selection(folders, *names, **request):
-    return select(load_folders([folders / name for name in names]), Request(**request))
+    return select(load_folders([folders / name for name in names]), PlotRequest(**request))
 
 
 def test_a_sweeps_plot_has_its_summarys_points_and_fits_a_column(folders, tmp_path):
@@ -103,7 +103,7 @@ def test_the_interval_of_a_mean_covers_the_truth():
     rows = [
         {"method": "m", "point": point, "gap_db": rng.normal()} for point in range(2000) for _ in range(4)
     ]
-    chosen = select([Folder(ROOT, "a", "real radios", rows, {}, [])], Request("point", ["gap_db"]))
+    chosen = select([Folder(ROOT, "a", "real radios", rows, {}, [])], PlotRequest("point", ["gap_db"]))
     assert np.mean([one.low < 0 < one.high for one in chosen.series[0].points["gap_db"]]) == pytest.approx(
         0.95, abs=0.015
     )
@@ -122,14 +122,14 @@ def test_no_interval_is_drawn_for_values_that_are_assumed_or_depend_on_each_othe
         made("calibrated", values[0], values[0]),
         made("single", *(row | {"beta_r_kind": "assumed_split"} for row in values)),
     ]
-    chosen = select(folders, Request("folder", ["beta_r_db"]))
+    chosen = select(folders, PlotRequest("folder", ["beta_r_db"]))
     assert [point.low is None for point in chosen.series[0].points["beta_r_db"]] == [False, True, True, True]
     assert "assumed split" in figure.note_of(chosen)
 
 
 def test_an_interval_ends_at_zero_for_what_cannot_be_negative():
     folder = made("a", {"mse_measured": 0.1, "gap_db": 0.1}, {"mse_measured": 0.9, "gap_db": 0.9})
-    points = select([folder], Request("folder", ["mse_measured", "gap_db"])).series[0].points
+    points = select([folder], PlotRequest("folder", ["mse_measured", "gap_db"])).series[0].points
     (mse,), (gap,) = points.values()
     assert (mse.low, mse.high, gap.low) == pytest.approx((0, 5.58, -4.58), abs=0.01)
 
@@ -145,9 +145,9 @@ def test_an_axis_has_at_least_three_ticks(low, span):
 def test_dbm_and_dbfs_never_share_an_axis():
     folders = [made(unit, {"noise_r": -50.0, "noise_r_unit": unit}) for unit in ("dBm", "dBFS")]
     with pytest.raises(InputError, match="cannot share an axis"):
-        select(folders, Request("folder", ["noise_r"]))
+        select(folders, PlotRequest("folder", ["noise_r"]))
     assert (
-        select(folders, Request("folder", ["noise_r"], where=["noise_r_unit=dBFS"])).units["noise_r"]
+        select(folders, PlotRequest("folder", ["noise_r"], where=["noise_r_unit=dBFS"])).units["noise_r"]
         == "dBFS"
     )
 
@@ -155,7 +155,7 @@ def test_dbm_and_dbfs_never_share_an_axis():
 def test_a_folder_that_is_left_out_or_unfinished_is_named(caplog):
     select(
         [made("a", {"gap_db": 1.0}, status="aborted"), made("b", {"gap_db": None})],
-        Request("folder", ["gap_db"]),
+        PlotRequest("folder", ["gap_db"]),
     )
     assert ("a is not complete" in caplog.text, "b is left out" in caplog.text) == (True, True)
 
@@ -164,7 +164,7 @@ def test_real_and_simulated_data_never_share_a_curve(folders):
     noisy, run = load_folders([folders / "noisy", folders / "run"])
     chosen = select(
         [replace(noisy, origin="real radios"), run],
-        Request("sim.noise_dbm", ["mse_measured", "mse_predicted"]),
+        PlotRequest("sim.noise_dbm", ["mse_measured", "mse_predicted"]),
     )
     labels = [label for label, _ in figure._legend(chosen, joined=True)]
     assert labels == ["noisy, direct (real)", "run, direct (simulated)"]
@@ -186,7 +186,7 @@ def test_the_curves_differ_without_their_colours(y, folders):
 @pytest.mark.parametrize(("x", "y"), [("method", "in_interval"), ("trial", "flag"), ("folder", "kappa_s_db")])
 def test_text_and_truth_values_can_be_drawn_too(x, y, folders, monkeypatch):
     monkeypatch.setattr(figure, "DPI", 50)
-    images = figure.draw(selection(folders, "run", "noisy", x=x, y=[y]), Look(wide=True))
+    images = figure.draw(selection(folders, "run", "noisy", x=x, y=[y]), FigureStyle(wide=True))
     assert b"/MediaBox [ 0 0 515.52 " in images["pdf"]
 
 
@@ -206,7 +206,7 @@ def test_text_and_truth_values_can_be_drawn_too(x, y, folders, monkeypatch):
 def test_a_wrong_plot_is_named_and_writes_nothing(request_, look, words, folders, tmp_path):
     loaded = load_folders([folders / "run"])
     with pytest.raises(InputError, match=re.escape(words)):
-        write_plot(tmp_path / "plot", loaded, select(loaded, Request(**request_)), Look(**look))
+        write_plot(tmp_path / "plot", loaded, select(loaded, PlotRequest(**request_)), FigureStyle(**look))
     assert list(tmp_path.iterdir()) == []
 
 
@@ -215,9 +215,12 @@ def test_only_its_own_csv_is_overwritten(folders, tmp_path, monkeypatch):
     loaded = load_folders([folders / "run"])
     (tmp_path / "results.csv").write_text("trial,method\n")
     with pytest.raises(InputError, match="not overwritten"):
-        write_plot(tmp_path / "results", loaded, select(loaded, Request()), Look())
+        write_plot(tmp_path / "results", loaded, select(loaded, PlotRequest()), FigureStyle())
     first, second = (
-        [path.read_bytes() for path in write_plot(tmp_path / "a", loaded, select(loaded, Request()), Look())]
+        [
+            path.read_bytes()
+            for path in write_plot(tmp_path / "a", loaded, select(loaded, PlotRequest()), FigureStyle())
+        ]
         for _ in range(2)
     )
     assert (first == second, (tmp_path / "results.csv").read_text()) == (True, "trial,method\n")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fdaf.arrays import Array, identity
-from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, Schedule
+from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, PenaltySchedule
 from fdaf.solvers.pdd.lifted import Lifted
 
 # CVXPY's memory for a compiled program grows with the square of its parameters; past this many, to gigabytes.
@@ -20,7 +20,7 @@ _COMPILED_SLOPES = 8000
 class BlockSteps:
     """Algorithm 1's two updates. The multipliers start at zero, as they do there."""
 
-    schedule = Schedule(rho=0.07, tolerance=1e-6, inner_steps=200, steps=4000, violation=1e-6)
+    schedule = PenaltySchedule(rho=0.07, tolerance=1e-6, inner_steps=200, steps=4000, violation=1e-6)
 
     def __init__(self, lifted: Lifted) -> None:
         self._programs = [_Program(lifted, block) for block in lifted.equations.blocks]

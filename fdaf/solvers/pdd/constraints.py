@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fdaf.arrays import Array, identity, real_matrix
-from fdaf.solvers.pdd.equations import Equations, flatten
+from fdaf.solvers.pdd.equations import LiftedEquations, flatten
 from fdaf.solvers.stacked import Stacked
 
 
@@ -17,7 +17,7 @@ class Constraints:
     """maps: each sub-band's own linear maps, as `System` takes them."""
 
     def __init__(
-        self, stacked: Stacked, equations: Equations, hops: Sequence[Array], sent: Array, heard: Array
+        self, stacked: Stacked, equations: LiftedEquations, hops: Sequence[Array], sent: Array, heard: Array
     ) -> None:
         """hops: H_sr and each user's H_rd, scaled. sent, heard: the unit at each transmitter and receiver."""
         self._system, self._covariances = equations.system, equations.covariances

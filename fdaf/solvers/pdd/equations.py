@@ -17,7 +17,7 @@ _COPIED = ("F", "J", "L1", "L2", "L3", "L4")
 _FIRST_BLOCK = ("F", "G", "C", "J", "L1~", "L2~", "L3~", "L4~")
 
 
-class Equations:
+class LiftedEquations:
     """What depends on the array sizes alone, for one sub-band.
 
     covariances: F F~ᴴ and J J~ᴴ by themselves, through which the sub-bands disturb each other.
@@ -121,4 +121,4 @@ def flatten(matrices: list[Array]) -> Array:
     return np.ascontiguousarray(np.concatenate(rows, axis=-1, dtype=complex)).view(float)
 
 
-equations_for = lru_cache(maxsize=8)(Equations)
+equations_for = lru_cache(maxsize=8)(LiftedEquations)

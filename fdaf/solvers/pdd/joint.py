@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fdaf.arrays import Array, identity
-from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, Schedule
+from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, PenaltySchedule
 from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.step import Coupled, Damped, Program, add_gram
 
@@ -18,7 +18,7 @@ _STIFFNESS = 10.0
 class JointSteps:
     """Derivatives are halved, as in the reduced form: value(x + δ) ≈ value + 2 gᵀδ + δᵀHδ."""
 
-    schedule = Schedule(rho=1e-4, tolerance=1e-6, inner_steps=30, steps=600, violation=1e-10)
+    schedule = PenaltySchedule(rho=1e-4, tolerance=1e-6, inner_steps=30, steps=600, violation=1e-10)
 
     def __init__(self, lifted: Lifted) -> None:
         self._lifted = lifted

@@ -40,7 +40,7 @@ class Lagrangian:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class PenaltySchedule:
     """What suits one kind of inner step.
 
     rho: the first ρ, relative to the size of the error.

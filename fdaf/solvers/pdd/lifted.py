@@ -7,7 +7,7 @@ import numpy as np
 
 from fdaf.arrays import Array, band_mean, blocks, dagger, identity, real_matrix
 from fdaf.result import Solution
-from fdaf.solvers.limits import Limits, add_form
+from fdaf.solvers.limits import PowerLimits, add_form
 from fdaf.solvers.pdd.constraints import Constraints
 from fdaf.solvers.pdd.equations import equations_for
 from fdaf.solvers.stacked import Stacked
@@ -24,7 +24,7 @@ class Lifted:
         users = tuple(zip(problem.antennas_per_user, problem.streams_per_user, strict=True))
         self._stacked, self._rate, self.subbands = stacked, objective == "rate", problem.subbands
         self.equations = equations_for(problem.antennas, users)
-        self.system, self.limits = self.equations.system, Limits(stacked)
+        self.system, self.limits = self.equations.system, PowerLimits(stacked)
 
         Q, M = design.F @ dagger(design.F), design.evaluation.relay_covariance
         rows, Y = blocks(problem.antennas_per_user), design.evaluation.received_covariance

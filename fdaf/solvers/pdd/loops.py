@@ -10,8 +10,8 @@ from fdaf.arrays import Array
 from fdaf.feasible import make_feasible
 from fdaf.result import Solution, StopReason, Trace
 from fdaf.solvers import search
-from fdaf.solvers.limits import Limits
-from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, Schedule
+from fdaf.solvers.limits import PowerLimits
+from fdaf.solvers.pdd.lagrangian import Iterate, Lagrangian, PenaltySchedule
 from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.reduced import Reduced
 from fdaf.solvers.stacked import Stacked
@@ -24,7 +24,7 @@ _SHRINK_THRESHOLD = 0.7
 class Steps(Protocol):
     """An inner step, which never raises the Lagrangian, and the multipliers to begin with."""
 
-    schedule: Schedule
+    schedule: PenaltySchedule
     multipliers: Array
 
     def __call__(self, lagrangian: Lagrangian, iterate: Iterate) -> Iterate: ...
@@ -32,7 +32,7 @@ class Steps(Protocol):
 
 def cold_starts(stacked: Stacked, objective: str, earlier: Solution | None) -> list[Solution]:
     """Return feasible designs that nothing has optimised for this problem; the most even one first."""
-    reduced, limits = Reduced(stacked, objective), Limits(stacked)
+    reduced, limits = Reduced(stacked, objective), PowerLimits(stacked)
     if earlier is None:
         points = list(search.closed_forms(reduced, limits))
     else:

@@ -20,7 +20,7 @@ from testbed.errors import InputError
 from testbed.records.columns import column
 from testbed.records.frames import is_number
 from testbed.report.chart import metadata, plain_log_ticks
-from testbed.report.paper.means import ASSUMED, BOUND, Point
+from testbed.report.paper.means import ASSUMED, BOUND, PlotPoint
 from testbed.report.paper.points import Selection, Series
 from testbed.sweep.axes import as_text
 
@@ -58,7 +58,7 @@ _LINE_IN, _LETTER_IN = 0.145, 0.052
 
 
 @dataclass(frozen=True)
-class Look:
+class FigureStyle:
     """Labels that are None are made from the columns. wide: across both columns of a page."""
 
     x_label: str | None = None
@@ -177,7 +177,7 @@ def _paired(names: Sequence[str]) -> bool:
 
 
 def _draw(
-    axes: Axes, points: Sequence[Point], scales: Sequence[_Scale], shift: float, style: dict[str, Any]
+    axes: Axes, points: Sequence[PlotPoint], scales: Sequence[_Scale], shift: float, style: dict[str, Any]
 ) -> None:
     x = np.array([scales[0].place(point.x) for point in points], float) + shift
     y = np.array([scales[1].place(point.y) for point in points], float)
@@ -242,7 +242,7 @@ def _legend(selection: Selection, joined: bool) -> list[tuple[str, Line2D]]:
     return [entry for entry in entries if entry[0]]
 
 
-def _figure(selection: Selection, look: Look) -> Figure:
+def _figure(selection: Selection, look: FigureStyle) -> Figure:
     request, width = selection.request, PAGE_IN if look.wide else COLUMN_IN
     every = [point for series in selection.series for own in series.points.values() for point in own]
     scales = (
@@ -294,7 +294,7 @@ def _figure(selection: Selection, look: Look) -> Figure:
     return figure
 
 
-def draw(selection: Selection, look: Look) -> dict[str, bytes]:
+def draw(selection: Selection, look: FigureStyle) -> dict[str, bytes]:
     """Return the picture as PDF, SVG and PNG, by ending; or raise InputError."""
     images = {}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():

@@ -7,7 +7,7 @@ from testbed.errors import InputError
 from testbed.files.atomic import write_atomic
 from testbed.files.outputs import begins_with, check_output
 from testbed.records.table import csv_lines
-from testbed.report.paper.figure import Look, draw
+from testbed.report.paper.figure import FigureStyle, draw
 from testbed.report.paper.folders import Folder, differing_settings
 from testbed.report.paper.points import Selection
 from testbed.sweep.axes import as_text
@@ -39,7 +39,7 @@ def _points_csv(selection: Selection) -> bytes:
     return csv_lines(rows, COLUMNS, header=True)
 
 
-def write_plot(out: Path, folders: Sequence[Folder], selection: Selection, look: Look) -> list[Path]:
+def write_plot(out: Path, folders: Sequence[Folder], selection: Selection, look: FigureStyle) -> list[Path]:
     """Write OUT.pdf, .svg, .png and .csv, and for several folders OUT-settings.csv. Return their paths."""
     stem = str(out.with_suffix("") if out.suffix.lower() in _ENDINGS else out)
     if out.is_dir() and not out.name:

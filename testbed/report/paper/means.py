@@ -20,7 +20,7 @@ BOUND, ASSUMED = "upper_bound", "assumed_split"
 
 
 @dataclass(frozen=True)
-class Point:
+class PlotPoint:
     """low, high: the 95 % interval of a mean. count: the results behind it. caveat: BOUND, ASSUMED or nothing."""
 
     x: Any
@@ -37,14 +37,14 @@ def _caveat(rows: Rows, name: str) -> str:
     return next((kind for kind in (BOUND, ASSUMED) if kind in kinds), "")
 
 
-def _mean(x: Any, name: str, rows: Rows) -> Point:
+def _mean(x: Any, name: str, rows: Rows) -> PlotPoint:
     if name == "ber_measured":  # a mean of bounds and estimates would be neither
         errors, bits = (sum(row[key] for _, row in rows) for key in ("bit_errors", "bits"))
-        return Point(x, rate_or_bound(errors, bits), count=len(rows), caveat="" if errors else BOUND)
+        return PlotPoint(x, rate_or_bound(errors, bits), count=len(rows), caveat="" if errors else BOUND)
     mean = Mean()
     for folder, row in rows:
         mean.add(float(folder.value(row, name)))
-    point = Point(x, mean.value, count=len(rows), caveat=_caveat(rows, name))
+    point = PlotPoint(x, mean.value, count=len(rows), caveat=_caveat(rows, name))
     # Student's t needs independent values. Tracking's steps are not, and nor are those from one calibration.
     if not mean.margin or point.caveat or any(folder.tracking for folder, _ in rows):
         return point
@@ -57,7 +57,7 @@ def usable(value: Any) -> bool:
     return value not in (None, "") and not (isinstance(value, float) and not math.isfinite(value))
 
 
-def points_of(rows: Rows, x: str, y: str, *, averaged: bool) -> list[Point]:
+def points_of(rows: Rows, x: str, y: str, *, averaged: bool) -> list[PlotPoint]:
     """Return the points of the results that have both columns."""
     rows = [(one, row) for one, row in rows if usable(one.value(row, x)) and usable(one.value(row, y))]
     if averaged and all(isinstance(one.value(row, y), int | float) for one, row in rows):
@@ -67,14 +67,15 @@ def points_of(rows: Rows, x: str, y: str, *, averaged: bool) -> list[Point]:
         points = [_mean(group[0][0].value(group[0][1], x), y, group) for group in groups.values()]
     else:
         points = [
-            Point(one.value(row, x), one.value(row, y), caveat=_caveat([(one, row)], y)) for one, row in rows
+            PlotPoint(one.value(row, x), one.value(row, y), caveat=_caveat([(one, row)], y))
+            for one, row in rows
         ]
     return (
         sorted(points, key=lambda point: point.x) if all(is_number(point.x) for point in points) else points
     )
 
 
-def in_db(point: Point, name: str) -> Point:
+def in_db(point: PlotPoint, name: str) -> PlotPoint:
     """An interval that reaches 0 then has a lower end of minus infinity."""
     if column(name).unit.startswith("dB"):
         raise InputError(f"--db: {name} is in dB already")

@@ -17,7 +17,7 @@ from testbed.records.delivered import FIGURES
 from testbed.records.frames import is_number
 from testbed.records.table import Row
 from testbed.report.paper.folders import Folder, check_name
-from testbed.report.paper.means import Point, Rows, in_db, points_of, usable
+from testbed.report.paper.means import PlotPoint, Rows, in_db, points_of, usable
 from testbed.settings.section import unit_of_key
 from testbed.sweep.axes import as_text
 
@@ -28,7 +28,7 @@ _COUNTERS = {"trial", "point", "subbands", "streams", "turn"}
 
 
 @dataclass(frozen=True)
-class Request:
+class PlotRequest:
     """Empty fields are chosen from the folders. each: a point for every row, in place of means."""
 
     x: str = ""
@@ -45,7 +45,7 @@ class Series:
 
     label: str
     origin: str
-    points: dict[str, list[Point]]
+    points: dict[str, list[PlotPoint]]
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Selection:
     flagged: the results that are left out. outages: those that count as silence, in the columns that take them.
     """
 
-    request: Request
+    request: PlotRequest
     series: list[Series]
     joined: bool
     flagged: int
@@ -64,7 +64,7 @@ class Selection:
     outages: int = 0
 
 
-def _completed(folders: Sequence[Folder], request: Request) -> Request:
+def _completed(folders: Sequence[Folder], request: PlotRequest) -> PlotRequest:
     for option, names in (
         ("--x", [request.x] if request.x else []),
         ("--y", request.y),
@@ -91,7 +91,7 @@ def _is_set(x: str) -> bool:
     return column(x).kind is object or x in _COUNTERS
 
 
-def _averages(request: Request, x: str) -> bool:
+def _averages(request: PlotRequest, x: str) -> bool:
     return not request.each and (_is_set(x) or column(x).kind is not float)
 
 
@@ -133,7 +133,7 @@ def _chosen(folders: Sequence[Folder], where: Sequence[str]) -> list[tuple[Folde
     return rows
 
 
-def _splitters(folders: Sequence[Folder], rows: Rows, request: Request) -> list[str]:
+def _splitters(folders: Sequence[Folder], rows: Rows, request: PlotRequest) -> list[str]:
     """Return the names that tell the series apart. Nothing that differs is ever averaged over, but the trials."""
     axes = [
         keys for one in folders for keys in one.axes if request.x not in keys and keys != ("design.methods",)
@@ -162,7 +162,7 @@ def _part(name: str, value: Any) -> str:
     return f"{short.rpartition('_')[0]} = {text} {unit}" if unit and "." in name else f"{short} = {text}"
 
 
-def _units(rows: Rows, request: Request) -> dict[str, str]:
+def _units(rows: Rows, request: PlotRequest) -> dict[str, str]:
     units = {name: column(name, [row for _, row in rows]).unit for name in (request.x, *request.y)}
     if mixed := [name for name, unit in units.items() if unit == RECEIVED]:
         raise InputError(
@@ -172,7 +172,7 @@ def _units(rows: Rows, request: Request) -> dict[str, str]:
     return units
 
 
-def _warn_of_gaps(rows: Rows, request: Request) -> None:
+def _warn_of_gaps(rows: Rows, request: PlotRequest) -> None:
     folders = {one.label: one for one, _ in rows}
     drawn = {
         one.label
@@ -186,7 +186,7 @@ def _warn_of_gaps(rows: Rows, request: Request) -> None:
             log.warning("%s is not complete, but %s", label, folder.status)
 
 
-def select(folders: Sequence[Folder], request: Request) -> Selection:
+def select(folders: Sequence[Folder], request: PlotRequest) -> Selection:
     """Return what is to be drawn, or raise InputError."""
     request, rows = _completed(folders, request), _chosen(folders, request.where)
     with_flags = _ABOUT_FLAGS.intersection([request.x, *request.y, *request.by])
@@ -203,7 +203,7 @@ def select(folders: Sequence[Folder], request: Request) -> Selection:
         )
     is_set, averaged = _is_set(request.x), _averages(request, request.x)
 
-    def points(own: Rows, name: str) -> list[Point]:
+    def points(own: Rows, name: str) -> list[PlotPoint]:
         own = [(one, row) for one, row in own if with_flags or name in FIGURES or not row.get("flag")]
         found = points_of(own, request.x, name, averaged=averaged)
         return [in_db(point, name) for point in found] if request.db else found
