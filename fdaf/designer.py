@@ -40,7 +40,7 @@ def design(
     return _solved(problem, method, start, Task(objective, cold, trace=trace))
 
 
-def follow(problem: Problem, last: Design, objective: str, rounds: int) -> Design:
+def warm_start(problem: Problem, last: Design, objective: str, rounds: int) -> Design:
     """Return a built-in method's last design, moved in a few rounds to fit channels that have changed."""
     return _solved(problem, last.method, last, Task(objective, rounds=rounds))
 

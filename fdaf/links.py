@@ -2,7 +2,7 @@
 
 With Q the covariance of what a transmitter means to send (FFᴴ at the source, M at the relay),
 
-    R = sr(FFᴴ) + rr(M) + (1 + βr) σr² I      the relay's input, after it has cancelled its own signal
+    R = sr(FFᴴ) + rr(M) + (1 + βr) σr² I      the relay's input, after it has cancelled the self-interference
     Y = sd(FFᴴ) + rd(M) + (1 + βd) σd² I      the destination's input
     M = G R Gᴴ                                the distortion loop
 
@@ -148,7 +148,7 @@ def _distortion(transmitters: int, kappa: float, beta: tuple[float, ...]) -> Arr
 
 @dataclass(slots=True)
 class Network:
-    """A problem's four links, and what the receivers hear without any signal.
+    """A problem's four links, and what the receivers pick up without any signal.
 
     floor_*: each receive antenna's noise, with the distortion that it causes.
     idle_*: the covariance of that and of the relay's transmit floor together.

@@ -32,7 +32,7 @@ class Method:
     most_antennas: on one node, and on all users together.
     size_limit, size_power: the sub-bands times this power of the antennas must stay within the limit, for memory.
     penalty: it is a PDD method, which can start cold and record its course. slow: one design may take minutes.
-    follows: its solver takes `Task.rounds`.
+    warm_starts: its solver takes `Task.rounds`.
     """
 
     name: str
@@ -45,7 +45,7 @@ class Method:
     size_power: int = 3
     penalty: bool = False
     slow: bool = False
-    follows: bool = False
+    warm_starts: bool = False
 
     def most_subbands(self, antennas: int) -> int:
         """Return how many sub-bands it takes with this many antennas on the largest node."""
@@ -53,20 +53,22 @@ class Method:
 
 
 SIMPLIFIED = (
-    Method("unaware", "baselines", follows=True),
-    Method("dr-low", "baselines", {"tolerated": 1e2, "residual": 0.1}, follows=True),
-    Method("dr-med", "baselines", {"tolerated": 1e4, "residual": 1.0}, follows=True),
-    Method("dr-high", "baselines", {"tolerated": 1e6, "residual": 10.0}, follows=True),
+    Method("unaware", "baselines", warm_starts=True),
+    Method("dr-low", "baselines", {"tolerated": 1e2, "residual": 0.1}, warm_starts=True),
+    Method("dr-med", "baselines", {"tolerated": 1e4, "residual": 1.0}, warm_starts=True),
+    Method("dr-high", "baselines", {"tolerated": 1e6, "residual": 10.0}, warm_starts=True),
 )
 WITH_RXOPT = tuple(replace(plain, name=f"{plain.name}+rxopt", trains_equalizer=True) for plain in SIMPLIFIED)
 _BUILT_IN = (
-    Method("pdd", "pdd.fast", most_antennas=16, size_limit=1 << 18, size_power=4, penalty=True, follows=True),
-    Method("direct", "direct", follows=True),
+    Method(
+        "pdd", "pdd.fast", most_antennas=16, size_limit=1 << 18, size_power=4, penalty=True, warm_starts=True
+    ),
+    Method("direct", "direct", warm_starts=True),
     Method("pdd-paper", "pdd.paper", most_antennas=8, size_limit=1, penalty=True, slow=True),
     *SIMPLIFIED,
     *WITH_RXOPT,
-    Method("half-duplex", "direct", {"thorough": True}, Scheme.HALF_DUPLEX, follows=True),
-    Method("no-relay", "no_relay", scheme=Scheme.NO_RELAY, follows=True),
+    Method("half-duplex", "direct", {"thorough": True}, Scheme.HALF_DUPLEX, warm_starts=True),
+    Method("no-relay", "no_relay", scheme=Scheme.NO_RELAY, warm_starts=True),
 )
 REGISTRY = {method.name: method for method in _BUILT_IN}
 METHODS = tuple(REGISTRY)

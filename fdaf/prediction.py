@@ -88,10 +88,12 @@ def budget(
             for onward, floor in ((from_relay, at_relay), (Ch, at_destination))
         )
     for name in LINKS:
-        link, (sender, receiver) = getattr(network, name), list(name)
+        link, (transmitter, receiver) = getattr(network, name), list(name)
         onward = from_relay if receiver == "r" else Ch
-        intended, arriving, error = link.drives(Q if sender == "s" else M)
-        parts[f"kappa_{sender}"] += np.vecdot(link.kappa * intended, row_power((onward @ link.H).mT)).sum()
+        intended, arriving, error = link.drives(Q if transmitter == "s" else M)
+        parts[f"kappa_{transmitter}"] += np.vecdot(
+            link.kappa * intended, row_power((onward @ link.H).mT)
+        ).sum()
         parts[f"beta_{receiver}"] += np.vecdot(link.beta * arriving, row_power(onward.mT)).sum()
         rows = (*error.shape[:-1], -1)
         errors = error[..., 0] * np.vecdot(onward.reshape(rows), (onward @ link.Crx).reshape(rows)).real

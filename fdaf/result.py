@@ -121,7 +121,7 @@ class Solution:
 class Task:
     """What a solver is asked for. earlier: a design to start from. The rest is as in `fdaf.design`.
 
-    rounds: if not 0, only follow that design, in so many rounds.
+    rounds: if not 0, only take so many rounds from that design, as a warm start.
     """
 
     objective: str = "mse"

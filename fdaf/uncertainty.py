@@ -126,7 +126,7 @@ def _conditional_error(
     first = signal @ dagger(signal) + _spread(G @ H["sr"], source_distortion)
     first += _spread(G, noise_r + beta_r * arriving) + _spread(loop, tx_floor)
 
-    # What the canceller misses carries the relay's own signal round as well.
+    # What the canceller misses carries the self-interference round as well.
     leak = G @ _times(uncancelled, basis)
     trip = (leak[..., :, None, :, None] * leak.conj()[..., None, :, None, :]).reshape(*lead, rank**2, rank**2)
     distorted = kappa_r[..., None] * _outer_rows(basis)

@@ -171,13 +171,20 @@ def _attend(link, stdout, stderr):
     _become_command(arguments, cwd, environment, afresh)
 
 
+def _reap(*_):
+    """Wait for the attendants that have ended. Were they ignored, `time` would not count their commands."""
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
 def _serve():
     gc.set_threshold(YOUNG_OBJECTS)
     for name in (*LIBRARIES, *OURS):
         importlib.import_module(name)
     sys.modules["testbed.cli.app"].build_app()  # imports each subcommand
     gc.freeze()
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The system then reaps the attendants.
+    signal.signal(signal.SIGCHLD, _reap)
     with socket.socket(fileno=os.dup(0)) as tests:
         while descriptors := socket.recv_fds(tests, 1, 3)[1]:
             if not os.fork():

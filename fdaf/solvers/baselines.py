@@ -11,7 +11,7 @@ from fdaf.result import Solution, Task
 from fdaf.solvers import direct
 from fdaf.solvers.stacked import Stacked
 
-_FOLLOWING_SLACK = 1e-3
+_WARM_START_SLACK = 1e-3
 
 
 def design(problem: Problem, task: Task, tolerated: float | None = None, residual: float = 0.0) -> Solution:
@@ -30,8 +30,8 @@ def design(problem: Problem, task: Task, tolerated: float | None = None, residua
     cap = None if tolerated is None else tolerated * problem.noise_r
     network = Network.of(problem)
     if task.rounds:
-        solution = direct.follow(Stacked(believed), task, cap)
-        F, G = scale_down(problem, solution.F, solution.G, 1 - _FOLLOWING_SLACK, _FOLLOWING_SLACK, network)
+        solution = direct.warm_start(Stacked(believed), task, cap)
+        F, G = scale_down(problem, solution.F, solution.G, 1 - _WARM_START_SLACK, _WARM_START_SLACK, network)
     else:
         solution = direct.solve(
             Stacked(believed), task.objective, start=task.earlier, interference=cap, thorough=True

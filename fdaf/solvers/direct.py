@@ -57,14 +57,14 @@ def design(problem: Problem, task: Task, thorough: bool = False) -> Solution:
     """The methods `direct` and, on the two-slot problem, `half-duplex`."""
     stacked = Stacked(problem)
     if task.rounds:
-        return follow(stacked, task)
+        return warm_start(stacked, task)
     return for_objective(
         task.objective,
         lambda goal, rival: solve(stacked, goal, start=task.earlier, rival=rival, thorough=thorough),
     )
 
 
-def follow(stacked: Stacked, task: Task, interference: float | None = None) -> Solution:
+def warm_start(stacked: Stacked, task: Task, interference: float | None = None) -> Solution:
     """Move the earlier design towards its optimum in the task's rounds. That always takes about the same time."""
     assert task.earlier
     reduced, limits = Reduced(stacked, task.objective), PowerLimits(stacked, interference)

@@ -37,7 +37,7 @@ def design(problem: Problem, task: Task) -> Solution:
 
 
 def _in_one_hop(hop: Problem, task: Task) -> Task:
-    """Return the task for the equivalent, whose relay applies the precoder that is to be followed."""
+    """Return the task for the equivalent, whose relay applies the precoder of the warm start."""
     if not (task.rounds and task.earlier):
         return Task(task.objective)
     precoder, amplitude = task.earlier.F, (hop.power_s / hop.streams) ** 0.5

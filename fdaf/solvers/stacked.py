@@ -1,7 +1,7 @@
 """The problem as the solvers see it: two transmitters and 1 + users receivers, stacked and free of units.
 
 X (2, N, columns) holds F and J, where M = JJᴴ, each in units of its power limit. Receiver 0 is the relay,
-and the users follow. Smaller arrays are padded to the largest with antennas that send and hear nothing.
+and the users follow. Smaller arrays are padded to the largest with antennas that transmit and receive nothing.
 With several sub-bands, X and all that follows from it have their axis in front.
 """
 
@@ -45,9 +45,9 @@ class Stacked:
         self.H = np.zeros((*self.bands, len(floors), M, N), complex)
         floor = np.empty((len(floors), 1, M))
         for k, size in enumerate(self.receivers):
-            sender = min(k, 1)
-            self.H[..., k, :size, : self.transmitters[sender]] = (
-                self.links[k][sender].H * self.powers[sender] ** 0.5
+            transmitter = min(k, 1)
+            self.H[..., k, :size, : self.transmitters[transmitter]] = (
+                self.links[k][transmitter].H * self.powers[transmitter] ** 0.5
             )
             floor[k] = floors[k][0]
         self.floor = self.idle = floor * identity(M)

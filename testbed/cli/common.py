@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from testbed.cli.completion import choices, setting_keys
+from testbed.errors import InputError
 
 Config = Annotated[
     Path | None,
@@ -53,6 +54,12 @@ def was_given(context: typer.Context | None, name: str) -> bool:
     """Tell a flag that the user has typed from one that has its default."""
     source = context.get_parameter_source(name) if context else None
     return source is not None and source.name != "DEFAULT"
+
+
+def check_resumed_out(resume: Path | None, out: Path | None) -> None:
+    """Raise InputError if --out names another folder than --resume."""
+    if resume is not None and out is not None and out.resolve() != resume.resolve():
+        raise InputError("--resume goes on in the same folder; leave --out out")
 
 
 def _plain(value: Any) -> Any:

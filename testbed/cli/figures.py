@@ -90,8 +90,7 @@ def _asked(
         info = FiguresInfo(FORMAT, True, draws, seed or 0, names or list(STUDIES), versions())
     else:
         info = read_figures_info(resume)
-        if out is not None and out.resolve() != resume.resolve():
-            raise InputError("--resume goes on in the same folder; leave --out out")
+        common.check_resumed_out(resume, out)
         for flag, given, stored in (
             ("--draws", draws, info.draws),
             ("--seed", seed, info.seed),

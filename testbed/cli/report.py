@@ -26,9 +26,8 @@ def command(
     from testbed.files.outputs import check_output
     from testbed.report import write_report
 
-    if (
-        out is not None and out.resolve() != (folder / "report.html").resolve()
-    ):  # that name is the folder's own
+    # report.html is the folder's own name, and is always replaced.
+    if out is not None and out.resolve() != (folder / "report.html").resolve():
         if out.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--out: {out} must end in .html")
         check_output(out, "--out", "report")

@@ -86,8 +86,7 @@ def unchanged_settings(
     from testbed.records.migrate import stored_settings
     from testbed.settings.load import refuse_changes
 
-    if out is not None and out.resolve() != folder.resolve():
-        raise InputError("--resume goes on in the run's own folder; leave --out out")
+    common.check_resumed_out(folder, out)
     settings = stored_settings(read_info(folder).settings)
     refuse_changes(settings, config, overrides, **flags)
     return settings

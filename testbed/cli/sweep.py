@@ -10,7 +10,7 @@ import typer
 
 from testbed.cli import common, serving
 from testbed.cli.completion import setting_keys
-from testbed.errors import InputError, TestbedError
+from testbed.errors import TestbedError
 
 if TYPE_CHECKING:
     from testbed.records.table import Row
@@ -77,8 +77,7 @@ def command(
         overrides, backend=backend, trials=trials, seed=seed, **{"design.methods": methods}
     )
     request, where = Request(file, config, changes, vary or (), model_only), Where(workers, scheduler)
-    if resume is not None and out is not None and out.resolve() != resume.resolve():
-        raise InputError("--resume goes on in the sweep's own folder; leave --out out")
+    common.check_resumed_out(resume, out)
     with serving.live_page(serve, port, "testbed sweep") as board:
         if resume is None:
             sweep = run.start(make_plan(request), out, where, _progress, board)

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from typing import Self
 
 import fdaf
-from fdaf.designer import follow
+from fdaf.designer import warm_start
 from fdaf.methods import find
 from testbed.custom.code import Code, read_code
 from testbed.custom.runner import Runner
@@ -54,7 +54,11 @@ class Designer:
     def first_design(self, problem: fdaf.Problem, method: str) -> fdaf.Design | None:
         """Return the whole method's design for `next_design` to start from, or None if it cannot start from one."""
         settings = self._settings
-        if method in settings.custom or (find(method).penalty and settings.cold) or not find(method).follows:
+        if (
+            method in settings.custom
+            or (find(method).penalty and settings.cold)
+            or not find(method).warm_starts
+        ):
             return None
         return self.design(problem, method, trace=False)
 
@@ -62,7 +66,7 @@ class Designer:
     def next_design(self, problem: fdaf.Problem, method: str, last: fdaf.Design | None) -> fdaf.Design:
         """Return a design as soon as the method allows."""
         if last and self._settings.follow_rounds:
-            return follow(problem, last, self._settings.objective, self._settings.follow_rounds)
+            return warm_start(problem, last, self._settings.objective, self._settings.follow_rounds)
         return self.design(problem, method, start=last, trace=False)
 
     def digests(self) -> dict[str, str]:

@@ -25,7 +25,7 @@ from testbed.files.codec import write_json
 from testbed.radios.events import Event
 from testbed.records import spare, table
 from testbed.records.captures import write_recordings
-from testbed.records.info import RunInfo, Status, now, read_info
+from testbed.records.info import RunInfo, Status, now, read_info, status_after
 from testbed.records.lock import locked
 from testbed.records.trial import Arrays, Trial
 from testbed.records.trials import losses, read_trials, trial_path
@@ -195,10 +195,7 @@ class RunFolder:
                 self._set_status("complete")
                 return
             try:
-                if isinstance(error, KeyboardInterrupt):
-                    self._set_status("aborted", "interrupted")
-                else:
-                    self._set_status("failed", str(error) if isinstance(error, TestbedError) else repr(error))
+                self._set_status(*status_after(error))
             except TestbedError as second:
                 log.warning("the run's status could not be recorded: %s", second)
             if self._unlisted:

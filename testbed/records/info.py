@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
 from testbed.records import spare
 from testbed.records.calibration import Calibration
 from testbed.version import SOFTWARE
@@ -25,6 +25,13 @@ Status = Literal["running", "complete", "aborted", "failed"]
 def now() -> str:
     """Return the time in UTC, as ISO 8601."""
     return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def status_after(error: BaseException) -> tuple[Status, str]:
+    """Return the status and the message that a folder keeps of the error that ended its work."""
+    if isinstance(error, KeyboardInterrupt):
+        return "aborted", "interrupted"
+    return "failed", str(error) if isinstance(error, TestbedError) else repr(error)
 
 
 def origin(simulated: bool, emulated: bool, model_only: bool = False) -> str:

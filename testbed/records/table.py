@@ -72,7 +72,7 @@ def _result(trial: Trial, result: Result, users: int) -> Row:
 
 
 def outage_cells(flag: Flag, mse: float | None, streams: int | None) -> Row:
-    """A destination that hears nothing can only guess zero, which leaves an error of 1 on each stream."""
+    """A destination that receives nothing can only guess zero, which leaves an error of 1 on each stream."""
     outage = flag in OUTAGES
     return {"outage": outage, "mse_with_outages": float(streams) if outage and streams else mse}
 
@@ -124,20 +124,20 @@ def _room(trial: Trial, result: Result, users: int) -> Row:
 
 def _hardware(trial: Trial, users: int) -> Row:
     letters = _letters(users)
-    senders, receivers = list(letters)[:2], list(letters)[1:]
+    transmitters, receivers = list(letters)[:2], list(letters)[1:]
     levels = trial.hardware.levels if trial.hardware else {}
     links = {(link.sender, link.receiver): link for link in (trial.hardware.links if trial.hardware else ())}
     row: Row = {}
-    for kind, node in [*(("kappa", node) for node in senders), *(("beta", node) for node in receivers)]:
+    for kind, node in [*(("kappa", node) for node in transmitters), *(("beta", node) for node in receivers)]:
         for field in ("db", "kind", "low_db", "high_db"):
             row[f"{kind}_{letters[node]}_{field}"] = getattr(levels.get(f"{kind}.{node}"), field, None)
     for node in receivers:
         row[f"noise_{letters[node]}"] = getattr(levels.get(f"noise.{node}"), "db", None)
         row[f"noise_{letters[node]}_unit"] = getattr(trial.radios.get(node), "rx_unit", None)
-        for sender in senders:
+        for transmitter in transmitters:
             for unit in ("db", "percent"):
-                evm = getattr(links.get((sender, node)), f"evm_{unit}", None)
-                row[f"evm_{letters[sender]}{letters[node]}_{unit}"] = evm
+                evm = getattr(links.get((transmitter, node)), f"evm_{unit}", None)
+                row[f"evm_{letters[transmitter]}{letters[node]}_{unit}"] = evm
     return row
 
 

@@ -88,7 +88,8 @@ class Flagged(TestbedError):
 class RadioState:
     """A radio as it was set. Linear powers are in mW where the unit is dBm, and else against full scale.
 
-    level_dbfs: what it received with both senders on. carrier_offset_hz: above the relay, before it was tuned.
+    level_dbfs: what it received with both transmitters on.
+    carrier_offset_hz: its carrier frequency offset (CFO) above the relay, before it was tuned.
     """
 
     tuning: Tuning
@@ -118,7 +119,7 @@ class Figures:
 
 @dataclass(frozen=True)
 class Subbands:
-    """How many there were, and why."""
+    """The number of sub-bands in a trial, and why it was chosen."""
 
     count: int
     reason: str
@@ -164,7 +165,7 @@ class Ageing:
 
 @dataclass(frozen=True)
 class Screening:
-    """The bursts at each receiver."""
+    """What the interference detector found at each receiver."""
 
     receivers: dict[str, Bursts]
 
@@ -243,7 +244,7 @@ class Trial:
 
     radios: each one's gains, level and carrier offset.
     hardware: the fit with its covariance, and the EVM sweep. None if the trial failed before the fit.
-    cancellation: the canceller and what it removed. None if the loop was not heard.
+    cancellation: the canceller and what it removed. None if no self-interference was received.
     results: one for each method. subbands: their number, and the reason for it.
     responses: each link as it was sounded.
     follow_terms: with how many the canceller adapted to the self-interference channel. ageing: None in a still room.

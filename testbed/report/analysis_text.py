@@ -65,7 +65,7 @@ def describe(summary: dict[str, Any]) -> str:
             else f"{summary['cfo_hz']:z.1f} Hz"
         ),
         "Clock drift": f"{summary['clock_drift_ppm']:.3g} ppm" if summary["clock_drift_ppm"] else "none seen",
-        "Phase wander": f"{summary['phase_wander_deg']:.2g}° RMS"
+        "Phase noise": f"{summary['phase_wander_deg']:.2g}° RMS"
         if summary["phase_wander_deg"]
         else "none seen",
         "Received power": f"{summary['received_power_db']:.1f} dB; DC at {summary['dc_db']:.1f} dB of that",

@@ -18,7 +18,7 @@ def warnings_of(analysis: Analysis, sample_rate_hz: float | None) -> list[str]:
         *_left_out(analysis),
         *_ambiguity(analysis, sample_rate_hz),
         *_too_few_taps(analysis),
-        *_fast_wander(analysis),
+        *_fast_phase_noise(analysis),
         *_poor_fit(analysis.residuals),
     ]
 
@@ -26,7 +26,7 @@ def warnings_of(analysis: Analysis, sample_rate_hz: float | None) -> list[str]:
 def _left_out(analysis: Analysis) -> Iterator[str]:
     only = f"Only samples {analysis.span[0]} to {analysis.span[1]} are analysed."
     if analysis.lost:
-        yield f"TX is lost in part of RX, as when samples are dropped or the sender pauses. {only}"
+        yield f"TX is lost in part of RX, as when samples are dropped or the transmitter pauses. {only}"
     if steps := analysis.steps:
         largest = max(steps, key=lambda step: abs(step.db))
         others = f", the largest of {len(steps)} steps" * (len(steps) > 1)
@@ -80,7 +80,7 @@ def _too_few_taps(analysis: Analysis) -> Iterator[str]:
     )
 
 
-def _fast_wander(analysis: Analysis) -> Iterator[str]:
+def _fast_phase_noise(analysis: Analysis) -> Iterator[str]:
     residuals = analysis.residuals
     if not analysis.wander or "nonlinear" not in residuals.power:
         return

@@ -5,7 +5,7 @@ import numpy as np
 from fdaf.dsp.waveform import EDGE, Frame
 from fdaf.estimation.response import Response
 from testbed.records.trial import LinkResponse, Trial
-from testbed.report.chart import Curve, Panel, look
+from testbed.report.chart import Curve, Panel, series_style
 
 _OFFSET = "Offset from the carrier [MHz]"
 _PROFILE_RANGE_DB = 50
@@ -25,7 +25,7 @@ def responses(trial: Trial, rate_hz: float) -> list[Panel]:
         mhz, pairs = frequencies * rate_hz / 1e6, _decibels(powers.T)
         thin = {"color": "#999999", "linewidth": 0.6}
         curves = [Curve("one pair of antennas", mhz, pair, style=thin) for pair in pairs if len(pairs) > 1]
-        curves.append(Curve("mean", mhz, _decibels(powers.mean(1)), style=look(0, marker="")))
+        curves.append(Curve("mean", mhz, _decibels(powers.mean(1)), style=series_style(0, marker="")))
         span = pairs.min() - _LEAST_SPAN_DB / 2, pairs.max() + _LEAST_SPAN_DB / 2
         panels.append(Panel(link_name(link).capitalize(), _OFFSET, "Gain [dB]", curves, {"ylim": span}))
     return panels
@@ -43,7 +43,8 @@ def delay_profiles(trial: Trial, rate_hz: float) -> list[Panel]:
         return Curve(label, delays / rate_hz * 1e6, profile - profile.max(), style=style)
 
     curves = [
-        curve(link_name(link), link.terms, look(n, marker="")) for n, link in enumerate(trial.responses)
+        curve(link_name(link), link.terms, series_style(n, marker=""))
+        for n, link in enumerate(trial.responses)
     ]
     curves.append(curve("a single path", np.ones((1, 1, 1)), {"color": "black", "linestyle": ":"}))
     limits = {"ylim": (-_PROFILE_RANGE_DB, 2)}
@@ -61,10 +62,10 @@ def mse_by_subband(trial: Trial, rate_hz: float, frame_symbols: int) -> list[Pan
         bands = Frame(frame_symbols).frequencies.reshape(len(predicted), -1) * rate_hz / 1e6
         steps = bands[:, [0, -1]].ravel(), np.repeat(predicted, 2)
         curves.append(
-            Curve(f"{result.method}, predicted", *steps, style=look(number, marker="", linewidth=0.9))
+            Curve(f"{result.method}, predicted", *steps, style=series_style(number, marker="", linewidth=0.9))
         )
         if result.measured:
-            dots = look(number, linestyle="", markersize=4 if len(bands) <= _MOST_MARKERS else 1.5)
+            dots = series_style(number, linestyle="", markersize=4 if len(bands) <= _MOST_MARKERS else 1.5)
             curves.append(
                 Curve(
                     f"{result.method}, measured", bands.mean(1), result.measured.mse_per_subband, style=dots

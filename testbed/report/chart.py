@@ -73,7 +73,7 @@ class Panel:
     whole_x: bool = False
 
 
-def look(number: int, **changes: Any) -> dict[str, Any]:
+def series_style(number: int, **changes: Any) -> dict[str, Any]:
     """Return the colour and marker of a series."""
     return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]} | changes
 

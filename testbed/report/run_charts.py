@@ -9,7 +9,7 @@ from fdaf.estimation.hardware import Hardware
 from testbed.records.symbols import first_symbols
 from testbed.records.table import Row
 from testbed.records.trial import Arrays
-from testbed.report.chart import Curve, Panel, look
+from testbed.report.chart import Curve, Panel, series_style
 
 MAX_MARKERS = 60
 MAX_POINTS = 2000
@@ -32,11 +32,11 @@ def agreement(rows: Sequence[Row], methods: Sequence[str], designs: Sequence[int
             np.array([row[f"mse_{key}"] for row in own], float)
             for key in ("predicted", "predicted_low", "predicted_high", "measured")
         )
-        dots = look(number, linestyle="", markersize=2 if many else 4, rasterized=many)
+        dots = series_style(number, linestyle="", markersize=2 if many else 4, rasterized=many)
         dashes = (
-            look(number, marker="", linewidth=0.8)
+            series_style(number, marker="", linewidth=0.8)
             if many
-            else look(number, linestyle="", marker="_", markersize=9)
+            else series_style(number, linestyle="", marker="_", markersize=9)
         )
         ratios = [10 * np.log10(values / predicted) for values in (measured, low, high)]
         levels += [
@@ -88,7 +88,7 @@ def constellations(arrays: Mapping[str, Arrays], gaussian: bool) -> list[Panel]:
 def _cloud(symbols: np.ndarray) -> list[Curve]:
     dots = {"linestyle": "", "marker": ".", "markersize": 3, "markeredgewidth": 0, "rasterized": True}
     return [
-        Curve(f"stream {number + 1}", stream.real, stream.imag, style=look(number, **dots))
+        Curve(f"stream {number + 1}", stream.real, stream.imag, style=series_style(number, **dots))
         for number, stream in enumerate(symbols)
     ]
 
@@ -103,8 +103,12 @@ def evm(hardware: Hardware | None) -> list[Panel]:
     for number, link in enumerate(hardware.links if hardware else ()):
         power, name = [point.power_db for point in link.points], f"{link.sender} to {link.receiver}"
         curves += [
-            Curve("", power, [point.fitted_db for point in link.points], style=look(number, marker="")),
-            Curve(name, power, [point.evm_db for point in link.points], style=look(number, linestyle="")),
+            Curve(
+                "", power, [point.fitted_db for point in link.points], style=series_style(number, marker="")
+            ),
+            Curve(
+                name, power, [point.evm_db for point in link.points], style=series_style(number, linestyle="")
+            ),
         ]
     title, x_label = "Measured (markers) and fitted (lines)", "Power of one antenna, against the limit [dB]"
     return [Panel(title, x_label, "EVM [dB]", curves)] if curves else []
@@ -117,7 +121,7 @@ def convergence(arrays: Mapping[str, Arrays]) -> list[Panel]:
         if "trace_mse" in own:
             # Each outer round repeats the point at which the one before it ended.
             steps = np.arange(len(own["trace_mse"])) - own["trace_outer_round"]
-            style = look(number) if len(steps) <= MAX_MARKERS else look(number, marker="")
+            style = series_style(number) if len(steps) <= MAX_MARKERS else series_style(number, marker="")
             objective.append(Curve(method, steps, own["trace_mse"], style=style))
             violation.append(Curve(method, steps, np.maximum(own["trace_violation"], 1e-30), style=style))
     if not objective:

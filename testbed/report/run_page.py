@@ -177,7 +177,7 @@ def _channels(arrays: Arrays) -> dict[str, dict[str, Any]]:
         gains = 20 * np.log10(np.maximum(np.abs(H), 1e-15))
         shades = np.clip(1 + (gains - gains.max()) / _SHADED_DB, 0, 1)
         links[name] = {
-            "heard": bool(H.any()),
+            "received": bool(H.any()),
             "rows": np.dstack([gains, shades, np.angle(H, deg=True)]).tolist(),
             "singular": [decibels(value**2) for value in np.linalg.svd(H, compute_uv=False)],
         }

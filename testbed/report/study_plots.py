@@ -19,7 +19,7 @@ _COLUMNS = ("curve", "x", "mean", "low", "high", "draws")
 _DUPLEX = ("pdd", "half-duplex")
 _WITHOUT_RXOPT = {trained.name: plain.name for plain, trained in zip(SIMPLIFIED, WITH_RXOPT, strict=True)}
 _AWARENESS = (*(name for trained, plain in _WITHOUT_RXOPT.items() for name in (plain, trained)), "pdd")
-_LOOKS = ("pdd", "unaware", "dr-low", "dr-med", "dr-high", "pdd-paper", "half-duplex")
+_STYLE_ORDER = ("pdd", "unaware", "dr-low", "dr-med", "dr-high", "pdd-paper", "half-duplex")
 _KAPPA, _NOISE, _RELATIVE = "κ = β [dB]", "Noise [dBm]", "MSE over the best known"
 _MAX_BARS = 30
 
@@ -119,7 +119,9 @@ def _panel(plot: Plot, curves: dict[str, list[Row]], draws: int) -> chart.Panel:
     drawn = []
     for number, (name, rows) in enumerate(curves.items()):
         method = _WITHOUT_RXOPT.get(name, name)
-        style: dict[str, Any] = chart.look(_LOOKS.index(method) if method in _LOOKS else number)
+        style: dict[str, Any] = chart.series_style(
+            _STYLE_ORDER.index(method) if method in _STYLE_ORDER else number
+        )
         if method != name:
             style |= {"linestyle": "--", "markerfacecolor": "white"}
         if band := len(rows) > _MAX_BARS:

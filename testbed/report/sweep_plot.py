@@ -9,7 +9,7 @@ import numpy as np
 from fdaf.words import counted
 from testbed.records.frames import is_number
 from testbed.records.table import Row
-from testbed.report.chart import Curve, Panel, look
+from testbed.report.chart import Curve, Panel, series_style
 from testbed.sweep.axes import Axis, as_text
 from testbed.sweep.info import SweepInfo, origin_of
 
@@ -82,11 +82,13 @@ def _curves(
 
     side = "predicted" if model_only else "measured"
     mean, margin = column(side), column(f"{side}_margin")
-    style = look(number, linestyle="-" if model_only and joined else "")
+    style = series_style(number, linestyle="-" if model_only and joined else "")
     curves = [Curve(f"{method}, {side}", x, mean, mean - margin, mean + margin, style=style)]
     if not model_only:
         line = {"marker": ""} if joined and len(x) > 1 else {"marker": "_", "markersize": 14, "linestyle": ""}
-        curves.append(Curve(f"{method}, predicted", x, column("predicted"), style=look(number, **line)))
+        curves.append(
+            Curve(f"{method}, predicted", x, column("predicted"), style=series_style(number, **line))
+        )
     if any(row["outages"] for _, row in placed):
         # An outage has the MSE of silence, and no rate.
         shares = [
@@ -94,6 +96,6 @@ def _curves(
             for _, row in placed
         ]
         delivered = column("with_outages") if figure == "mse" else np.nan_to_num(mean) * shares
-        style = look(number, marker="x", linestyle=":" if joined else "")
+        style = series_style(number, marker="x", linestyle=":" if joined else "")
         curves.append(Curve(f"{method}, with outages", x, delivered, style=style))
     return curves

@@ -187,7 +187,7 @@ class Settings(Section):
         return most, f"{tightest} no more than {most:,}"
 
     def check_pilots(self, antennas: Mapping[str, int]) -> None:
-        """Raise InputError if the pilots cannot tell these senders' antennas apart."""
+        """Raise InputError if the pilots cannot tell these transmitters' antennas apart."""
         if self.sounding.pilot_symbols < (needed := max(antennas[name] for name in SENDERS)):
             raise InputError(
                 f"sounding.pilot_symbols: {needed} antennas need at least as many pilots, "

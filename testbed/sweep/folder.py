@@ -15,7 +15,7 @@ from testbed.errors import TestbedError
 from testbed.files.atomic import write_atomic
 from testbed.records import spare
 from testbed.records.folder import append
-from testbed.records.info import Status, now
+from testbed.records.info import Status, now, status_after
 from testbed.records.table import Row, csv_lines
 from testbed.records.warnings import warn_once
 from testbed.sweep.axes import as_text
@@ -52,10 +52,7 @@ class SweepFolder:
                 self._rewrite_results()
         except BaseException as error:
             try:
-                if isinstance(error, KeyboardInterrupt):
-                    self._set_status("aborted", "interrupted")
-                else:
-                    self._set_status("failed", str(error) if isinstance(error, TestbedError) else repr(error))
+                self._set_status(*status_after(error))
                 self.write_summary()
             except TestbedError as second:
                 log.warning("the sweep's end could not be recorded: %s", second)

@@ -17,19 +17,24 @@ class Constraints:
     """maps: each sub-band's own linear maps, as `System` takes them."""
 
     def __init__(
-        self, stacked: Stacked, equations: LiftedEquations, hops: Sequence[Array], sent: Array, heard: Array
+        self,
+        stacked: Stacked,
+        equations: LiftedEquations,
+        hops: Sequence[Array],
+        sent: Array,
+        received: Array,
     ) -> None:
-        """hops: H_sr and each user's H_rd, scaled. sent, heard: the unit at each transmitter and receiver."""
+        """hops: H_sr and each user's H_rd, scaled. sent, received: the unit at each transmitter and receiver."""
         self._system, self._covariances = equations.system, equations.covariances
         self.subbands = K = stacked.problem.subbands
         covariances, noise = [], []
         for k, (links, size) in enumerate(zip(stacked.links, stacked.receivers, strict=True)):
             parts = [
-                link.tensor().reshape(*stacked.bands, -1, size**2) * (unit / heard[k]) ** 2
+                link.tensor().reshape(*stacked.bands, -1, size**2) * (unit / received[k]) ** 2
                 for link, unit in zip(links, sent, strict=True)
             ]
             covariances.append(np.concatenate(parts, axis=-2).mT)
-            noise.append(stacked.idle[..., k, :size, :size] / heard[k] ** 2)
+            noise.append(stacked.idle[..., k, :size, :size] / received[k] ** 2)
         streams, (H_sr, *H_rd) = identity(stacked.problem.streams), hops
         relayed = [np.kron(H, streams[own]) for H, own in zip(H_rd, stacked.columns, strict=True)]
         maps = {
@@ -48,7 +53,7 @@ class Constraints:
         offset[:, rows["E"]] = flatten([streams[own, own] for own in stacked.columns])
         self._offset = offset.ravel()
         if K > 1:
-            self._gather, self._spread = _coupling(stacked, sent, heard)
+            self._gather, self._spread = _coupling(stacked, sent, received)
 
     def residual(self, x: Array) -> Array:
         """Return h(x)."""
@@ -111,7 +116,7 @@ class Constraints:
         return W.reshape(x.size, -1), np.block([[S.T.dot(S), unit], [unit, 0 * unit]])
 
 
-def _coupling(stacked: Stacked, sent: Array, heard: Array) -> tuple[Array, Array]:
+def _coupling(stacked: Stacked, sent: Array, received: Array) -> tuple[Array, Array]:
     """Return the real maps from a sub-band's covariances to its share of the chains' powers, and on to R and Y."""
     gather, spread = stacked.coupling
     K, chains = spread.shape[:2]
@@ -122,7 +127,7 @@ def _coupling(stacked: Stacked, sent: Array, heard: Array) -> tuple[Array, Array
         for h, n in enumerate(stacked.transmitters)
     ]
     spreads = [
-        spread[:, :, k, :m, :m].reshape(K, chains, -1) / heard[k] ** 2
+        spread[:, :, k, :m, :m].reshape(K, chains, -1) / received[k] ** 2
         for k, m in enumerate(stacked.receivers)
     ]
     return real_matrix(np.concatenate(gathers, axis=-1)), real_matrix(np.concatenate(spreads, axis=-1).mT)

@@ -14,7 +14,7 @@ from fdaf.solvers.stacked import Stacked
 def design(problem: Problem, task: Task) -> Solution:
     stacked = Stacked(problem)
     if task.rounds:  # one of its own steps takes longer than a channel stays
-        return direct.follow(stacked, task)
+        return direct.warm_start(stacked, task)
 
     def solve(goal: str, rival: Solution | None) -> Solution:
         if task.cold:

@@ -242,12 +242,12 @@ def _legend(selection: Selection, joined: bool) -> list[tuple[str, Line2D]]:
     return [entry for entry in entries if entry[0]]
 
 
-def _figure(selection: Selection, look: FigureStyle) -> Figure:
-    request, width = selection.request, PAGE_IN if look.wide else COLUMN_IN
+def _figure(selection: Selection, figure_style: FigureStyle) -> Figure:
+    request, width = selection.request, PAGE_IN if figure_style.wide else COLUMN_IN
     every = [point for series in selection.series for own in series.points.values() for point in own]
     scales = (
-        _Scale(request.x, [point.x for point in every], look.log_x),
-        _Scale(" or ".join(request.y), [point.y for point in every], look.log_y),
+        _Scale(request.x, [point.x for point in every], figure_style.log_x),
+        _Scale(" or ".join(request.y), [point.y for point in every], figure_style.log_y),
     )
     joined = (
         selection.joined and all(scale.numeric for scale in scales) and len({point.x for point in every}) > 1
@@ -275,8 +275,14 @@ def _figure(selection: Selection, look: FigureStyle) -> Figure:
         scale.apply(axes, letter)
     if any(point.caveat for point in every):
         axes.margins(y=0.12)
-    axes.set_xlabel(_axis_label(selection, [request.x], False) if look.x_label is None else look.x_label)
-    axes.set_ylabel(_axis_label(selection, request.y, request.db) if look.y_label is None else look.y_label)
+    axes.set_xlabel(
+        _axis_label(selection, [request.x], False) if figure_style.x_label is None else figure_style.x_label
+    )
+    axes.set_ylabel(
+        _axis_label(selection, request.y, request.db)
+        if figure_style.y_label is None
+        else figure_style.y_label
+    )
     if entries:
         spacing = {
             "handlelength": 2.8,
@@ -294,17 +300,17 @@ def _figure(selection: Selection, look: FigureStyle) -> Figure:
     return figure
 
 
-def draw(selection: Selection, look: FigureStyle) -> dict[str, bytes]:
+def draw(selection: Selection, figure_style: FigureStyle) -> dict[str, bytes]:
     """Return the picture as PDF, SVG and PNG, by ending; or raise InputError."""
     images = {}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure = _figure(selection, look)
+        figure = _figure(selection, figure_style)
         for kind in ("pdf", "svg", "png"):
             try:
                 figure.savefig(image := io.BytesIO(), format=kind, dpi=DPI, metadata=metadata(kind, "plot"))
             except ValueError as error:
-                if "$" not in f"{look.x_label}{look.y_label}":
+                if "$" not in f"{figure_style.x_label}{figure_style.y_label}":
                     raise
                 cause = str(error).strip().splitlines()[-1]
                 raise InputError(

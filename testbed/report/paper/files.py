@@ -39,12 +39,14 @@ def _points_csv(selection: Selection) -> bytes:
     return csv_lines(rows, COLUMNS, header=True)
 
 
-def write_plot(out: Path, folders: Sequence[Folder], selection: Selection, look: FigureStyle) -> list[Path]:
+def write_plot(
+    out: Path, folders: Sequence[Folder], selection: Selection, figure_style: FigureStyle
+) -> list[Path]:
     """Write OUT.pdf, .svg, .png and .csv, and for several folders OUT-settings.csv. Return their paths."""
     stem = str(out.with_suffix("") if out.suffix.lower() in _ENDINGS else out)
     if out.is_dir() and not out.name:
         raise InputError(f"--out: {out} is a folder. Give the name of the files, without an ending.")
-    contents = {Path(f"{stem}.{kind}"): image for kind, image in draw(selection, look).items()}
+    contents = {Path(f"{stem}.{kind}"): image for kind, image in draw(selection, figure_style).items()}
     contents[Path(f"{stem}.csv")] = _points_csv(selection)
     if len(folders) > 1:
         names = ["setting", *(f"in {folder.label}" for folder in folders)]

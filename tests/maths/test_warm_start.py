@@ -7,7 +7,7 @@ import pytest
 
 import fdaf
 from fdaf.arrays import complex_normal
-from fdaf.designer import follow
+from fdaf.designer import warm_start
 from fdaf.feasible import within_limits
 from fdaf.methods import REGISTRY
 
@@ -28,12 +28,12 @@ def problems(seed, bands=(8,), **limits):
     )
 
 
-@pytest.mark.parametrize("name", [name for name, method in REGISTRY.items() if method.follows])
+@pytest.mark.parametrize("name", [name for name, method in REGISTRY.items() if method.warm_starts])
 @pytest.mark.parametrize("bands", [(), (8,)])
 def test_four_rounds_come_close_to_the_whole_method(name, bands):
     before, after = problems(1, bands)
     last = fdaf.design(before, name)
-    followed, whole = follow(after, last, "mse", 4), fdaf.design(after, name, start=last)
+    followed, whole = warm_start(after, last, "mse", 4), fdaf.design(after, name, start=last)
     assert (followed.method, followed.started_from, followed.iterations) == (name, "followed", 4)
     assert within_limits(after, followed.evaluation)
     assert followed.evaluation.mse == pytest.approx(whole.evaluation.mse, rel=0.03)
@@ -42,7 +42,7 @@ def test_four_rounds_come_close_to_the_whole_method(name, bands):
 def test_the_rounds_gain_on_the_last_design_and_keep_to_saturation_and_the_objective():
     before, after = problems(2, tx_chain_limit=0.3)
     last = fdaf.design(before, "direct", objective="rate")
-    followed = follow(after, last, "rate", 4)
+    followed = warm_start(after, last, "rate", 4)
     assert within_limits(after, followed.evaluation)
     assert followed.evaluation.rate > fdaf.Design.of(after, last.F, last.G).evaluation.rate
     assert followed.evaluation.rate == pytest.approx(
