@@ -10,7 +10,7 @@ from scipy import fft
 from fdaf.dsp.canceller import Structure
 from fdaf.dsp.canceller_equations import Equations
 from fdaf.dsp.recorded.alignment import REACH, Alignment, interpolator
-from fdaf.dsp.recorded.fitting import Model, Stretch
+from fdaf.dsp.recorded.fitting import Model, Stretch, turned
 from fdaf.dsp.recorded.passes import MAX_DRIFT
 from fdaf.dsp.recorded.search import LONG
 from fdaf.dsp.recorded.signals import Link, power
@@ -64,8 +64,8 @@ class Survey:
             held = np.flatnonzero(np.abs(gains) >= 0.4 * np.quantile(np.abs(gains), 0.9))
             turns = np.exp(-1j * np.angle(gains))
             if not is_last:
-                turns = turns[held] * _agreeing_turns([blocks[i].equations(turns[i]) for i in held])
-                model = Model(reduce(add, map(Stretch.equations, [blocks[i] for i in held], turns)))
+                equations = [turned(blocks[i].equations(), turns[i]) for i in held]
+                model = Model(reduce(add, map(turned, equations, _agreeing_turns(equations))))
         return cls(model, length, times[held], turns[held], lateness[held], weights[held])
 
     def drift(self) -> tuple[float, float]:
@@ -162,7 +162,7 @@ def measure_delay(
     equations: Equations = reduce(
         add,
         (
-            Stretch.read(link, alignment, wide, time, time + survey.length).equations(turn)
+            turned(Stretch.read(link, alignment, wide, time, time + survey.length).equations(), turn)
             for time, turn in zip(survey.times, survey.turns, strict=True)
         ),
     )

@@ -1,6 +1,7 @@
 """The canceller on stretches of a recording, with the DC of the transmitter and of the receiver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,16 +27,36 @@ class Stretch:
         steady = [np.ones(high - low, np.complex64), alignment.rotation(np.arange(low, high))]
         return cls(alignment.receive(link.received, start, stop), np.vstack([sent, *steady]))
 
-    def equations(self, turn: complex = 1.0) -> Equations:
-        """Return the normal equations, with the received samples multiplied by `turn`."""
-        inputs = self.inputs if turn == 1 else np.vstack([self.inputs[:-1], self.inputs[-1] * turn])
-        return Equations.gather(inputs, self.received * turn)
+    def equations(self) -> Equations:
+        """Return the normal equations of the filter."""
+        return Equations.gather(self.inputs, self.received)
 
     def without_dc(self, samples: np.ndarray, seen: np.ndarray | bool = True) -> np.ndarray:
         """Return samples (M, n) without either kind of DC, as fitted where they are `seen`."""
-        steady = self.inputs[-2:, : samples.shape[1]].astype(complex)
+        steady, fit = self._dc_fit if seen is True else self._fit_dc(seen)
+        return samples - (samples @ fit) @ steady
+
+    @cached_property
+    def _dc_fit(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._fit_dc(True)
+
+    def _fit_dc(self, seen: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two kinds of DC, (2, n), and the matrix that takes samples to their amplitudes."""
+        steady = self.inputs[-2:, : self.received.shape[1]].astype(complex)
         masked = (steady * seen).conj().T
-        return samples - (samples @ masked @ np.linalg.pinv(steady @ masked, rcond=1e-6)) @ steady
+        return steady, masked @ np.linalg.pinv(steady @ masked, rcond=1e-6)
+
+
+def turned(equations: Equations, turn: complex) -> Equations:
+    """Return a stretch's equations as if its received samples were multiplied by `turn`, of magnitude 1.
+
+    The receiver's DC, which is the last input, turns with them.
+    """
+    gram, cross = equations.gram.copy(), equations.cross.copy()
+    gram[:-1, :, -1] *= turn
+    gram[-1, :, :-1] *= np.conj(turn)
+    cross[:-1] *= turn
+    return replace(equations, gram=gram, cross=cross)
 
 
 class Model:
