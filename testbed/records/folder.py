@@ -1,7 +1,6 @@
 """Writes a run folder, trial by trial, so that a kill or a full disk loses at most the trial under way.
 
 A trial counts once its trials/NNNN.json is there, which is written after its arrays. results.csv follows
-from testbed.radios.events import Event
 from those files, and is made again when a run is resumed. No measurement is ever overwritten: what a trial has left
 without a whole record moves to set-aside/ before that trial is done again.
 """

@@ -3,6 +3,7 @@
 import base64
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import jinja2
@@ -21,6 +22,12 @@ MAX_ROWS = 300
 
 def render(template: str, **values: Any) -> str:
     """Return the page."""
+    return templates().get_template(template).render(values)
+
+
+@cache
+def templates() -> jinja2.Environment:
+    """Return the templates, each of which is compiled when it is first used."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("testbed.report"),
         autoescape=True,
@@ -37,7 +44,7 @@ def render(template: str, **values: Any) -> str:
         "MAX_ROWS": MAX_ROWS,
         "STARTS": STARTS,
     }
-    return environment.get_template(template).render(values)
+    return environment
 
 
 def picture(panels: Sequence[chart.Panel], stamp: str, **layout: Any) -> str | None:
