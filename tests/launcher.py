@@ -1,7 +1,7 @@
 """Starts the `testbed` command by forking a process that has already imported what it needs.
 
 Those imports are half of a short run. Each command still gets a process of its own, in which it parses its
-arguments and exits as `python -m testbed` does.
+arguments, waits for its threads and runs its exit handlers as `python -m testbed` does.
 """
 
 import atexit
@@ -26,12 +26,15 @@ LIBRARIES = (
     "scipy.io", "scipy.optimize", "scipy.signal", "typer", "yaml", "zmq",
 )  # fmt: skip
 OURS = (
-    "testbed.cli.app", "testbed.cli.results", "testbed.doctor", "testbed.report.run_page", "testbed.runs.replay",
-    "testbed.runs.run", "testbed.sweep.run",
+    "fdaf.dsp.recorded.analysis", "fdaf.solvers.baselines", "fdaf.solvers.pdd.fast", "testbed.cli.app",
+    "testbed.cli.results", "testbed.doctor", "testbed.report.run_page", "testbed.report.sweep_page",
+    "testbed.runs.replay", "testbed.runs.run", "testbed.sweep.run",
 )  # fmt: skip
 PACKAGES = ("fdaf", "sim_backend", "testbed")
 NUMBER_BYTES = 12
 YOUNG_OBJECTS = 50_000  # between two collections of garbage; Python's own 700 are slower
+
+_statuses = []  # in a forked command, its exit status once it has one
 
 
 @cache
@@ -49,7 +52,7 @@ class Forked:
     """A running command, with as much of `subprocess.Popen` as the tests use. Use it in a `with`.
 
     stdout: a file, or subprocess.PIPE. stderr: a file. afresh: the command imports our packages by itself,
-    and so draws its report's pictures whatever $FDAF_BLANK_PICTURES says.
+    draws its report's pictures whatever $FDAF_BLANK_PICTURES says, and ends by freeing its modules.
     """
 
     def __init__(self, arguments, *, cwd, stdout, stderr, start_new_session=False, afresh=False):
@@ -117,15 +120,16 @@ def run(arguments, cwd, timeout, afresh=False):
         return subprocess.CompletedProcess(arguments, status, out.read_text(), err.read_text())
 
 
-def _leave_pictures_blank():
-    """Matplotlib takes half of a short run to draw its report. The curves are still computed."""
-    chart = sys.modules["testbed.report.chart"]
-    draw = chart.draw
+def without_report_pictures(draw):
+    """Return `chart.draw` for files only. Matplotlib takes half of a short run to draw its report.
+
+    The report's curves are still computed.
+    """
 
     def draw_files_only(panels, stamp, image_format, **layout):
         return b"<svg/>" if image_format == "svg" else draw(panels, stamp, image_format, **layout)
 
-    chart.draw = draw_files_only
+    return draw_files_only
 
 
 def _reopen_output():
@@ -148,8 +152,23 @@ def _become_command(arguments, cwd, environment, afresh):
         for name in [name for name in sys.modules if name.partition(".")[0] in PACKAGES]:
             del sys.modules[name]
     elif environment.get("FDAF_BLANK_PICTURES"):
-        _leave_pictures_blank()
-    runpy.run_module("testbed", run_name="__main__", alter_sys=True)
+        chart = sys.modules["testbed.report.chart"]
+        chart.draw = without_report_pictures(chart.draw)
+    try:
+        runpy.run_module("testbed", run_name="__main__", alter_sys=True)
+    except SystemExit as stop:
+        if not afresh:
+            _statuses.append(stop.code)
+        raise
+
+
+def _leave_early():
+    """The last exit handler. Freeing the modules would copy every page that the fork shares with the launcher."""
+    if _statuses:
+        with suppress(OSError):  # Python then reports it in its own way
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(_statuses[0])
 
 
 def _attend(link, stdout, stderr):
@@ -180,9 +199,15 @@ def _reap(*_):
 
 def _serve():
     gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(_leave_early)
     for name in (*LIBRARIES, *OURS):
         importlib.import_module(name)
-    sys.modules["testbed.cli.app"].build_app()  # imports each subcommand
+    sys.modules["typer"].main.get_command(
+        sys.modules["testbed.cli.app"].build_app()
+    )  # imports each subcommand
+    templates = sys.modules["testbed.report.page"].templates()
+    for name in templates.list_templates():
+        templates.get_template(name)
     gc.freeze()
     signal.signal(signal.SIGCHLD, _reap)
     with socket.socket(fileno=os.dup(0)) as tests:

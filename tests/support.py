@@ -34,11 +34,11 @@ def _can_fork():
     return all(os.environ.get(name) == value for name, value in READ_AT_START.items())
 
 
-def start(*arguments, **options):
+def start(*arguments, afresh=False, **options):
     """Start the real `testbed` command. Benchmarks, which measure its time and memory, never get a forked one."""
     arguments = [*map(str, arguments)]
     if "PYTEST_CURRENT_TEST" in os.environ and _can_fork():
-        return launcher.Forked(arguments, **options)
+        return launcher.Forked(arguments, afresh=afresh, **options)
     return subprocess.Popen([*COMMAND, *arguments], **options)
 
 
