@@ -9,10 +9,11 @@ from contextlib import contextmanager, nullcontext, suppress
 from testbed.sweep import run
 from testbed.sweep.cluster import Where
 from testbed.sweep.plan import Request, make_plan
+from tests.net.rig import TINY
 from tests.support import start
 
 HERE = Where(workers=0)
-SMALL = {"sim.antennas": 2, "waveform.frame_symbols": 1024, "design.methods": "direct", "trials": 2}
+SMALL = TINY | {"trials": 2}
 
 
 def watching(watch=lambda point, rows: None):

@@ -15,16 +15,16 @@ from functools import partial
 
 import psutil
 import pytest
-from distributed import Client
 
 from testbed import TestbedError
 from testbed.sweep import cluster
 from testbed.sweep.cluster import Where, open_pool
 from tests.campaigns.sweeps import read_csv, resume, started, sweep, tables, wait_for
+from tests.faults.processes import flags
 from tests.support import cli_json
 
 AXIS, TRIALS = "sim.kappa_r_db,sim.beta_r_db=-50:-30:10", 64
-SMALL = ("--set", "sim.antennas=2", "--set", "waveform.frame_symbols=1024", "--methods", "direct")
+SMALL = flags({})
 MODEL = ("sweep", "--vary", AXIS, "--model-only", "--trials", TRIALS, *SMALL)
 NODES = ("sweep", "--vary", AXIS, "--trials", 2, *SMALL)
 
@@ -88,6 +88,8 @@ def test_a_local_cluster_stays_on_loopback_and_ends_with_the_sweep(tmp_path, sig
 
 @pytest.mark.long
 def test_a_separate_scheduler_that_loses_a_worker_and_then_itself(predicted, measured, tmp_path):
+    from distributed import Client
+
     loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     file = tmp_path / "scheduler.json"
 
@@ -123,6 +125,41 @@ def test_a_separate_scheduler_that_loses_a_worker_and_then_itself(predicted, mea
     assert "scheduler was lost" in said
     assert "Traceback" not in said
     assert tables(resume(out).folder) == measured
+
+
+@pytest.fixture
+def lab_cluster():
+    """A scheduler on loopback with two workers, all in threads of this process."""
+    from distributed import LocalCluster
+
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=False, scheduler_kwargs={"dashboard": False}, **loopback
+    ) as threads:
+        yield threads
+
+
+def test_a_schedulers_workers_give_the_results_of_this_process(lab_cluster, tmp_path):
+    grid = {"model_only": True, "trials": 2}
+    shared = sweep(tmp_path / "shared", AXIS, where=Where(scheduler=lab_cluster.scheduler_address), **grid)
+    assert tables(shared.folder) == tables(sweep(tmp_path / "here", AXIS, **grid).folder)
+
+
+def slow_job(marker):
+    wait_for(marker.exists)
+    return "slow"
+
+
+def test_results_come_in_the_order_of_the_jobs_until_the_scheduler_is_lost(
+    lab_cluster, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(cluster, "_LOOK_S", 0.1)
+    marker = tmp_path / "marker"
+    with open_pool(Where(scheduler=lab_cluster.scheduler_address), 2) as pool:
+        assert list(pool.results([partial(slow_job, marker), marker.touch])) == ["slow", None]
+        lab_cluster.close()
+        with pytest.raises(TestbedError, match="scheduler was lost"):
+            list(pool.results([int]))
 
 
 @pytest.mark.parametrize("through_nodes", [False, pytest.param(True, marks=pytest.mark.long)])

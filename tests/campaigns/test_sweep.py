@@ -3,7 +3,6 @@ import shutil
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from testbed import InputError, load_run
 from testbed.backend.simulated import serve_air
@@ -16,6 +15,7 @@ from testbed.sweep.cluster import Where
 from tests.campaigns.sweeps import SMALL, read_csv, resume, stop_after, sweep, tables
 
 NOISE = "sim.noise_dbm=-50,-60"
+STUDENT_3 = 3.182446305  # the 97.5 % quantile of t with three degrees of freedom
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,6 @@ def measured(tmp_path_factory):
     return sweep(tmp_path_factory.mktemp("measured"), NOISE)
 
 
-@pytest.mark.long
 def test_a_point_is_the_run_with_its_settings(measured, tmp_path):
     alone = run.start(settings_from({}, SMALL | {"sim.noise_dbm": -60}), tmp_path, lambda trial: None)
     point = load_run(measured.folder / "points/0001")
@@ -44,7 +43,6 @@ def test_a_point_is_the_run_with_its_settings(measured, tmp_path):
         {"design.saturation": {"tx_limit_dbfs": -20, "rx_limit_dbfs": -28}, "nodes.relay.rx_gain_db": 5},
     ],
 )
-@pytest.mark.long_cases("changes1", "changes2")
 def test_the_model_alone_predicts_what_the_nodes_measure(tmp_path, changes):
     changes = changes | {"trials": 1, "design.streams": 1, "measurement.frames": 8, "sim.noise_dbm": -45}
     (model,) = sweep(tmp_path / "model", model_only=True, **changes).summary
@@ -60,7 +58,7 @@ def test_points_and_methods_share_their_draws(tmp_path):
     assert len(set(unaware[0])) == 4
 
     mean, margin = (done.summary[-1][key] for key in ("mse_predicted", "mse_predicted_margin"))
-    expected = stats.t.interval(0.95, 3, unaware[0].mean(), stats.sem(unaware[0]))
+    expected = unaware[0].mean() + np.array([-1, 1]) * STUDENT_3 * unaware[0].std(ddof=1) / np.sqrt(4)
     assert (mean - margin, mean + margin) == pytest.approx(expected)
     for row in rows:
         parts = [float(value) for key, value in row.items() if key.startswith("budget_")]
@@ -160,13 +158,13 @@ def test_resume_refuses_what_has_changed(tmp_path):
     assert resume(out, changes={"trials": 2}, vary=["sim.noise_dbm=-50:-60:-10"]).info.status == "complete"
 
 
-@pytest.mark.long
 def test_the_model_alone_and_the_nodes_show_the_same_gain_from_sub_bands(tmp_path):
     room = {
         "sim.room.delay_spread_ns": 200,
         "sim.noise_dbm": -60,
         "sim.gain_sd_db": -60,
         "sim.gain_rr_db": -20,
+        "trials": 1,
     }
     found = {}
     for model_only in (True, False):

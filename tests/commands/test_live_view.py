@@ -4,25 +4,26 @@ import signal
 import subprocess
 
 import testbed
-from tests.lab import SMALL, flags
-from tests.support import COMMAND
+from tests.faults.processes import flags
+from tests.support import start
 
 
-def test_track_draws_the_nodes_on_a_terminal_until_it_is_interrupted(tmp_path):
+def test_track_draws_the_nodes_on_a_terminal_until_it_is_interrupted(tmp_path, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "100")
     ours, theirs = pty.openpty()
-    command = [*COMMAND, "track", "--out=run", *flags(*SMALL)]
-    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "100"}
-    with subprocess.Popen(
-        command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, stderr=theirs
-    ) as process:
-        os.close(theirs)
+    with os.fdopen(theirs, "wb") as terminal:
+        process = start(
+            "track", "--out=run", *flags({}), cwd=tmp_path, stdout=subprocess.PIPE, stderr=terminal
+        )
+    with process:
         screen = b""
         try:
             while b"step 2" not in screen:
                 screen += os.read(ours, 65536)
         finally:
             process.send_signal(signal.SIGINT)
-        summary = process.communicate()[0].decode()
+        summary = process.stdout.read().decode()
     os.close(ours)
     assert all(
         word in screen.decode(errors="ignore") for word in ("source", "relay", "destination", "dBFS", "▁")

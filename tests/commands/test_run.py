@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 import testbed
+from tests.faults import processes
 from tests.lab import SMALL, flags
 from tests.support import cli, cli_json
 
 ONE = ("run", "--trials=1", *flags(*SMALL))
+BRIEF = processes.flags({})  # where no figure has to be exact
 
 
 def test_the_default_run_and_its_folder(tmp_path):
@@ -53,11 +55,11 @@ def test_the_default_run_and_its_folder(tmp_path):
     assert designed["mse"] == pytest.approx(float(rows[0]["mse_predicted"]), rel=1e-6)
 
 
-@pytest.mark.long
 def test_the_seed_decides_the_results(tmp_path):
-    one, other = ({"PYTHONHASHSEED": seed} for seed in ("97", "98"))  # the order of a set must not matter
-    for name, seed, env in (("a", 5, one), ("b", 5, other), ("c", 6, None)):
-        assert cli_json(*ONE, "--seed", seed, "--out", name, cwd=tmp_path, env=env)["seed"] == seed
+    rehashed = {"PYTHONHASHSEED": "97"}  # the order of a set must not matter
+    for name, seed, env in (("a", 5, None), ("b", 5, rehashed), ("c", 6, None)):
+        done = cli_json("run", "--trials=1", *BRIEF, "--seed", seed, "--out", name, cwd=tmp_path, env=env)
+        assert done["seed"] == seed
     a, b, c = ((tmp_path / name / "results.csv").read_bytes() for name in "abc")
     assert a == b != c
 
@@ -126,7 +128,7 @@ def test_the_simulator_takes_channels_from_a_file_and_from_a_run(tmp_path):
 
 
 def test_track_prints_plain_lines_where_there_is_no_terminal(tmp_path):
-    done = cli("track", "--steps=3", "--out=run", "--json", *flags(*SMALL), cwd=tmp_path)
+    done = cli("track", "--steps=3", "--out=run", "--json", *BRIEF, cwd=tmp_path)
     assert [line.split(":")[0] for line in done.stderr.splitlines()] == ["step 0", "step 1", "step 2"]
     assert json.loads(done.stdout)["designs"] == 1
     assert len(testbed.load_run(tmp_path / "run").results) == 3

@@ -16,7 +16,8 @@ from testbed.sweep.cluster import Where
 from testbed.sweep.plan import Request, make_plan
 from testbed.version import SOFTWARE, version_of
 from tests.campaigns.sweeps import watching
-from tests.lab import SMALL, settings
+from tests.lab import settings
+from tests.net.rig import TINY
 from tests.support import ROOT, cli
 
 
@@ -61,7 +62,7 @@ def test_a_resumed_run_marks_each_trial(tmp_path):
 class ServedAir(ExitStack):
     def __init__(self):
         super().__init__()
-        self.changes = (*SMALL, "waveform.frame_symbols=1024", "trials=2")
+        self.changes = (*(f"{key}={value}" for key, value in TINY.items()), "trials=2")
         self.address = self.enter_context(serve_air(settings(*self.changes), "tcp://127.0.0.1:*"))
         self.settings = settings(*self.changes, f"sim.air_address={self.address}")
 

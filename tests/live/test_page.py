@@ -29,6 +29,10 @@ from tests.net.rig import TINY, until
 NOTES = '<img src="http://127.0.0.1:9/x" onerror="document.title=1"></p><script>document.title=2</script>'
 DRAWN = """Object.fromEntries(["spectra", "results", "constellations"].map(id => [id,
     [...document.getElementById(id).children].map(chart => chart.querySelectorAll(".point, .js-line").length)]))"""
+# The page rests for up to two seconds after each chart.
+SHORT_RESTS = (
+    "{ const wait = setTimeout; window.setTimeout = (then, ms) => wait(then, Math.min(ms ?? 0, 200)); }"
+)
 
 
 def ask(address, method="GET", path="/state", **headers):
@@ -48,6 +52,7 @@ def test_chromium_follows_a_real_run_with_no_error_and_asks_no_other_host(tmp_pa
         ]
         assert {one.laddr.ip for one in listening} == {"127.0.0.1"}
         browser.open(address)
+        browser.evaluate(SHORT_RESTS)
 
         def text(name):
             return browser.evaluate(f"document.getElementById('{name}').innerText")

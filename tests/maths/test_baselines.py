@@ -27,7 +27,6 @@ def perfect(problem):
 
 @settings(max_examples=12)
 @given(seeds, st.sampled_from([method.name for method in SIMPLIFIED]))
-@pytest.mark.long
 def test_awareness_beats_rxopt_which_beats_the_plain_baseline(seed, name):
     problem = uneven(seed)
     plain, rxopt = (fdaf.design(problem, method) for method in (name, f"{name}+rxopt"))

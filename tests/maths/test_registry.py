@@ -3,13 +3,10 @@
 import re
 import shutil
 
-import pytest
-
 from tests.lab import SMALL, flags
 from tests.support import ROOT, cli_json
 
 
-@pytest.mark.long
 def test_a_method_takes_one_file_and_one_line(tmp_path):
     recipe = (ROOT / "docs/architecture.md").read_text().partition("## Adding a method")[2]
     module = re.search(r"```python\n(.*?)```", recipe, re.DOTALL)[1]

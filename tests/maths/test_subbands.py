@@ -241,7 +241,6 @@ def test_a_thousand_sub_bands_are_designed_for():
 
 
 @pytest.mark.parametrize("groups", [1, 8])
-@pytest.mark.long_cases("8")
 def test_the_interval_covers_errors_that_are_shared_or_independent(groups):
     problem = paper(antennas=2, streams=1, subbands=8, training=1)
     problem = replace(problem, Crx_rr=None)

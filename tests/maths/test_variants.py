@@ -39,7 +39,6 @@ def test_matches_a_general_optimiser_on_the_full_problem(objective, saturation, 
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from(["direct", "pdd"]), st.booleans())
-@pytest.mark.long
 def test_each_objective_wins_by_its_own_measure(seed, method, saturation):
     problem = uneven(seed)
     if saturation:

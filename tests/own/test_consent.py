@@ -8,12 +8,13 @@ import testbed
 from testbed.backend.consent import check_consent
 from testbed.errors import InputError
 from testbed.settings import settings_from
-from tests.lab import SMALL, flags
+from tests.faults.processes import flags
 from tests.support import cli, cli_json
 
 TELLTALE = "open('ran', 'w').close()\nfrom methods import good, raises\n"
 OWN = (
-    *flags(*SMALL, "design.custom={mine: {python: 'telltale.py:good'}, bad: {python: 'telltale:raises'}}"),
+    *flags({"design.streams": 1}),
+    "--set=design.custom={mine: {python: 'telltale.py:good'}, bad: {python: 'telltale:raises'}}",
     "--set=design.methods=direct,mine,bad",
     "--trials=2",
     "--out=folder",
@@ -54,7 +55,6 @@ def test_opening_a_run_runs_none_of_its_code_and_resuming_needs_consent(home):
     assert (home / "folder/results.csv").read_bytes() == whole
 
 
-@pytest.mark.long
 def test_a_sweep_is_resumed_only_with_consent_and_the_same_code(home):
     whole = made(home, "sweep", "--model-only", "--workers=0")
     journal = home / "folder/journal.jsonl"

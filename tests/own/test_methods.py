@@ -3,19 +3,21 @@
 import re
 import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
+from scipy.io import savemat
 
 import fdaf
 import testbed
 from testbed.backend import simulated
 from testbed.backend.lab import open_bench
 from testbed.controller.trial import run_trial
+from testbed.custom import process
 from testbed.custom.code import read_codes
 from testbed.custom.designer import Designer
 from testbed.custom.runner import Runner
@@ -24,9 +26,11 @@ from testbed.records.trial import Flagged
 from testbed.runs import run
 from testbed.runs.tracker import Tracker
 from testbed.settings import load_settings, settings_from
+from tests import launcher
+from tests.faults import processes
 from tests.maths.problems import assert_feasible, paper
 from tests.net.rig import TINY, until
-from tests.support import COMMAND, cli, cli_json, start, unavailable
+from tests.support import cli, cli_json, start, unavailable
 
 PROBLEM = paper(antennas=2, streams=1)
 
@@ -41,7 +45,7 @@ def function(name, **more):
 
 
 def program(source, **more):
-    return {"command": [sys.executable, "-c", f"import sys, scipy.io as io; {source}"], **more}
+    return {"command": [sys.executable, "-c", f"import sys; {source}"], **more}
 
 
 def design_by(method):
@@ -87,20 +91,21 @@ FAILURES = {
     "raises": (function("raises"), "method_error", "ValueError: the matrix is singular (methods.py, line"),
     "exits": (function("exits"), "method_error", "SystemExit: 3"),
     "crashes": (function("crashes"), "method_error", "was ended by signal 6"),
-    "hangs": (function("hangs", timeout_s=1), "method_timeout", "within 1 s"),
+    "hangs": (function("hangs", timeout_s=0.1), "method_timeout", "within 0.1 s"),
     "nothing": (function("nothing"), "invalid_design", "returned NoneType, and must return (F, G)"),
     "words": (function("words"), "invalid_design", "F: must be an array of numbers, not str"),
     "transposed": (function("transposed"), "invalid_design", "F: has shape (1, 2), but must be (2, 1)"),
     "not_finite": (function("not_finite"), "invalid_design", "G: contains NaN"),
     "fails": (program("sys.exit('no licence')"), "method_error", "exited with status 1: no licence"),
-    "sleeps": (program("import time; time.sleep(600)", timeout_s=1), "method_timeout", "within 1 s"),
+    "sleeps": (program("import time; time.sleep(600)", timeout_s=0.1), "method_timeout", "within 0.1 s"),
     "silent": (program("pass"), "method_error", "wrote nothing"),
     "text": (program("open(sys.argv[2], 'w').write('F')"), "invalid_design", "design.mat is neither"),
-    "half": (program("io.savemat(sys.argv[2], {'F': 1})"), "invalid_design", "holds no G"),
+    "half": (program("import shutil; shutil.copy('F.mat', sys.argv[2])"), "invalid_design", "holds no G"),
 }
 
 
 def test_a_method_that_fails_flags_its_own_row_and_the_run_goes_on(home):
+    savemat(home / "F.mat", {"F": 1})
     custom = {name: method for name, (method, _, _) in FAILURES.items()}
     chosen = settings(custom, **{"trials": 2, "design.methods": [*custom, "direct"]})
     done = testbed.load_run(run.start(chosen, home / "run", lambda _: None))
@@ -114,11 +119,17 @@ def test_a_method_that_fails_flags_its_own_row_and_the_run_goes_on(home):
         assert np.array_equal(done.arrays(1, name)["H_sr"], done.arrays(1, "direct")["H_sr"]), name
 
 
-def test_what_a_method_prints_goes_to_the_run_folder_and_not_to_the_terminal(home):
-    own = "--set=design={methods: 'direct,mine', custom: {mine: {python: 'methods.py:raises'}}}"
-    summary = cli_json("run", "--trials=1", "--set=sim.antennas=2", own, "--out=run", cwd=home)["methods"]
+def test_a_method_is_found_beside_its_settings_and_what_it_prints_goes_to_the_run_folder(home):
+    (home / "lab.yaml").write_text("design: {custom: {mine: {python: 'methods.py:raises'}}}")
+    (elsewhere := home / "elsewhere").mkdir()
+    own = "--config=../lab.yaml", *processes.flags({"design.methods": "direct,mine"})
+    summary = cli_json("run", "--trials=1", *own, "--out=run", cwd=elsewhere)["methods"]
     assert (summary["mine"]["flagged"], summary["direct"]["flagged"]) == (1, 0)
-    assert (home / "run/logs/method-mine.log").read_text().startswith("about to fail\nTraceback")
+    assert (elsewhere / "run/logs/method-mine.log").read_text().startswith("about to fail\nTraceback")
+    done = testbed.load_run(elsewhere / "run")
+    digest = done.info["code_sha256"]["mine"]
+    assert [row["code_sha256"] for row in done.results] == ["", digest]
+    assert digest in (elsewhere / "run/report.html").read_text()
 
 
 def test_a_design_over_the_limits_is_scaled_down_and_its_row_says_so(home):
@@ -133,7 +144,10 @@ def test_a_design_over_the_limits_is_scaled_down_and_its_row_says_so(home):
     assert fdaf.evaluate(problem, kept["F"], kept["G"]).power_r == pytest.approx(problem.power_r, rel=1e-6)
 
 
-def test_a_method_that_hung_is_ended_with_its_children_and_started_afresh(home):
+def test_a_method_that_hung_is_ended_with_its_children_and_started_afresh(home, monkeypatch):
+    # An hour passes as soon as the method hangs.
+    clock = SimpleNamespace(monotonic=lambda: 3600 * (home / "pids").exists())
+    monkeypatch.setattr(process, "time", clock)
     with Designer(settings({"mine": function("hangs_once", timeout_s=5)}).design) as designer:
         with pytest.raises(Flagged, match="within 5 s"):
             designer.design(PROBLEM, "mine")
@@ -177,7 +191,8 @@ def test_the_transmitters_are_muted_while_a_method_thinks(home, monkeypatch):
 def test_a_commands_words_pass_through_no_shell(home):
     word = "$(touch shell); `touch shell` > shell"
     source = (
-        f"assert sys.argv[1] == {word!r}; p = io.loadmat(sys.argv[2]); assert p['streams'].dtype == float; "
+        f"import scipy.io as io; assert sys.argv[1] == {word!r}; "
+        "p = io.loadmat(sys.argv[2]); assert p['streams'].dtype == float; "
     )
     method = program(
         source + "io.savemat(sys.argv[3], {'F': [[0.1], [0]], 'G': p['H_rr'], 'C': [[1], [2j]]})"
@@ -276,7 +291,9 @@ def test_the_design_command_takes_them_too(home):
     with np.load("design.npz") as saved:
         assert fdaf.evaluate(PROBLEM, **saved).mse == pytest.approx(found["mse"])
     assert (found["method"], found["scaled"][:4], len(found["code_sha256"])) == ("loud", "F by", 64)
-    done = subprocess.run([*COMMAND, "design", "problem.npz", "--method=bad"], capture_output=True, text=True)
+    done = launcher.run(
+        ["design", "problem.npz", "--method=bad"], home, 200
+    )  # it shows the method's traceback
     assert (done.returncode, "error: bad: ValueError: the matrix is singular" in done.stderr) == (1, True)
 
 
@@ -285,11 +302,10 @@ def test_the_design_command_takes_them_too(home):
 )
 def test_a_sweep_runs_them_on_dask_workers(home, how):
     Path("config.yaml").write_text(
-        "sim: {antennas: 2}\n"
         "design: {custom: {mine: {python: 'methods.py:good'}, bad: {python: 'methods.py:nothing'}}}"
     )
     arguments = ("sweep", how, "--vary=sim.noise_dbm=-50,-40", "--methods=direct,mine,bad", "--trials=1")
-    summary = cli_json(*arguments, "--workers=2", "--out=sweep", cwd=home)["summary"]
+    summary = cli_json(*arguments, *processes.flags({}), "--workers=1", "--out=sweep", cwd=home)["summary"]
     assert [row["flagged"] for row in summary] == [0, 0, 1] * 2
     assert summary[0]["mse_predicted"] < summary[1]["mse_predicted"] < summary[4]["mse_predicted"]
     assert "it returned NoneType" in (home / "sweep/results.csv").read_text()

@@ -4,8 +4,7 @@ import asyncio
 import csv
 import gc
 import re
-import subprocess
-import sys
+import runpy
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -27,6 +26,7 @@ from tests.own.methods import good, loud
 from tests.support import ROOT
 
 SMALL = TINY | {"design.streams": 1}
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 @pytest.fixture
@@ -37,7 +37,6 @@ def on_air(home, monkeypatch):
     return lambda: air.on_air("source") or air.on_air("relay")
 
 
-@pytest.mark.long
 def test_a_script_gets_what_a_run_gets(home):
     changes = SMALL | {"design.methods": ["pdd", "unaware+rxopt", "no-relay", "half-duplex"], "trials": 2}
     run.start(settings_from({}, changes), home / "run", lambda _: None)
@@ -189,9 +188,9 @@ def test_the_manuals_script_runs(home):
     assert names["best"]["mse_measured"] < names["mine"]["mse_measured"]
 
 
-@pytest.mark.long
 def test_the_example_compares_its_method_with_pdd(home):
-    subprocess.run([sys.executable, "own_method.py"], check=True, capture_output=True)
+    (home / "config.yaml").write_text(settings_from({}, TINY).model_dump_json())
+    runpy.run_path("own_method.py", run_name="__main__")
     (folder,) = (home / "runs").iterdir()
     rows = testbed.load_run(folder).results
     assert [row["method"] for row in rows] == ["pdd", "eigenbeams"] * 3

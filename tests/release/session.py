@@ -4,12 +4,13 @@ import csv
 import json
 import signal
 import subprocess
+import sys
 
 import numpy as np
 
 from fdaf.paper import draw_problem
 from tests.lab import flags
-from tests.support import COMMAND, cli
+from tests.support import cli, start
 
 LAB = flags(
     "sim.antennas=2", "sim.profile=pluto", "sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15",
@@ -88,8 +89,10 @@ def _serve(folder, script):
     servers, answers, shared = [], [], []
     try:
         for arguments in script:
-            command = [*COMMAND, *arguments, *shared * (arguments[0] == "node"), "--json"]
-            servers.append(subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE))
+            command = [*arguments, *shared * (arguments[0] == "node"), "--json"]
+            servers.append(
+                start(*command, cwd=folder, stdout=subprocess.PIPE, stderr=sys.stderr, afresh=True)
+            )
             answers.append(json.loads(servers[-1].stdout.readline()))
             shared = [f"--set=sim.air_address={answers[0]['address']}"]
     finally:
@@ -99,14 +102,19 @@ def _serve(folder, script):
     return [(server.returncode, answer) for server, answer in zip(servers, answers, strict=True)]
 
 
+def _finish(folder, script):
+    """Run each command to its end. At its first use, it has to import all that it needs by itself."""
+    used = set()
+    for name, *arguments in script:
+        done = cli(name, *arguments, "--json", cwd=folder, afresh=name not in used)
+        used.add(name)
+        yield done.returncode, json.loads(done.stdout)
+
+
 def play(name, folder):
     """Run one of SCRIPTS in an empty folder. Return the exit statuses, the JSON keys and the figures."""
     _write_inputs(folder)
-    if name == "servers":
-        ended = _serve(folder, SCRIPTS[name])
-    else:
-        finished = (cli(*arguments, "--json", cwd=folder, afresh=True) for arguments in SCRIPTS[name])
-        ended = [(done.returncode, json.loads(done.stdout)) for done in finished]
+    ended = list((_serve if name == "servers" else _finish)(folder, SCRIPTS[name]))
     figures = ("mse", "rate", "power_s", "loop_gain", "delay_samples", "cfo_hz", "residual_db")
     return {
         "commands": [

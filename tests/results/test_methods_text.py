@@ -3,6 +3,7 @@ import re
 import shutil
 from dataclasses import replace
 
+import pytest
 import yaml
 
 from fdaf.dsp.screen import Bursts
@@ -16,6 +17,8 @@ from testbed.runs import run
 from testbed.settings import settings_from
 from tests.net.rig import TINY
 from tests.support import ROOT
+
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 def ending_of(folder, tmp_path):
