@@ -4,6 +4,7 @@ The child reads its settings from standard input, and ends when that closes: als
 """
 
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -107,6 +108,7 @@ class ChildNode:
 
 
 def _main(name: str, address: str) -> None:
+    gc.freeze()  # No collection, in a stream or at the exit, need go through what the imports have made.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     stop = threading.Event()
     # Radio libraries print to standard output, which is kept for the one answer.

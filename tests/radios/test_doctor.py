@@ -1,6 +1,7 @@
 """`testbed doctor` and `testbed emulate`, and the nodes that they meet."""
 
 import json
+import signal
 
 import pytest
 
@@ -107,7 +108,7 @@ def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(b
     assert "bands_hz" in found["source", "permission"]
     assert f"in use by process {node.pid}" in failures(lab.settings())["source", "radio"]
 
-    node.kill()
+    node.send_signal(signal.SIGKILL)
     node.wait()
     with lab.devices["source"].medium.lock:
         lab.devices["source"].boot()

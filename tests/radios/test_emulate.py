@@ -41,7 +41,7 @@ def test_a_signal_goes_to_the_command_and_the_emulators_outlast_it(tmp_path):
         "print('ready', flush=True); time.sleep(100)"
     )
     with Command(tmp_path, "emulate", "--", *PYTHON, code) as emulator:
-        assert emulator.stdout.readline() == "ready\n"
+        assert emulator.stdout.readline() == b"ready\n"
         emulator.send_signal(signal.SIGTERM)
         assert emulator.finish()[0] == 6
 

@@ -1,4 +1,4 @@
-"""The whole experiment, through the real command and the real libraries, against the emulators."""
+"""The whole experiment, through the real libraries, against the emulators."""
 
 import csv
 import json
@@ -9,14 +9,16 @@ import psutil
 import pytest
 
 from testbed.backend.lab import open_bench
-from testbed.errors import InputError
-from tests.radios.lab import MIXED, PATIENT, Command, is_silent
+from testbed.errors import InputError, TestbedError
+from tests.lab import flags
+from tests.radios.lab import MIXED, PATIENT, QUICK, Command, is_silent
 from tests.radios.rig import BY_CTYPES, BY_PYTHON, NODES, eventually, need
 from tests.support import cli, cli_json
 
 # At the paper's levels most of the error is thermal noise, which would hide a driver's faults.
 CLEAR = ("sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15")
-ONE_TRIAL = ("--trials", 1, "--set", "design.methods=pdd", "--out", "out")
+PDD = "design.methods=pdd"
+ONE_TRIAL = ("--trials", 1, "--set", PDD, "--out", "out")
 ENDLESS = ("run", "--trials", "10000", "--out", "out")
 
 
@@ -52,13 +54,13 @@ def assert_agrees(folder, drivers, antennas):
         ),
     ],
 )
-@pytest.mark.long_cases("python-pluto-1-pluto-faults0", "python-pluto-2-ideal-faults1")
+@pytest.mark.long_cases("python-pluto-2-ideal-faults1")
 def test_measured_mse_is_within_half_a_decibel_despite_faults(
     binding, make_lab, backend, antennas, profile, faults
 ):
     lab = make_lab(f"backend={backend}", f"sim.antennas={antennas}", f"sim.profile={profile}", *CLEAR)
     lab.emulated.inject(faults)
-    assert cli_json("run", "--backend", backend, *ONE_TRIAL, cwd=lab.folder)["emulated"] is True
+    lab.run(PDD)
     assert_agrees(lab.folder, [backend] * 3, antennas)
     for name, fault, *_ in (text.split(":") for text in faults):
         assert lab.devices[name].counts[fault]
@@ -66,12 +68,12 @@ def test_measured_mse_is_within_half_a_decibel_despite_faults(
 
 
 @BY_CTYPES
-def test_a_trial_starts_again_when_a_radio_has_had_to_recalibrate(binding, make_lab):
+def test_a_trial_starts_again_when_a_radio_has_had_to_recalibrate(binding, make_lab, caplog):
     lab = make_lab(*MIXED, *CLEAR)
     lab.emulated.inject(["relay:wedge:16"])
-    done = cli("run", *ONE_TRIAL, cwd=lab.folder)
-    assert (done.returncode, "the relay has voided its estimates" in done.stderr) == (0, True), done.stderr
-    assert "start the trial again" in done.stderr
+    lab.run(PDD)
+    assert "the relay has voided its estimates" in caplog.text
+    assert "start the trial again" in caplog.text
     assert_agrees(lab.folder, ["pluto", "soapy", "pluto"], 2)
 
 
@@ -114,7 +116,7 @@ def test_sigterm_to_a_node_of_its_own_silences_its_pluto(make_lab):
     node, address = lab.start_node("source")
     run = lab.start(*ENDLESS, "--set", address)
     with lab.held_on_air(run):
-        node.terminate()
+        node.send_signal(signal.SIGTERM)
     assert node.finish()[0] == 130
     assert is_silent({"source": lab.devices["source"].status()})
 
@@ -140,8 +142,9 @@ def test_the_power_ramp_stops_short_of_the_ceiling_when_a_receiver_would_clip(ma
         return listen(*arguments)
 
     monkeypatch.setattr(air, "receive", note_gain)
-    done = cli("run", *ONE_TRIAL, cwd=lab.folder)
-    assert (done.returncode, "relay's receiver" in done.stderr, "clip" in done.stderr) == (1, True, True)
+    with pytest.raises(TestbedError, match=r"relay's receiver.*clip") as raised:
+        lab.run(PDD)
+    assert raised.value.exit_status == 1
     assert -89 < max(gains_on_air) <= lab.settings().node("relay").max_tx_gain_db - 10
     lab.assert_silent()
 
@@ -163,7 +166,7 @@ def test_doctor_silences_the_pluto_of_a_killed_node(make_lab):
         (source,) = (child for child in psutil.Process(run.pid).children() if "source" in child.cmdline())
         for process in (*source.children(), source):  # its watchdog first
             process.kill()
-        run.kill()  # so that nothing but the doctor can mute it
+        run.send_signal(signal.SIGKILL)  # so that nothing but the doctor can mute it
     run.finish()  # The other nodes share its standard error, so this waits for them too.
     eventually(lambda: lab.devices["source"].status()["emitting"] == ["carrier"])
     assert is_silent({name: lab.devices[name].status() for name in NODES[1:]})
@@ -178,7 +181,8 @@ def test_without_radio_libraries_sim_works_and_pluto_says_what_to_install(tmp_pa
             f"open('imported', 'w').close()\nraise ModuleNotFoundError('No module named {module}')"
         )
     env = {"PYTHONPATH": str(tmp_path / "hidden")}
-    assert cli_json("run", "--backend", "sim", *ONE_TRIAL, cwd=tmp_path, env=env)["status"] == "complete"
+    simulated = cli_json("run", "--backend", "sim", *flags(*QUICK), *ONE_TRIAL, cwd=tmp_path, env=env)
+    assert simulated["status"] == "complete"
     assert not (tmp_path / "imported").exists()
     done = cli("run", "--backend", "pluto", cwd=tmp_path, env=env)
     (message,) = done.stderr.splitlines()

@@ -4,11 +4,10 @@ import pytest
 
 from sim_backend.emulators.soapy_device import RX, TX
 from testbed.doctor import examine
-from testbed.errors import RadioError
+from testbed.errors import InputError, RadioError, TestbedError
 from testbed.radios.soapy.opening import device_arguments
 from testbed.settings.drivers import SoapyOptions, soapy_arguments
 from tests.radios.rig import BY_CTYPES, BY_PYTHON
-from tests.support import cli
 
 pytestmark = pytest.mark.usefixtures("binding")
 DAUGHTERBOARDS = ("backend=soapy", "sim.antennas=1", "design.methods=direct")
@@ -60,13 +59,17 @@ def test_an_x310s_dc_tracking_is_turned_off_though_its_module_does_not_list_it(m
 
 
 @BY_PYTHON
-def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_refused(make_n210_lab):
+def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_refused(
+    make_n210_lab, caplog
+):
     lab = make_n210_lab("nodes.source.tx_gain_db=-20")
     words = "goes down only to -31.5 dB, so the ramp starts 11.5 dB below"
     assert any(found.node == "source" and words in found.message for found in examine(lab.settings()))
-    done = cli("run", "--trials=1", "--set=nodes.relay.tx_gain_db=-40", cwd=lab.folder)
-    assert (done.returncode, words in done.stderr) == (2, True)
-    assert "nodes.relay.tx_gain_db: the relay's radio goes down only to -31.5 dB" in done.stderr
+    with pytest.raises(
+        InputError, match=r"nodes.relay.tx_gain_db: the relay's radio goes down only to -31.5 dB"
+    ):
+        lab.run("nodes.relay.tx_gain_db=-40")
+    assert words in caplog.text
     assert not any(device.counts["blocks"] for device in lab.devices.values())
 
 
@@ -74,6 +77,6 @@ def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_
 def test_a_short_ramp_stops_before_the_step_that_would_clip(make_n210_lab):
     gains = (f"nodes.{name}.tx_gain_db=-21.5" for name in ("source", "relay"))
     lab = make_n210_lab(*gains, "sim.gain_rr_db=26")
-    done = cli("run", "--trials=1", cwd=lab.folder)
-    assert (done.returncode, "would clip at the next step" in done.stderr) == (1, True), done.stderr
-    assert "-31.5 dB at the relay" in done.stderr.splitlines()[-1]
+    with pytest.raises(TestbedError, match="would clip at the next step") as raised:
+        lab.run()
+    assert (raised.value.exit_status, "-31.5 dB at the relay" in str(raised.value)) == (1, True)

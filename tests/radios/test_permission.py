@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 
 import pytest
 import yaml
@@ -10,18 +11,17 @@ from testbed.backend.limits import Limits
 from testbed.doctor import examine
 from testbed.errors import InputError, RadioError
 from testbed.radios.pluto import bare
+from testbed.runs import run
 from testbed.settings import settings_from
+from testbed.sweep import run as sweep
+from testbed.sweep.cluster import Where
+from testbed.sweep.plan import Request, make_plan
+from tests.radios.lab import QUICK
 from tests.radios.rig import BY_CTYPES, NODES, TUNING
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, cli_json
 
 ISM = [[2.4e9, 2.4835e9]]
 IN_ISM = [f"nodes.{name}.bands_hz={ISM}" for name in NODES[:2]]
-QUICK = (
-    "sim.antennas=1",
-    "design.methods=direct",
-    "waveform.frame_symbols=1024",
-    "calibration.powers_db=[0]",
-)
 
 
 def tuned(lab):
@@ -43,7 +43,7 @@ def test_the_doctor_tunes_no_transmitter_whose_permission_has_failed(make_lab):
 
 def test_a_run_calibrates_each_transmitter_once_in_its_band_and_never_the_destinations(make_lab):
     lab = make_lab(*QUICK, "radio.frequency_hz=915 MHz")
-    assert cli("run", "--trials=2", cwd=lab.folder).returncode == 0
+    assert cli_json("run", "--backend=pluto", "--trials=2", cwd=lab.folder)["emulated"] is True
     status = lab.bench.status()
     assert [status[name]["calibrations_hz"] for name in NODES] == [[915e6], [915e6], []]
     assert lab.devices["destination"].counts["tx_tunes"] == 0
@@ -93,39 +93,61 @@ def test_every_driver_leaves_a_receivers_transmitter_alone(binding, make_rig, mo
     assert rig.silent
 
 
-@pytest.mark.parametrize(
-    ("first", "again", "record"),
-    [
-        (["run", "--trials=1"], ["run"], "trials/0000.json"),
-        (["track", "--steps=1"], ["track"], "trials/0000.json"),
-        (["sweep", "--trials=1", "--vary=seed=1"], ["sweep"], "points/0000/trials/0000.json"),
-    ],
-    ids=["run", "track", "sweep"],
-)
-@pytest.mark.long_cases("track")  # it resumes through the same code as a run
-def test_resuming_keeps_to_todays_limits(make_lab, first, again, record):
-    lab = make_lab(*QUICK)
-    config, elsewhere = lab.folder / "config.yaml", lab.folder / "elsewhere"
+def ignore(*_):
+    pass
+
+
+def no_progress(*_):
+    return nullcontext(ignore)
+
+
+def begin(command, settings, out):
+    """Do as the command does, with the config.yaml of this folder."""
+    if command == "run":
+        run.start(settings, out, ignore)
+    elif command == "track":
+        run.track(settings, out, 1, ignore)
+    else:
+        sweep.start(make_plan(Request(None, None, {}, ["seed=1"], False)), out, Where(0), no_progress)
+
+
+def resume(command, out):
+    if command == "run":
+        run.resume(out, ignore)
+    elif command == "track":
+        run.resume_tracking(out, None, ignore)
+    else:
+        sweep.resume(out, Request(None, None, {}, (), False), Where(0), no_progress)
+
+
+@pytest.mark.parametrize("command", ["run", "track", "sweep"])
+def test_resuming_keeps_to_todays_limits(make_lab, monkeypatch, command):
+    lab = make_lab(*QUICK, "trials=1", "measurement.frames=1", "measurement.diagnose=false")
+    config, out, elsewhere = (lab.folder / name for name in ("config.yaml", "out", "elsewhere"))
     elsewhere.mkdir()
-    assert cli(*first, "--out=out", cwd=lab.folder).returncode == 0
-    (lab.folder / "out" / record).unlink()
+    monkeypatch.chdir(lab.folder)
+    lab.enter_context(lab.nodes_in_threads())
+    begin(command, lab.settings(), out)
+    (record,) = out.rglob("trials/0000.json")
+    record.unlink()
     before, tree = tuned(lab), yaml.safe_load(config.read_text())
 
-    def resume_with(cwd, **limits):
+    def limit_relay(**limits):
         nodes = tree["nodes"] | {"relay": tree["nodes"]["relay"] | limits}
         config.write_text(yaml.safe_dump(tree | {"nodes": nodes}))
-        return cli(*again, f"--resume={lab.folder / 'out'}", cwd=cwd)
 
     for cwd, limits, words in (
         (lab.folder, {"max_tx_gain_db": -30}, "gain of -10 dB is over the relay's own ceiling of -30 dB"),
         (elsewhere, {"bands_hz": [[902e6, 928e6]]}, "outside the relay's bands_hz (902 MHz to 928 MHz)"),
     ):
-        done = resume_with(cwd, **limits)
+        limit_relay(**limits)
+        done = cli(command, f"--resume={out}", cwd=cwd)
         assert (done.returncode, tuned(lab)) == (2, before)
         assert "config.yaml no longer allows" in done.stderr
         assert words in done.stderr
-    assert resume_with(lab.folder, bands_hz=[[2.438e9, 2.442e9]], max_tx_gain_db=-5).returncode == 0
-    assert (lab.folder / "out" / record).exists()
+    limit_relay(bands_hz=[[2.438e9, 2.442e9]], max_tx_gain_db=-5)
+    resume(command, out)
+    assert record.exists()
 
 
 def limited(tmp_path, today):

@@ -178,6 +178,8 @@ def test_streamed_turns_come_through_overflows_and_late_frames(make_lab, model, 
         "calibration.powers_db=[0]",
     )
     lab = make_lab(f"backend={model}", STREAM, profile, *GOOD_LINK, *sizes, real=real)
+    if model == "pluto" or real:  # The third case keeps a process for each node.
+        lab.enter_context(lab.nodes_in_threads())
     with cycles_of(lab.settings("design.methods=direct", f"measurement.frames={FRAMES}")) as cycles:
         assert gap_db(result_of(cycles)) < 0.4
         streams = cycles.streams
