@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sim_backend.channels import LOOP, draw_paths, with_fading
+from sim_backend.channels import LOOP, draw_path, draw_paths, with_fading
 from sim_backend.clock import SimulatedClock
 from sim_backend.faults import FAULTS
 from sim_backend.propagation import LONGEST_GAP, OngoingReception, Scene, receive
@@ -99,7 +99,7 @@ class Air:
         """Change the mean gain of the relay's path to itself, as turning an antenna would. Its shape stays."""
         with self._lock:
             self.world = replace(self.world, gain_rr_db=-isolation_db)
-            self._paths = self._paths | {LOOP: draw_paths(self.world, self._trial)[LOOP]}
+            self._paths = self._paths | {LOOP: draw_path(self.world, self._trial, LOOP)}
 
     def tune(self, name: str, tuning: Tuning) -> None:
         with self._lock:

@@ -71,10 +71,11 @@ def _padded(taps: np.ndarray, before: int, after: int) -> np.ndarray:
 
 def draw_paths(world: World, trial: int) -> dict[Ends, Path]:
     """Draw Rayleigh or Rician paths and a Rician loop. A draw depends on the seed, the trial and the array sizes."""
-    return {link: _draw_path(world, trial, link) for link in world.links}
+    return {link: draw_path(world, trial, link) for link in world.links}
 
 
-def _draw_path(world: World, trial: int, link: Ends) -> Path:
+def draw_path(world: World, trial: int, link: Ends) -> Path:
+    """Draw one link's path. It does not depend on the others."""
     rng, surroundings = (generator(world.seed, trial, purpose, *link) for purpose in ("path", "room"))
     shape = world.antennas[link[1]], world.antennas[link[0]]
     scattered, power = gaussian(rng, *shape), world.path_gain(link)

@@ -18,7 +18,8 @@ from tests.net.rig import TINY, until
 from tests.support import COMMAND, cli
 
 TRIALS = 4
-SETTINGS = settings_from({"trials": TRIALS}, TINY)
+ONE_ANTENNA = {"sim.antennas": 1}
+SETTINGS = settings_from({"trials": TRIALS}, TINY | ONE_ANTENNA)
 
 
 def ignore(_):
@@ -36,7 +37,7 @@ def rows_in_table(folder):
 
 def test_a_killed_run_resumes_to_the_same_results_and_refuses_changes(tmp_path, undisturbed):
     folder = tmp_path / "run"
-    with Processes(tmp_path, {}) as lab:
+    with Processes(tmp_path, ONE_ANTENNA) as lab:
         controller = lab.start_run(TRIALS, {})
         until((folder / "trials" / "0000.json").exists, START_S)
         controller.send_signal(signal.SIGSTOP)
@@ -83,7 +84,7 @@ def test_a_full_disk_keeps_the_finished_trials(tmp_path, monkeypatch, undisturbe
     assert "No space left" in stopped.info["error"]
     assert len(stopped.results) == rows_in_table(tmp_path) == 1 + (name == "append")
     assert undisturbed["results.csv"].startswith((tmp_path / "results.csv").read_bytes())
-    assert stopped.arrays(0, "direct")["G"].shape == (2, 2)
+    assert stopped.arrays(0, "direct")["G"].shape == (1, 1)
     if name == "write_json":
         assert measurements(run.resume(tmp_path, ignore)) == undisturbed
 

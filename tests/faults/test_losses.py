@@ -184,7 +184,7 @@ def test_whichever_file_is_lost_the_report_is_written_and_the_work_goes_on(clean
                 sweep_survives(clean, harmed, name, file, how)
 
 
-@pytest.mark.parametrize("mode", ["blocks", pytest.param("stream", marks=pytest.mark.long)])
+@pytest.mark.parametrize("mode", ["blocks", "stream"])
 def test_tracking_goes_on_after_its_last_step(tmp_path, mode):
     def interrupt(trial):
         if trial.number == 2:

@@ -25,7 +25,9 @@ def test_a_run_comes_through_faults_with_the_results_of_an_undisturbed_one(tmp_p
 
 def test_a_run_with_keys_leaves_no_secret_in_its_folder_or_the_logs(tmp_path):
     paths = generate(tmp_path / "keys", ["controller", *ROLES])
-    with Processes(tmp_path, {"network.keys": "keys", "measurement.save_captures": True}) as lab:
+    with Processes(
+        tmp_path, {"sim.antennas": 1, "network.keys": "keys", "measurement.save_captures": True}
+    ) as lab:
         controller = lab.start_run(1, lab.start_lab())
         controller.wait(START_S)
         output = controller.stdout.read()

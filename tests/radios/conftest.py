@@ -26,6 +26,12 @@ def _own_serials(monkeypatch):
     monkeypatch.setattr(bench, "serial_of", lambda name: serial_of(name) + worker)
 
 
+@pytest.fixture
+def brief_listening(monkeypatch):
+    """In a quiet room the doctor learns nothing from listening for longer, and each sample has to be made."""
+    monkeypatch.setattr("testbed.doctor.band.LISTEN_S", 0.02)
+
+
 @pytest.fixture(params=["python", "ctypes"])
 def binding(request, monkeypatch):
     """Every test that reaches SoapySDR runs on both ways to it; `rig.need` insists."""

@@ -30,6 +30,8 @@ QUICK = (
     "waveform.frame_symbols=1024",
     "calibration.powers_db=[0]",
 )
+# The model B210 spends most of a trial waiting for timed starts. The driver doubles a delay that was too short.
+PROMPT = tuple(f"nodes.{name}.soapy.start_delay_s=0.04" for name in NODES)
 # The lease is long too, so that no test owes its silence to a lapse.
 PATIENT = (
     "network.timeout_s=90",

@@ -2,9 +2,11 @@
 
 import ctypes
 import os
+import socket
+import struct
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -14,6 +16,7 @@ import pytest
 
 from sim_backend.air import Air
 from sim_backend.emulators import stacks
+from sim_backend.emulators.b210.endpoints import Kind
 from sim_backend.emulators.bench import MODELS, EmulatedBench
 from sim_backend.emulators.build import BuildError, build_module, build_usb
 from sim_backend.emulators.isolation import is_isolated
@@ -75,6 +78,15 @@ def use_stand_in(stack, bench):
     variables = stacks.environment(folder, bench.usb_ports, bundled("firmware_configs") / "uhd/uhd.conf")
     stack.enter_context(patch.dict(os.environ, variables))
     ctypes.CDLL(build_usb(), ctypes.RTLD_GLOBAL)
+
+
+@contextmanager
+def claimed_by_another_program(bench):
+    """Hold the claim on the USB interface of the relay's B210."""
+    with socket.create_connection(("127.0.0.1", bench.servers["relay"].port)) as link:
+        link.sendall(struct.pack("<BBxxiI", Kind.CLAIM, 0, 0, 0))
+        assert struct.unpack("<BBxxiI", link.recv(12))[2] == 0
+        yield
 
 
 class Rig(ExitStack):

@@ -96,7 +96,6 @@ def test_a_burst_is_heard_at_its_time_and_the_decimator_starts_on_any_tick(make_
 
 
 @BY_PYTHON
-@pytest.mark.long
 def test_a_stream_that_never_repeats_crosses_to_another_clock_without_a_break(make_usrps):
     oscillators = {"source": 1, "relay": -1}
     source, relay = make_usrps(

@@ -12,18 +12,7 @@ REFUSAL = (RadioError, ValueError)  # The simulator cannot import the testbed's 
 
 
 @pytest.fixture(
-    params=[
-        "sim",
-        "pluto",
-        "pluto-2r2t",
-        "pluto-2r2t:1",
-        "b210",
-        "b210:1",
-        "soapy-pluto",
-        pytest.param("uhd", marks=BY_CTYPES),
-        pytest.param("uhd:1", marks=pytest.mark.long),  # the real labs have one antenna too
-        "plutosdr",
-    ]
+    params=["sim", "pluto", "pluto-2r2t", "pluto-2r2t:1", "b210", "b210:1", "soapy-pluto", "plutosdr"]
 )
 def model(request):
     return request.param
@@ -149,3 +138,24 @@ def test_gains_are_decibels_below_full_power_and_need_no_retune(rig):
     rig.source.mute()
     radio.transmit(block)
     assert_carries(block, rig.destination.capture(2000), -9)
+
+
+CLAUSES = [test for name, test in list(globals().items()) if name.startswith("test_")]
+
+
+@BY_CTYPES
+# The real labs have one antenna too.
+@pytest.mark.parametrize("antennas", [2, pytest.param(1, marks=pytest.mark.long)])
+def test_a_b210_behind_the_real_uhd_does_all_of_the_above(binding, make_rig, antennas):
+    """UHD writes thousands of registers to open a radio, so each clause takes over the radio of the one before."""
+    rig = make_rig("uhd", antennas)
+    open_anew, radio = rig.open, rig.open()
+    rig.open = lambda: radio
+    closes_it = test_is_silent_except_between_transmit_and_mute
+    closes_it(rig)
+    radio = open_anew()
+    for clause in CLAUSES:
+        if clause is not closes_it:
+            clause(rig)
+            radio.mute()
+            rig.source.mute()

@@ -146,12 +146,15 @@ def test_installing_keeps_the_owners_autorun_and_needs_the_partition(unit):
 
 @contextmanager
 def installed(unit, pluto):
-    """Run the switch in real time, with the model's files joined to an emulated Pluto."""
-    done = threading.Event()
+    """Run the switch in real time, with the model's files joined to an emulated Pluto.
+
+    Yield a function that sets the unit's clock forward by so many seconds.
+    """
+    done, skipped_s = threading.Event(), []
 
     def join():
         while not done.wait(0.02):
-            unit.put("proc/uptime", f"{time.monotonic():.2f} 9.00\n")
+            unit.put("proc/uptime", f"{time.monotonic() + sum(skipped_s):.2f} 9.00\n")
             with pluto.medium.lock:
                 unit.put(SIGN_OF_LIFE, hex(pluto.scratch[RX_CORE]))
                 if (unit.root / CLOCK).exists():
@@ -166,13 +169,14 @@ def installed(unit, pluto):
     with unit.start("watch") as switch:
         try:
             eventually(lambda: pluto.scratch[TX_CORE])
-            yield
+            yield skipped_s.append
         finally:
             switch.kill()
             done.set()
             thread.join()
 
 
+@pytest.mark.usefixtures("brief_listening")
 def test_the_doctor_says_which_pluto_lacks_it(unit, make_lab):
     lab = make_lab("sim.antennas=1")
     lab.devices["source"].scratch[TX_CORE] = 77  # from a switch that has ended
@@ -191,7 +195,7 @@ def test_it_lets_a_node_transmit_until_its_host_dies(unit, make_lab):
 
     lab = make_lab("sim.antennas=1")
     pluto = lab.devices["source"]
-    with installed(unit, pluto):
+    with installed(unit, pluto) as skip:
         node, setting = lab.start_node("source")
         host = [psutil.Process(node.pid), *psutil.Process(node.pid).children()]
         with Client({"source": setting.partition("=")[2]}, lab.settings().network) as client:
@@ -207,6 +211,7 @@ def test_it_lets_a_node_transmit_until_its_host_dies(unit, make_lab):
             try:
                 for process in host:
                     process.send_signal(signal.SIGSTOP)
+                skip(2)
                 eventually(lambda: is_silent({"source": pluto.status()}))
             finally:
                 for process in host:

@@ -19,6 +19,7 @@ def failures(settings):
     return {(found.node, found.check): found.message for found in examine(settings) if not found.ok}
 
 
+@pytest.mark.usefixtures("brief_listening")
 def test_a_sound_lab_passes_and_ends_muted_with_nothing_sent(binding, make_lab):
     lab = make_lab(*MIXED)
     assert "tone" in lab.devices["source"].emissions()
@@ -58,6 +59,7 @@ def test_all_failures_are_listed_at_once_each_with_its_remedy(binding, make_lab)
     lab.assert_silent()
 
 
+@pytest.mark.usefixtures("brief_listening")
 def test_a_shared_an_unreachable_and_a_stalling_radio_are_named(make_lab):
     lab = make_lab()
     lab.devices["destination"].inject("timeout")
@@ -69,6 +71,7 @@ def test_a_shared_an_unreachable_and_a_stalling_radio_are_named(make_lab):
 
 
 @BY_CTYPES
+@pytest.mark.usefixtures("brief_listening")
 def test_a_pluto_behind_soapysdr_is_examined_in_a_process_of_its_own(binding, make_lab):
     lab = make_lab(*MIXED)
     uri = f"driver=plutosdr,uri={lab.bench.uris['source']}"  # The tests load no such module.
@@ -92,12 +95,14 @@ def test_a_missing_library_is_named_once_and_the_other_checks_go_on(monkeypatch)
     }
 
 
+@pytest.mark.usefixtures("brief_listening")
 def test_the_simulator_passes_but_not_in_the_place_of_real_radios(make_lab):
     assert not failures(Settings())
     assert "--backend" in failures(make_lab().settings("backend=sim"))["lab", "backend"]
 
 
 @BY_PYTHON
+@pytest.mark.usefixtures("brief_listening")
 def test_a_running_node_is_asked_and_left_alone_and_a_dead_ones_radio_is_muted(binding, make_lab):
     lab = make_lab(*MIXED)
     node, address = lab.start_node("source")

@@ -11,8 +11,10 @@ from sim_backend.emulators import stacks
 from sim_backend.emulators.build import BuildError
 from testbed.backend import isolated
 from testbed.errors import TestbedError
-from tests.radios.lab import Command
-from tests.radios.rig import need, real_module
+from testbed.radios.drivers import open_radio
+from testbed.settings import load_settings
+from tests.radios.lab import Command, is_silent
+from tests.radios.rig import NODES, eventually, need, real_module
 from tests.support import COMMAND, cli
 
 PYTHON = (sys.executable, "-c")
@@ -44,6 +46,23 @@ def test_a_signal_goes_to_the_command_and_the_emulators_outlast_it(tmp_path):
         assert emulator.stdout.readline() == b"ready\n"
         emulator.send_signal(signal.SIGTERM)
         assert emulator.finish()[0] == 6
+
+
+def test_without_a_command_it_serves_until_interrupted_and_shows_what_is_emitted(tmp_path):
+    need("pluto")
+    with Command(tmp_path, "emulate", "--json") as emulator:
+        served = json.loads(emulator.stdout.readline())
+        settings, status = load_settings(tmp_path / served["config"]), tmp_path / served["status"]
+        assert "tone" in json.loads(status.read_text())["source"]["emitting"]
+        for name in NODES:
+            assert settings.node(name).uri == served["uris"][name]
+            assert served["uris"][name].startswith("ip:127.0.0.1:")
+            open_radio("pluto", served["uris"][name], 1).close()
+        eventually(lambda: is_silent(json.loads(status.read_text())))
+        emulator.send_signal(signal.SIGINT)
+        exit_status, errors = emulator.finish()
+    assert (exit_status, "source silent, relay silent, destination silent" in errors) == (130, True)
+    assert not list(tmp_path.glob("emulated*"))
 
 
 def test_a_real_stack_runs_in_a_network_of_its_own_with_loopback_alone(tmp_path):

@@ -59,6 +59,7 @@ def test_an_x310s_dc_tracking_is_turned_off_though_its_module_does_not_list_it(m
 
 
 @BY_PYTHON
+@pytest.mark.usefixtures("brief_listening")
 def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_refused(
     make_n210_lab, caplog
 ):

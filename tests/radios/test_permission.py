@@ -9,14 +9,14 @@ import yaml
 
 from testbed.backend.limits import Limits
 from testbed.doctor import examine
-from testbed.errors import InputError, RadioError
+from testbed.errors import InputError, RadioError, TestbedError
 from testbed.radios.pluto import bare
 from testbed.runs import run
 from testbed.settings import settings_from
 from testbed.sweep import run as sweep
 from testbed.sweep.cluster import Where
 from testbed.sweep.plan import Request, make_plan
-from tests.radios.lab import QUICK
+from tests.radios.lab import MIXED, QUICK
 from tests.radios.rig import BY_CTYPES, NODES, TUNING
 from tests.support import ROOT, cli, cli_json
 
@@ -30,6 +30,7 @@ def tuned(lab):
     }
 
 
+@pytest.mark.usefixtures("brief_listening")
 def test_the_doctor_tunes_no_transmitter_whose_permission_has_failed(make_lab):
     lab = make_lab(*IN_ISM)
     findings = examine(lab.settings("radio.frequency_hz=1.44 GHz"))
@@ -39,6 +40,18 @@ def test_the_doctor_tunes_no_transmitter_whose_permission_has_failed(make_lab):
     ]
     assert [one.node for one in findings if one.check == "capture"] == list(NODES)
     assert tuned(lab) == dict.fromkeys(NODES, (0, 0))
+
+
+@BY_CTYPES
+@pytest.mark.usefixtures("brief_listening")
+def test_the_oscillator_must_lie_in_the_band_for_the_doctor_and_for_a_run(binding, make_lab):
+    lab = make_lab(*QUICK, *MIXED, "nodes.relay.soapy.lo_offset_hz=9e6")
+    words = "transmit oscillator, at 2449 MHz, lies outside the relay's bands_hz"
+    assert [words in one.message for one in examine(lab.settings()) if not one.ok] == [True]
+    with pytest.raises(InputError, match=words):
+        lab.run()
+    assert not any(device.counts["blocks"] for device in lab.devices.values())
+    assert lab.devices["relay"].counts["tx_tunes"] == 0
 
 
 def test_a_run_calibrates_each_transmitter_once_in_its_band_and_never_the_destinations(make_lab):
@@ -122,14 +135,15 @@ def resume(command, out):
 
 @pytest.mark.parametrize("command", ["run", "track", "sweep"])
 def test_resuming_keeps_to_todays_limits(make_lab, monkeypatch, command):
-    lab = make_lab(*QUICK, "trials=1", "measurement.frames=1", "measurement.diagnose=false")
+    lab = make_lab(*QUICK, "trials=1", "measurement.frames=1", "network.rejoin_s=0")
     config, out, elsewhere = (lab.folder / name for name in ("config.yaml", "out", "elsewhere"))
     elsewhere.mkdir()
     monkeypatch.chdir(lab.folder)
     lab.enter_context(lab.nodes_in_threads())
-    begin(command, lab.settings(), out)
-    (record,) = out.rglob("trials/0000.json")
-    record.unlink()
+    lab.devices["destination"].inject("reboot")
+    with pytest.raises(TestbedError, match="restarted"):
+        begin(command, lab.settings(), out)
+    assert not list(out.rglob("trials/*.json"))
     before, tree = tuned(lab), yaml.safe_load(config.read_text())
 
     def limit_relay(**limits):
@@ -147,7 +161,7 @@ def test_resuming_keeps_to_todays_limits(make_lab, monkeypatch, command):
         assert words in done.stderr
     limit_relay(bands_hz=[[2.438e9, 2.442e9]], max_tx_gain_db=-5)
     resume(command, out)
-    assert record.exists()
+    assert len(list(out.rglob("trials/0000.json"))) == 1
 
 
 def limited(tmp_path, today):

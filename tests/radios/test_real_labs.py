@@ -1,16 +1,12 @@
 """Whole labs through the real SoapyUHD, libuhd and SoapyPlutoSDR, by the real commands."""
 
 import json
-import socket
-import struct
-from contextlib import closing, contextmanager
 
 import pytest
 
 import testbed
-from sim_backend.emulators.b210.endpoints import Kind
-from tests.radios.lab import PATIENT
-from tests.radios.rig import BY_CTYPES, BY_PYTHON, NODES, need, real_module
+from tests.radios.lab import PATIENT, PROMPT
+from tests.radios.rig import BY_CTYPES, BY_PYTHON, NODES, claimed_by_another_program, need, real_module
 from tests.support import COMMAND, cli, cli_json
 
 pytestmark = pytest.mark.usefixtures("binding")
@@ -76,14 +72,6 @@ def test_three_nodes_that_start_at_once_do_not_collide(make_lab):
     assert [json.loads(node.stdout.readline()).get("node") for node in nodes] == list(NODES)
 
 
-@contextmanager
-def claimed_by_another_program(lab):
-    with closing(socket.create_connection(("127.0.0.1", lab.bench.servers["relay"].port))) as link:
-        link.sendall(struct.pack("<BBxxiI", Kind.CLAIM, 0, 0, 0))
-        assert struct.unpack("<BBxxiI", link.recv(12))[2] == 0
-        yield
-
-
 def complaint(lab, *arguments, **env):
     """Return the one line with which the relay's node fails."""
     done = cli("node", "relay", "--bind=tcp://127.0.0.1:*", *arguments, cwd=lab.folder, env=env)
@@ -96,7 +84,7 @@ def complaint(lab, *arguments, **env):
 @pytest.mark.long
 def test_a_radio_that_cannot_be_opened_is_given_its_real_cause(make_lab, tmp_path, monkeypatch):
     lab = make_lab(*RELAY_ALONE, real=["uhd"])
-    with claimed_by_another_program(lab):
+    with claimed_by_another_program(lab.bench):
         assert "another program has claimed it" in complaint(lab)
     assert "uhd_images_downloader" in complaint(lab, UHD_IMAGES_DIR=str(tmp_path))
     assert "found: relay" in complaint(lab, "--set=nodes.relay.uri=driver=uhd,type=b200,serial=31AB2CD")
@@ -107,18 +95,6 @@ def test_a_radio_that_cannot_be_opened_is_given_its_real_cause(make_lab, tmp_pat
         assert "set HOME" in complaint(lab)
     lab.devices["relay"].inject("no_permission", times=10**6)
     assert "plugdev" in complaint(lab)
-
-
-@BY_PYTHON
-def test_a_claim_that_another_program_soon_gives_up_is_waited_out(make_lab):
-    lab = make_lab(*RELAY_ALONE, real=["uhd"])
-    device = lab.devices["relay"]
-    with claimed_by_another_program(lab):
-        node = lab.start("node", "relay", "--bind", "tcp://127.0.0.1:*", "--json")
-        lab.bench.medium.wait_until(
-            lambda: device.counts["claims_refused"] >= 3
-        )  # two searches, and the look after them
-    assert "address" in json.loads(node.stdout.readline())
 
 
 @ONE_BINDING
@@ -134,13 +110,14 @@ def test_the_oscillator_must_lie_in_the_band_like_the_signal(make_lab):
 
 
 @BY_PYTHON
-@pytest.mark.long
-def test_sub_bands_go_through_the_real_libiio_and_libuhd_in_a_room_with_echoes(make_lab):
+def test_sub_bands_go_through_the_real_libiio_and_libuhd_whose_log_goes_to_the_run_folder(make_lab, capfd):
     room = ("sim.room.delay_spread_ns=300", "waveform.subbands=auto")
-    lab = make_lab(*RELAY_ALONE, *CLEAR, *room, real=["uhd"])
-    cli_json("run", "--trials=1", "--set=design.methods=pdd", "--out=out", cwd=lab.folder)
+    lab = make_lab(*RELAY_ALONE, *CLEAR, *room, *PROMPT, real=["uhd"])
+    lab.run("design.methods=pdd", "calibration.powers_db=[0, -6]", children=["relay"])
     run = assert_agrees(lab.folder / "out", 1)
     assert [radio["driver"] for radio in run.info["radios"].values()] == ["pluto", "soapy", "pluto"]
     assert run.info["radios"]["relay"]["model"] == "B210"
     assert run.results[0]["subbands"] > 1
+    assert "Detected Device: B210" in (lab.folder / "out/logs/relay.log").read_text()
+    assert "[INFO]" not in capfd.readouterr().err
     lab.assert_silent()

@@ -1,19 +1,24 @@
 """The SoapySDR driver through the makers' own modules: SoapyUHD with libuhd, and SoapyPlutoSDR."""
 
 import math
+from time import monotonic, sleep
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from testbed.errors import RadioError, Recalibrated, StreamError
+from testbed.radios.soapy import clock
 from tests.radios.rig import BY_CTYPES, BY_PYTHON, TUNING, assert_carries, eventually
 
 pytestmark = pytest.mark.usefixtures("binding")
 
 
-def emitted(rig, start_s, end_s):
-    """Return the levels that left the antennas in this time, by the model's own log."""
-    levels = set()
+def emitted_next(rig):
+    """Return the levels that leave the antennas in the next 0.3 s, by the model's own log."""
+    levels, start_s = set(), rig.medium.now_s
+    end_s = start_s + 0.3
+    eventually(lambda: rig.medium.now_s > end_s)
     with rig.medium.lock:
         for burst in rig.device.timeline.bursts:
             first, end = (max(0, math.ceil((at - burst.start_s) * burst.rate_hz)) for at in (start_s, end_s))
@@ -45,34 +50,40 @@ def test_no_old_sample_leaves_after_transmit_or_mute_has_returned(make_rig, mode
             radio.transmit(np.full((antennas, 100), level / 10))
         else:
             radio.mute()
-        returned_s = rig.medium.now_s
-        eventually(lambda since_s=returned_s: rig.medium.now_s > since_s + 0.3)
-        assert emitted(rig, returned_s, returned_s + 0.3) == {level} - {None}
+        assert emitted_next(rig) == {level} - {None}
     assert rig.device.counts["gain_raised_on_air"] == 0
     assert not fault or rig.device.counts[fault] >= 3
     if model == "uhd" and not fault:  # no stray burst trails a block
         assert rig.device.counts["blocks"] == 3
 
 
-@pytest.mark.parametrize(
-    ("fault", "antennas"),
-    [
-        pytest.param("overflow", 1, marks=BY_PYTHON),
-        pytest.param("overflow", 2, marks=BY_CTYPES),
-        pytest.param("late", 2, marks=BY_PYTHON),
-    ],
-)
-def test_a_spoilt_capture_does_not_recalibrate_the_transmitter(make_rig, fault, antennas):
+@BY_CTYPES
+def test_a_burst_that_came_late_or_ran_dry_is_ended_and_the_next_goes_out_alone(make_rig):
+    rig = make_rig("uhd")
+    rig.medium.history_s = math.inf
+    radio = rig.open()
+    radio.configure(**{**TUNING, "sample_rate_hz": 1e6})
+    for level, fault, after in ((1, "late_burst", 0), (2, "underflow", 2)):
+        rig.device.inject(fault, after=after)
+        radio.transmit(np.full((2, 100), level / 10))
+        assert (emitted_next(rig), rig.device.counts[fault]) == ({level}, 1)
+    radio.mute()
+    assert (emitted_next(rig), rig.device.counts["gain_raised_on_air"]) == (set(), 0)
+
+
+@pytest.mark.parametrize("antennas", [pytest.param(1, marks=BY_PYTHON), pytest.param(2, marks=BY_CTYPES)])
+def test_a_spoilt_capture_does_not_recalibrate_the_transmitter(make_rig, antennas):
     rig = make_rig("uhd", antennas)
-    radio = rig.ready()
+    radio, counts = rig.ready(), rig.device.counts
     radio.transmit(rig.block())
-    calibrations = rig.device.counts["tx_calibrations"]
-    rig.device.inject(fault, after=2 * (fault == "overflow"))
-    if fault == "overflow":
-        with pytest.raises(StreamError, match="overflow"):
-            radio.capture(9000)
+    calibrations = counts["tx_calibrations"]
+    rig.device.inject("overflow", after=2)
+    with pytest.raises(StreamError, match="overflow"):
+        radio.capture(9000)
     assert_carries(rig.block(), radio.capture(9000))
-    assert (rig.device.counts[fault], rig.device.counts["tx_calibrations"]) == (1, calibrations)
+    rig.device.inject("late")
+    assert_carries(rig.block(), radio.capture(9000))
+    assert (counts["overflow"], counts["late"], counts["tx_calibrations"]) == (1, 1, calibrations)
 
 
 @BY_CTYPES
@@ -91,7 +102,7 @@ def test_a_receive_stream_that_stays_broken_is_replaced_with_the_transmitter_mut
 
 
 @BY_CTYPES
-def test_the_time_is_latched_at_a_pulse_and_a_missing_pulse_is_named(make_rig):
+def test_the_time_is_latched_at_a_pulse_and_a_missing_pulse_is_named(make_rig, monkeypatch):
     rig = make_rig("uhd", 1)
     radio = rig.ready(time_source="external", timeout_s=5)
     time = rig.device.time
@@ -100,11 +111,13 @@ def test_the_time_is_latched_at_a_pulse_and_a_missing_pulse_is_named(make_rig):
     radio.transmit(rig.block())
     assert_carries(rig.block(), radio.capture(2000))
     rig.device.inject("no_pps", times=1000)
+    # For the driver, each pulse that the model leaves out uses up all its patience.
+    hurried = Mock(monotonic=lambda: monotonic() + 10 * rig.device.counts["no_pps"], sleep=sleep)
+    monkeypatch.setattr(clock, "time", hurried)
     with pytest.raises(RadioError, match=r"no pulse per second.*time_source.*PPS input"):
         radio.configure(**{**TUNING, "sample_rate_hz": 1e6})
 
 
-@pytest.mark.long_cases("python")
 def test_the_oscillator_stands_where_the_radio_says_and_tracking_is_truly_off(make_rig, binding):
     rig = make_rig("uhd")
     radio = rig.ready(lo_offset_hz=-3e6, dc_tracking=False, quadrature_tracking=binding == "ctypes")

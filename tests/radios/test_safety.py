@@ -60,7 +60,6 @@ def run_and_end(rig, ending):
     ],
 )
 @pytest.mark.long_cases(
-    "python-pluto-2r2t-SIGINT--2",
     "python-b210-exception-1",
     "python-uhd-exception-1",
     "ctypes-b210-SIGTERM-143",

@@ -9,6 +9,7 @@ from scipy import fft
 from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.net.messages import AwaitLock
 from tests.lab import GOOD_LINK
+from tests.radios.lab import PROMPT
 from tests.radios.rig import BY_CTYPES, BY_PYTHON, eventually
 from tests.streaming.rig import STREAM, cycles_of, frame_errors, gap_db, result_of
 
@@ -177,7 +178,7 @@ def test_streamed_turns_come_through_overflows_and_late_frames(make_lab, model, 
         "waveform.frame_symbols=2048",
         "calibration.powers_db=[0]",
     )
-    lab = make_lab(f"backend={model}", STREAM, profile, *GOOD_LINK, *sizes, real=real)
+    lab = make_lab(f"backend={model}", STREAM, profile, *GOOD_LINK, *sizes, *PROMPT, real=real)
     if model == "pluto" or real:  # The third case keeps a process for each node.
         lab.enter_context(lab.nodes_in_threads())
     with cycles_of(lab.settings("design.methods=direct", f"measurement.frames={FRAMES}")) as cycles:

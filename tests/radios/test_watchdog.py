@@ -16,6 +16,7 @@ from testbed.nodes.reopening import Reopening
 from testbed.nodes.server import NodeServer
 from testbed.nodes.watched import Watchdog
 from tests.net.rig import until
+from tests.radios.rig import TUNING, assert_carries
 
 
 @pytest.fixture
@@ -44,7 +45,8 @@ def test_it_mutes_when_its_node_ends_unless_that_has_done_so(pluto, may_be_on):
     assert bool(device.emissions()) != may_be_on
 
 
-def test_a_watchdog_that_dies_is_replaced(pluto):
+def test_a_watchdog_that_dies_is_replaced(pluto, monkeypatch):
+    monkeypatch.setattr("testbed.nodes.watched.RESTART_S", 0.1)
     device, uri = pluto
     with closing(Watchdog("source", uri, 60)) as watchdog:
         first = watchdog._process
@@ -86,6 +88,24 @@ def test_a_radio_that_has_worked_is_opened_again_until_it_is_back():
         until(lambda: not keeper.trouble())
         assert ["restarted" in keeper.take_loss() for _ in range(2)] == [True, False]
         assert (keeper.capture(8), keeper.may_be_on, first.close.called) == (second.capture(), False, True)
+
+
+@pytest.mark.parametrize("model", ["pluto", "b210"])
+def test_a_radio_that_was_unplugged_is_opened_again_and_silent(binding, make_rig, monkeypatch, model):
+    """A Pluto comes back with its tone on."""
+    monkeypatch.setattr("sim_backend.emulators.frontend.UNPLUGGED_S", 0.3)
+    rig = make_rig(model)
+    with closing(Reopening("relay", rig.open)) as keeper:
+        keeper.configure(**TUNING)
+        keeper.transmit(rig.block())
+        rig.device.inject("unplug")
+        with pytest.raises(RadioLost):
+            [keeper.capture(1000) for _ in range(100)]
+        until(lambda: not keeper.trouble())
+        assert (rig.device.counts["unplug"], rig.device.unplugged, rig.silent) == (1, False, True)
+        keeper.configure(**TUNING)
+        keeper.transmit(rig.block())
+        assert_carries(rig.block(), keeper.capture(2000))
 
 
 def test_what_a_radio_refuses_from_the_start_is_final():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sim_backend.air import Air
-from sim_backend.channels import LOOP, draw_paths
+from sim_backend.channels import LOOP, draw_path, draw_paths
 from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import Timeline
 from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, RoomModel, World, linear
@@ -40,7 +40,7 @@ def miss_db(air, wanted):
 
 def test_the_delay_profile_is_exponential_with_the_spread_and_power_that_are_set():
     offsets_hz, world = np.array([0, 1e6, 3e6, 9e6]), World(ANTENNAS, room=RoomModel(delay_spread_ns=50))
-    H = np.array([draw_paths(world, trial)[HOP].response(offsets_hz)[:, 0, 0] for trial in range(1500)])
+    H = np.array([draw_path(world, trial, HOP).response(offsets_hz)[:, 0, 0] for trial in range(1500)])
     assert np.mean(np.abs(H) ** 2, axis=0) == pytest.approx(1e-3, rel=0.1)
     correlation = np.abs(H.T @ H[:, 0].conj()) / np.linalg.norm(H, axis=0) / np.linalg.norm(H[:, 0])
     assert correlation == pytest.approx(1 / np.hypot(1, 2 * np.pi * offsets_hz * 50e-9), abs=0.04)
@@ -48,14 +48,12 @@ def test_the_delay_profile_is_exponential_with_the_spread_and_power_that_are_set
 
 def test_a_line_of_sight_has_its_share_and_leaves_the_loop_alone():
     world = World(ANTENNAS, room=RoomModel(50, rician_k_db=10))
-    draws = [draw_paths(world, trial) for trial in range(600)]
-    powers = (
-        np.array([np.abs(paths[HOP].response(np.array([0, 8e6]))[:, 0, 0]) ** 2 for paths in draws]) / 1e-3
-    )
+    hops, loop = [draw_path(world, trial, HOP) for trial in range(600)], draw_path(world, 0, LOOP)
+    powers = np.array([np.abs(hop.response(np.array([0, 8e6]))[:, 0, 0]) ** 2 for hop in hops]) / 1e-3
     assert powers.mean(0) == pytest.approx(1, abs=0.06)
     assert powers.var(0) == pytest.approx(21 / 121, rel=0.2)  # (2K + 1) / (K + 1)²
-    assert draws[0][LOOP].main == draw_paths(World(ANTENNAS), 0)[LOOP].main
-    assert draws[0][LOOP].room is not None
+    assert loop.main == draw_paths(World(ANTENNAS), 0)[LOOP].main
+    assert loop.room is not None
 
 
 def test_samples_pass_through_the_drawn_response():

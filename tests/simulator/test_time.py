@@ -7,7 +7,7 @@ import pytest
 from scipy.special import j0
 
 from sim_backend.air import Air
-from sim_backend.channels import LOOP, draw_paths
+from sim_backend.channels import LOOP, draw_path, draw_paths
 from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import Timeline
 from sim_backend.wifi import AccessPoint
@@ -30,11 +30,11 @@ def test_calls_side_by_side_take_the_time_of_the_slowest_in_any_order():
 
 def test_the_moving_share_has_its_power_and_clarkes_correlation():
     world = World(ANTENNAS, room=RoomModel(moving_db=-10, loop_moving_db=-20, doppler_hz=3))
-    draws, times_s = [draw_paths(world, trial) for trial in range(1500)], np.array([0, 0.03, 0.1, 0.2, 1.4])
-    H = np.array([[paths[HOP].fading.taps(time_s, RATE_HZ).item() for time_s in times_s] for paths in draws])
+    hops, loops = ([draw_path(world, trial, link).fading for trial in range(1500)] for link in (HOP, LOOP))
+    times_s = np.array([0, 0.03, 0.1, 0.2, 1.4])
+    H = np.array([[hop.taps(time_s, RATE_HZ).item() for time_s in times_s] for hop in hops])
     assert (H.T @ H[:, 0].conj()).real / len(H) / 1e-4 == pytest.approx(j0(2 * np.pi * 3 * times_s), abs=0.08)
-    loops = [abs(paths[LOOP].fading.taps(0, RATE_HZ).item()) ** 2 for paths in draws]
-    assert np.mean(loops) == pytest.approx(0.01, rel=0.1)
+    assert np.mean([abs(loop.taps(0, RATE_HZ).item()) ** 2 for loop in loops]) == pytest.approx(0.01, rel=0.1)
 
 
 def test_samples_pass_through_the_channel_of_their_moment():
