@@ -128,7 +128,6 @@ class Device(ABC):
                 self._mute_or_warn()
             if isinstance(error, StreamError):
                 self._stream_faults += 1
-                raise type(error)(f"{self._label}: {error}") from None
             if isinstance(error, RadioError):
                 raise type(error)(f"{self._label}: {error}") from None
             if isinstance(error, self.library_errors):

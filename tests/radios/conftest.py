@@ -13,10 +13,9 @@ os.environ.pop("SOAPY_SDR_PLUGIN_PATH", None)
 
 
 @pytest.fixture(autouse=True)
-def _module_cache(tmp_path_factory, monkeypatch):
-    """Build the emulator's module once for all workers, and not in the user's cache."""
-    base = tmp_path_factory.getbasetemp()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base))
+def _module_cache(pytestconfig, monkeypatch):
+    """Keep the emulators' compiled parts in pytest's cache, for all workers and later runs, and not in the user's."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(pytestconfig.cache.mkdir("compiled")))
 
 
 @pytest.fixture(autouse=True)

@@ -82,6 +82,11 @@ class Lab(ExitStack):
         node = self.start("node", name, "--bind", "tcp://127.0.0.1:*", "--json")
         return node, f"nodes.{name}.address={json.loads(node.stdout.readline())['address']}"
 
+    def serve(self, *names):
+        """Serve these nodes from threads, and return the flags that lead a command to them."""
+        nodes = {name: self.enter_context(NodeInThread(name, self.settings())) for name in names}
+        return [f"--set=nodes.{name}.address={node.address()}" for name, node in nodes.items()]
+
     @contextmanager
     def held_on_air(self, command):
         """Wait until both senders are emitting samples, and hold the devices in that state."""

@@ -103,7 +103,7 @@ def test_a_mixed_lab_from_init_is_rehearsed_on_testbed_emulate(binding, tmp_path
 )
 def test_a_signal_to_the_run_silences_every_transmitter(binding, make_lab, name):
     lab = make_lab(*MIXED)
-    run = lab.start(*ENDLESS)
+    run = lab.start(*ENDLESS, *lab.serve("destination"))
     with lab.held_on_air(run):
         run.send_signal(signal.Signals[name])
     assert run.finish()[0] == 130
@@ -114,7 +114,7 @@ def test_a_signal_to_the_run_silences_every_transmitter(binding, make_lab, name)
 def test_sigterm_to_a_node_of_its_own_silences_its_pluto(make_lab):
     lab = make_lab()
     node, address = lab.start_node("source")
-    run = lab.start(*ENDLESS, "--set", address)
+    run = lab.start(*ENDLESS, "--set", address, *lab.serve("relay", "destination"))
     with lab.held_on_air(run):
         node.send_signal(signal.SIGTERM)
     assert node.finish()[0] == 130
@@ -184,7 +184,7 @@ def test_without_radio_libraries_sim_works_and_pluto_says_what_to_install(tmp_pa
     simulated = cli_json("run", "--backend", "sim", *flags(*QUICK), *ONE_TRIAL, cwd=tmp_path, env=env)
     assert simulated["status"] == "complete"
     assert not (tmp_path / "imported").exists()
-    done = cli("run", "--backend", "pluto", cwd=tmp_path, env=env)
+    done = cli("run", "--backend", "pluto", cwd=tmp_path / "hidden")  # Python looks in that folder first.
     (message,) = done.stderr.splitlines()
     assert (done.returncode, "libiio0" in message, "fdaf-testbed[pluto]" in message) == (1, True, True)
-    assert not (tmp_path / "runs").exists()
+    assert not (tmp_path / "hidden/runs").exists()

@@ -47,23 +47,18 @@ class Loop:
         """Return by how many samples each block came back after its time; None if it has not come back whole."""
         chunks = [chunk for chunk in self.chunks if chunk.time > (numbers[0] - AHEAD) * PERIOD]
         first = chunks[0].time
-        heard, lags = (
-            np.zeros((self.antennas, fft.next_fast_len(self.heard - first + PERIOD)), np.complex64),
-            [],
-        )
+        heard = np.zeros((self.antennas, fft.next_fast_len(self.heard - first + PERIOD)), np.complex64)
         for chunk in chunks:
             heard[:, chunk.time - first :][:, : chunk.samples.shape[1]] = chunk.samples
-        spectrum = fft.fft(heard[0])
+        spectrum, lags, time = fft.fft(heard[0]), [], -PERIOD
         for number in numbers:
-            block = self.block(number)
-            time = int(
-                np.abs(fft.ifft(spectrum * fft.fft(block[0], len(spectrum)).conj()))[:-PERIOD].argmax()
-            )
-            back = heard[:, time : time + PERIOD]
-            whole = np.abs(np.vecdot(block, back)) > 0.999 * np.linalg.norm(block, axis=1) * np.linalg.norm(
-                back, axis=1
-            )
-            lags.append(first + time - number * PERIOD if whole.all() else None)
+            block, time = self.block(number), time + PERIOD
+            # Most follow the one before, and a search is slow.
+            if not is_whole(block, heard[:, time : time + PERIOD]):
+                match = fft.ifft(spectrum * fft.fft(block[0], len(spectrum)).conj())
+                time = int(np.abs(match)[:-PERIOD].argmax())
+            whole = is_whole(block, heard[:, time : time + PERIOD])
+            lags.append(first + time - number * PERIOD if whole else None)
         return lags
 
     def steady_lag(self):
@@ -76,6 +71,11 @@ class Loop:
             if steady := [lag for lag, run in groupby(lags) if lag is not None and len(list(run)) >= 5]:
                 return steady[-1]
         raise AssertionError(f"the blocks came back at {lags}")
+
+
+def is_whole(block, back):
+    norms = np.linalg.norm(block, axis=1) * np.linalg.norm(back, axis=1)
+    return back.shape == block.shape and (np.abs(np.vecdot(block, back)) > 0.999 * norms).all()
 
 
 def band_limited(seed, antennas):

@@ -15,6 +15,7 @@
 #include <chrono>
 #include <condition_variable>
 #include <csignal>
+#include <cstdio>
 #include <cstring>
 #include <map>
 #include <mutex>
@@ -71,7 +72,7 @@ struct libusb_device_handle {
     ~libusb_device_handle() {
         shutdown(fd, SHUT_RDWR);
         reader.join();
-        close(fd);
+        fclose(input);
     }
 
     Reply call(Kind kind, int number, const std::string &data = "") {
@@ -122,23 +123,14 @@ private:
         }
     }
 
-    bool read_exactly(void *buffer, size_t size) {
-        for (size_t got = 0; got < size;) {
-            const ssize_t count = recv(fd, static_cast<char *>(buffer) + got, size - got, 0);
-            if (count == 0 || (count < 0 && errno != EINTR)) return false;
-            got += std::max<ssize_t>(count, 0);
-        }
-        return true;
-    }
-
     void read_all() {
         sigset_t all;
         sigfillset(&all);
         pthread_sigmask(SIG_BLOCK, &all, nullptr);  // They are for the program's own threads.
         Header header;
-        for (std::string data; read_exactly(&header, sizeof header);) {
+        for (std::string data; fread(&header, sizeof header, 1, input) == 1;) {
             data.resize(header.size);
-            if (!read_exactly(data.data(), data.size())) break;
+            if (fread(data.data(), 1, data.size(), input) != data.size()) break;
             const Lock lock(state);
             if (header.kind == DONE) {
                 finish(header.number, LIBUSB_TRANSFER_COMPLETED, data);
@@ -167,6 +159,7 @@ private:
     }
 
     const int fd;
+    FILE *const input = fdopen(fd, "r");
     std::mutex calling, state;
     std::condition_variable answered;
     std::optional<Reply> reply;

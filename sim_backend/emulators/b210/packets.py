@@ -17,7 +17,7 @@ def reversed_stream(stream: int) -> int:
     return (stream << 16 | stream >> 16) & 0xFFFF_FFFF
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # A frozen one is slow to make, and UHD sends thousands to open a radio.
 class Packet:
     """`time` is in ticks of the master clock. A context packet holds a command, a reply or an event."""
 

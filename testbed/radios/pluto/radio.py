@@ -20,7 +20,7 @@ from testbed.radios.device import (
 )
 from testbed.radios.pluto import library as iio_library
 from testbed.radios.pluto.stream import UntimedStream
-from testbed.radios.pluto.unit import QUIETEST_DB, RX_LO, TX_LO, Unit, is_lost
+from testbed.radios.pluto.unit import QUIETEST_DB, RX_LO, TX_LO, Unit, is_lost, transferring
 from testbed.settings.drivers import PlutoOptions, unit_of
 from testbed.signals import uninterrupted
 
@@ -224,19 +224,14 @@ class PlutoRadio(Device):
         self._on_air = True
 
     def _transmit(self, block: Samples, tuning: Tuning) -> None:
-        with uninterrupted():
-            try:
-                if self._block is None:
-                    self._read_back(tuning)  # A unit that has restarted is on another frequency.
-                self._link.repeat(block)
-                if self._block is None:
-                    self._switch_on(tuning)
-                    time.sleep(LO_LOCK_S)
-                self._block = block
-            except OSError as error:
-                if not is_lost(error):
-                    raise
-                raise StreamError(f"the block did not reach it ({error.strerror})") from None
+        with uninterrupted(), transferring("the block did not reach it"):
+            if self._block is None:
+                self._read_back(tuning)  # A unit that has restarted is on another frequency.
+            self._link.repeat(block)
+            if self._block is None:
+                self._switch_on(tuning)
+                time.sleep(LO_LOCK_S)
+            self._block = block
 
     def _open_stream(self, tuning: Tuning, *, receive: bool, transmit: bool, period: int, lead: int) -> None:
         self._read_back(tuning)

@@ -4,22 +4,20 @@ While both buffers run without a break, the delay from one to the other is const
 both are made anew, so that the gap lies exactly where it is reported.
 """
 
-import contextlib
 import math
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from testbed.errors import StreamError
 from testbed.radios.base import Chunk, Samples
-from testbed.radios.pluto.unit import RX_FULL_SCALE, TX_FULL_SCALE, Unit, destroy, is_lost
+from testbed.radios.pluto.unit import RX_FULL_SCALE, TX_FULL_SCALE, Unit, destroy, transferring
 
 # The status register of each converter core, and its bits. Writing the value back clears them.
 STATUS, OVERFLOW, UNDERFLOW = 0x80000088, 4, 1
 RX_BLOCKS, TX_BLOCKS = 32, 64  # that the unit's kernel may queue
 ODD = 72  # samples by which a block is shorter than a frame, so that lost blocks never pass for whole frames
+CUT_OFF = "the stream stalled or was cut off"
 
 
 class UntimedStream:
@@ -47,17 +45,8 @@ class UntimedStream:
         self._unsent: list[tuple[int, int]] = []
         self.faults = 0
 
-    @contextlib.contextmanager
-    def _transfers(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if not is_lost(error):
-                raise
-            raise StreamError(f"the stream stalled or was cut off ({error.strerror})") from None
-
     def read(self, count: int) -> Chunk | None:
-        with self._transfers():
+        with transferring(CUT_OFF):
             if self._receives and self._rx is None:
                 self._rx = self._unit.new_buffer(self._rx_core, self._antennas, self._size, RX_BLOCKS)
                 self._rx.refill()  # the receiver settles in it
@@ -97,7 +86,7 @@ class UntimedStream:
         self.close()
 
     def write(self, block: Samples, time: int) -> None:
-        with self._transfers():
+        with transferring(CUT_OFF):
             if self._tx is None:
                 self._tx = self._unit.new_buffer(self._tx_core, self._unit.channels, self._size, self._queue)
                 self._written, self._filled, self._pushed = min(self._passed, time), 0, 0

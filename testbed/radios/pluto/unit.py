@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.errors import RadioError, RadioLost
+from testbed.errors import RadioError, RadioLost, StreamError
 from testbed.radios.base import Samples
 from testbed.radios.pluto import library as iio_library
 
@@ -31,6 +31,17 @@ def is_lost(error: OSError) -> bool:
         errno.EHOSTUNREACH,
         errno.ENETUNREACH,
     )
+
+
+@contextmanager
+def transferring(failure: str) -> Iterator[None]:
+    """Raise StreamError, with these words, if the connection is lost in a transfer of samples."""
+    try:
+        yield
+    except OSError as error:
+        if not is_lost(error):
+            raise
+        raise StreamError(f"{failure} ({error.strerror})") from None
 
 
 def destroy(buffer: Any) -> None:
