@@ -118,6 +118,7 @@ def test_resuming_fills_only_the_hole_and_keeps_what_was_there(clean, harmed, fi
     assert after["results.csv"] == (clean / "run/results.csv").read_bytes()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_trial_without_its_arrays_is_named_and_not_measured_again(harmed):
     folder, warnings = harmed("run", "trials/0000-direct.npz", "cut")
     run.resume(folder, pytest.fail)
@@ -167,6 +168,24 @@ def sweep_survives(clean, harmed, name, file, how):
 )
 def test_a_sweep_is_made_whole_again(clean, harmed, name, file, how):
     sweep_survives(clean, harmed, name, file, how)
+
+
+@pytest.mark.parametrize(
+    ("name", "files"),
+    [
+        ("run", ["run.json", "results.csv", "trials/0001.json"]),
+        ("measured", ["sweep.json", "points/0000/trials/0000.json"]),
+        ("predicted", ["sweep.json", "journal.jsonl"]),
+    ],
+    ids=["run", "measured", "predicted"],
+)
+@pytest.mark.usefixtures("blank_pictures")
+def test_the_report_is_written_from_what_is_left_and_the_losses_are_named(harmed, name, files):
+    folder, warnings = harmed(name, files[0], "deleted")
+    for file in files[1:]:
+        HARMS["cut"](folder / file)
+    assert "mse" in write_report(folder).read_text().lower()
+    assert [file for file in files if file not in warnings()] == []
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """The SoapySDR driver through the makers' own modules: SoapyUHD with libuhd, and SoapyPlutoSDR."""
 
 import math
+from contextlib import closing
 from time import monotonic, sleep
 from unittest.mock import Mock
 
@@ -9,6 +10,8 @@ import pytest
 
 from testbed.errors import RadioError, Recalibrated, StreamError
 from testbed.radios.soapy import clock
+from testbed.radios.soapy.opening import open_device
+from testbed.settings.drivers import soapy_arguments
 from tests.radios.rig import BY_CTYPES, BY_PYTHON, TUNING, assert_carries, eventually
 
 pytestmark = pytest.mark.usefixtures("binding")
@@ -131,23 +134,20 @@ def test_the_oscillator_stands_where_the_radio_says_and_tracking_is_truly_off(ma
     assert rig.device.chip.tracking == {"dc": False, "quadrature": binding == "ctypes"}
 
 
-@pytest.mark.parametrize(
-    ("option", "words"),
-    [
-        pytest.param(
-            {"master_clock_hz": 40e6},
-            r"soapy\.master_clock_hz = 40000000 is too fast.*two antennas",
-            marks=BY_PYTHON,
-        ),
-        pytest.param({"clock_source": "gpsdo"}, r"soapy\.clock_source = gpsdo.*no GPSDO", marks=BY_CTYPES),
-        pytest.param({"time_source": "gpsdo"}, r"soapy\.time_source = gpsdo.*no GPSDO", marks=BY_PYTHON),
-        pytest.param({"rx_port": "RX1"}, r"soapy\.rx_port = RX1.*no such connector", marks=BY_CTYPES),
-    ],
-)
-def test_a_setting_that_uhd_refuses_is_blamed_and_not_the_cable(make_rig, option, words):
-    with pytest.raises(RadioError, match=words) as raised:
-        make_rig("uhd").ready(**option)
-    assert "cable" not in str(raised.value)
+@BY_CTYPES
+def test_a_setting_that_uhd_refuses_is_blamed_and_not_the_cable(make_rig):
+    rig = make_rig("uhd")
+    # SoapySDR hands a device that is open to the next who asks for it, so UHD sets this one up only once.
+    rig.callback(open_device(soapy_arguments(rig.uri), rig.module).close)
+    for option, words in (
+        ({"master_clock_hz": 40e6}, r"soapy\.master_clock_hz = 40000000 is too fast.*two antennas"),
+        ({"rx_port": "RX1"}, r"soapy\.rx_port = RX1.*no such connector"),
+        ({"clock_source": "gpsdo"}, r"soapy\.clock_source = gpsdo.*no GPSDO"),
+        ({"time_source": "gpsdo"}, r"soapy\.time_source = gpsdo.*no GPSDO"),
+    ):
+        with pytest.raises(RadioError, match=words) as raised, closing(rig.open(**option)) as radio:
+            radio.configure(**TUNING)
+        assert "cable" not in str(raised.value)
 
 
 @pytest.mark.parametrize("model", ["plutosdr", "soapy-pluto"])
