@@ -48,7 +48,8 @@ def _call(function: Callable, problem_file: str, answer_file: str) -> None:
     with np.load(problem_file) as arrays:
         problem = fdaf.Problem.from_arrays(arrays)
     answer = function(problem)
-    if isinstance(answer, fdaf.Design):
+    # fdaf.Design needs SciPy, which a plain pair need not wait for.
+    if not isinstance(answer, tuple | list) and isinstance(answer, fdaf.Design):
         answer = answer.F, answer.G, answer.C
     if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
         found = f"{len(answer)} values" if isinstance(answer, tuple | list) else type(answer).__name__
