@@ -78,14 +78,15 @@ def _asked(
     resume: Path | None, out: Path | None, draws: int | None, seed: int | None, names: list[str] | None
 ) -> "FiguresInfo":
     """Return what is to be computed, or raise InputError."""
+    from testbed.records.folder import check_unused
     from testbed.records.info import versions
     from testbed.settings.load import differences
     from testbed.sweep.studies import STUDIES
     from testbed.sweep.study_journal import FORMAT, FiguresInfo, read_figures_info
 
     if resume is None:
-        if out is not None and out.is_dir() and any(out.iterdir()):
-            raise InputError(f"{out} is not empty; choose another --out, or go on with it by --resume")
+        if out is not None:
+            check_unused(out)
         draws = FULL_DRAWS if draws is None else draws
         info = FiguresInfo(FORMAT, True, draws, seed or 0, names or list(STUDIES), versions())
     else:

@@ -26,6 +26,7 @@ from testbed.sweep.axes import as_text
 
 COLUMN_IN, PAGE_IN = 3.5, 7.16  # the widths of IEEE's journals
 HEIGHT_IN = 2.3  # without the legend and the note
+KINDS = ("pdf", "svg", "png")
 DPI = 600
 MOST_MARKERS = 30  # on a line
 MOST_CATEGORIES = 40
@@ -306,7 +307,7 @@ def draw(selection: Selection, figure_style: FigureStyle) -> dict[str, bytes]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         figure = _figure(selection, figure_style)
-        for kind in ("pdf", "svg", "png"):
+        for kind in KINDS:
             try:
                 figure.savefig(image := io.BytesIO(), format=kind, dpi=DPI, metadata=metadata(kind, "plot"))
             except ValueError as error:

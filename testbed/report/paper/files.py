@@ -7,7 +7,7 @@ from testbed.errors import InputError
 from testbed.files.atomic import write_atomic
 from testbed.files.outputs import begins_with, check_output
 from testbed.records.table import csv_lines
-from testbed.report.paper.figure import FigureStyle, draw
+from testbed.report.paper.figure import KINDS, FigureStyle, draw
 from testbed.report.paper.folders import Folder, differing_settings
 from testbed.report.paper.points import Selection
 from testbed.sweep.axes import as_text
@@ -46,8 +46,7 @@ def write_plot(
     stem = str(out.with_suffix("") if out.suffix.lower() in _ENDINGS else out)
     if out.is_dir() and not out.name:
         raise InputError(f"--out: {out} is a folder. Give the name of the files, without an ending.")
-    contents = {Path(f"{stem}.{kind}"): image for kind, image in draw(selection, figure_style).items()}
-    contents[Path(f"{stem}.csv")] = _points_csv(selection)
+    contents = {Path(f"{stem}.csv"): _points_csv(selection)}
     if len(folders) > 1:
         names = ["setting", *(f"in {folder.label}" for folder in folders)]
         rows = (
@@ -55,8 +54,10 @@ def write_plot(
             for key, values in differing_settings(folders).items()
         )
         contents[Path(f"{stem}-settings.csv")] = csv_lines(rows, names, header=True)
-    for path in contents:
-        check_output(path, "--out", "plot", is_ours=_OUR_TABLES if path.suffix == ".csv" else None)
+    pictures = {kind: Path(f"{stem}.{kind}") for kind in KINDS}
+    for path in (*pictures.values(), *contents):
+        check_output(path, "--out", "plot", is_ours=_OUR_TABLES if path in contents else None)
+    contents = {pictures[kind]: image for kind, image in draw(selection, figure_style).items()} | contents
     for path, content in contents.items():
         write_atomic(path, content)
     return list(contents)
