@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from testbed.settings.section import UNITS
@@ -232,11 +233,15 @@ def _in_words(placeholder: str, text: str) -> str:
     return text
 
 
+@cache
+def _pattern(template: str) -> re.Pattern[str]:
+    return re.compile(re.sub("[A-Z]+", lambda word: f"(?P<{word[0]}>{PLACEHOLDERS[word[0]]})", template))
+
+
 def column(name: str, rows: Sequence[Mapping[str, Any]] = ()) -> Column:
     """Return what is known of a column; any other name is taken for a setting. rows: settle a receiver's unit."""
     for template, found in (RESULTS | SWEEPS).items():
-        pattern = re.sub("[A-Z]+", lambda word: f"(?P<{word[0]}>{PLACEHOLDERS[word[0]]})", template)
-        if match := re.fullmatch(pattern, name):
+        if match := _pattern(template).fullmatch(name):
             parts, unit = match.groupdict(), found.unit
             if "MEAN" in parts:
                 unit = column(parts["MEAN"]).unit

@@ -6,6 +6,7 @@ import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
@@ -42,9 +43,12 @@ def origin(simulated: bool, emulated: bool, model_only: bool = False) -> str:
     return f"{' and '.join(kinds) or 'real'} radios"
 
 
+_installed = cache(version)  # the libraries that a process has loaded stay the same
+
+
 def versions() -> dict[str, str]:
     """Return the versions that a result depends on."""
-    libraries = {name: version(name) for name in ("numpy", "scipy", "pyzmq")}
+    libraries = {name: _installed(name) for name in ("numpy", "scipy", "pyzmq")}
     return {"fdaf-testbed": SOFTWARE, **libraries, "python": platform.python_version()}
 
 

@@ -1,6 +1,5 @@
 """From a file, `--set` and flags to checked settings. Later ones win."""
 
-import copy
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -69,7 +68,7 @@ def parse_changes(overrides: Iterable[str] | None, **flags: Any) -> dict[str, An
 
 def settings_from(tree: Mapping[str, Any] | Settings, changes: Mapping[str, Any] | None = None) -> Settings:
     """Return the settings in `tree`, with {dotted key: value} changed."""
-    merged = tree.model_dump(mode="json") if isinstance(tree, Settings) else copy.deepcopy(dict(tree))
+    merged = tree.model_dump(mode="json") if isinstance(tree, Settings) else dict(tree)
     for key, value in (changes or {}).items():
         _put(merged, key.split("."), value)
     _anchor_paths(merged, Path())
@@ -115,7 +114,7 @@ def differences(
 
 def _put(tree: dict[str, Any], path: list[str], value: Any) -> None:
     for part in path[:-1]:
-        # A copy, because a YAML alias may share this group with another node.
+        # A copy, because the group is the caller's, and may stand under another node too.
         tree[part] = dict(tree[part]) if isinstance(tree.get(part), dict) else {}
         tree = tree[part]
     if isinstance(value, dict) and isinstance(tree.get(path[-1]), dict):
