@@ -69,6 +69,7 @@ def test_chromium_shows_the_page_with_no_error_and_no_request(folder, tmp_path):
         assert text in page["text"]
 
 
+@pytest.mark.usefixtures("blank_pictures")  # Chromium is shown those of this run
 def test_the_figures_are_those_of_the_run(folder):
     text, rows = words(folder), load_run(folder).results
     for method in ("pdd", "half-duplex"):

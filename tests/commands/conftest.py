@@ -10,6 +10,7 @@ def captured_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("captured")
     changes = (
         "sim.profile=pluto",
+        "waveform.frame_symbols=1024",
         "sim.impairments.gap_percent=5",
         "design.methods=pdd,half-duplex,dr-high+rxopt",
     )

@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.runs import run as runs
+from testbed.settings import settings_from
 from tests.faults import processes
 from tests.lab import SMALL, flags
+from tests.net.rig import TINY
 from tests.support import cli, cli_json
 
 ONE = ("run", "--trials=1", *flags(*SMALL))
@@ -56,17 +59,24 @@ def test_the_default_run_and_its_folder(tmp_path):
 
 
 def test_the_seed_decides_the_results(tmp_path):
-    rehashed = {"PYTHONHASHSEED": "97"}  # the order of a set must not matter
-    for name, seed, env in (("a", 5, None), ("b", 5, rehashed), ("c", 6, None)):
-        done = cli_json("run", "--trials=1", *BRIEF, "--seed", seed, "--out", name, cwd=tmp_path, env=env)
+    for name, seed in (("a", 5), ("c", 6)):
+        done = cli_json("run", "--trials=1", *BRIEF, "--seed", seed, "--out", name, cwd=tmp_path)
         assert done["seed"] == seed
+    runs.start(settings_from({}, TINY | {"trials": 1, "seed": 5}), tmp_path / "b", lambda _: None)
     a, b, c = ((tmp_path / name / "results.csv").read_bytes() for name in "abc")
     assert a == b != c
 
 
+@pytest.mark.long
+def test_the_order_of_a_set_does_not_matter(tmp_path):
+    for seed in ("97", "98"):
+        cli_json(*ONE, "--out", seed, cwd=tmp_path, env={"PYTHONHASHSEED": seed})
+    assert (tmp_path / "97/results.csv").read_bytes() == (tmp_path / "98/results.csv").read_bytes()
+
+
 def test_max_gap_sets_the_exit_status(tmp_path):
     assert cli(*ONE, "--max-gap=10", cwd=tmp_path).returncode == 0
-    done = cli(*ONE, "--max-gap=10", "--set=sim.fault=interferer", "--json", cwd=tmp_path)
+    done = cli(*ONE, *BRIEF, "--max-gap=10", "--set=sim.fault=interferer", "--json", cwd=tmp_path)
     assert done.returncode == 1
     assert "over the limit of 10 %" in json.loads(done.stdout)["error"]
 
@@ -121,7 +131,8 @@ def test_the_simulator_takes_channels_from_a_file_and_from_a_run(tmp_path):
     given = {key: 0.05 * rng.standard_normal((*shape, 2)) @ [1, 1j] for key, shape in shapes.items()}
     np.savez(tmp_path / "H.npz", **given)
     for source, out in (("H.npz", "first"), ("first", "second")):
-        cli_json(*ONE, *flags("sim.antennas=auto", f"sim.channels={source}"), "--out", out, cwd=tmp_path)
+        lab = flags("sim.antennas=auto", f"sim.channels={source}", "measurement.frames=1")
+        cli_json(*ONE, *lab, "--out", out, cwd=tmp_path)
         sounded = testbed.load_run(tmp_path / out).arrays(0, "direct")
         for key, H in given.items():
             np.testing.assert_allclose(sounded[key], H, atol=0.003)

@@ -25,14 +25,24 @@ def perfect(problem):
     return replace(problem, **errors, kappa_s=0, kappa_r=0, beta_r=0, beta_d=0)
 
 
-@settings(max_examples=12)
-@given(seeds, st.sampled_from([method.name for method in SIMPLIFIED]))
-def test_awareness_beats_rxopt_which_beats_the_plain_baseline(seed, name):
+def assert_awareness_beats_rxopt_which_beats(name, seed):
     problem = uneven(seed)
     plain, rxopt = (fdaf.design(problem, method) for method in (name, f"{name}+rxopt"))
     assert_array_equal(plain.G, rxopt.G)
     assert mse(problem, "pdd") / 1.001 <= assert_feasible(problem, rxopt).mse < plain.evaluation.mse
     assert fdaf.evaluate(problem, plain.F, plain.G, plain.C).mse == pytest.approx(plain.evaluation.mse)
+
+
+@pytest.mark.parametrize(("seed", "name"), [*enumerate(method.name for method in SIMPLIFIED)])
+def test_awareness_beats_rxopt_which_beats_the_plain_baseline(seed, name):
+    assert_awareness_beats_rxopt_which_beats(name, seed)
+
+
+@settings(max_examples=12)
+@given(seeds, st.sampled_from([method.name for method in SIMPLIFIED]))
+@pytest.mark.long
+def test_the_baselines_keep_that_order_on_any_problem(seed, name):
+    assert_awareness_beats_rxopt_which_beats(name, seed)
 
 
 @pytest.mark.parametrize(

@@ -37,15 +37,25 @@ def test_matches_a_general_optimiser_on_the_full_problem(objective, saturation, 
         assert not saturation or truth.loads[2:].max() > 0.99
 
 
-@settings(max_examples=8)
-@given(seeds, st.sampled_from(["direct", "pdd"]), st.booleans())
-def test_each_objective_wins_by_its_own_measure(seed, method, saturation):
+def assert_each_objective_wins(seed, method, saturation):
     problem = uneven(seed)
     if saturation:
         problem = saturating(problem, fdaf.design(problem, "direct").evaluation)
     for_mse, for_rate = (fdaf.design(problem, method, objective=goal) for goal in ("mse", "rate"))
     assert for_rate.evaluation.rate >= for_mse.evaluation.rate
     assert assert_feasible(problem, for_mse).mse <= 1.001 * assert_feasible(problem, for_rate).mse
+
+
+@pytest.mark.parametrize(("seed", "method", "saturation"), [(1, "direct", True), (2, "pdd", False)])
+def test_each_objective_wins_by_its_own_measure(seed, method, saturation):
+    assert_each_objective_wins(seed, method, saturation)
+
+
+@settings(max_examples=8)
+@given(seeds, st.sampled_from(["direct", "pdd"]), st.booleans())
+@pytest.mark.long
+def test_each_objective_wins_on_any_problem(seed, method, saturation):
+    assert_each_objective_wins(seed, method, saturation)
 
 
 def test_each_user_equalises_only_its_own_antennas():

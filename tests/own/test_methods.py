@@ -298,14 +298,17 @@ def test_the_design_command_takes_them_too(home):
 
 
 @pytest.mark.parametrize(
-    "how", [pytest.param("--model-only", marks=pytest.mark.long), "--set=measurement.frames=1"]
+    ("how", "workers"),
+    [pytest.param("--model-only", 2, marks=pytest.mark.long), ("--set=measurement.frames=1", 1)],
 )
-def test_a_sweep_runs_them_on_dask_workers(home, how):
+def test_a_sweep_runs_them_on_dask_workers(home, how, workers):
     Path("config.yaml").write_text(
         "design: {custom: {mine: {python: 'methods.py:good'}, bad: {python: 'methods.py:nothing'}}}"
     )
     arguments = ("sweep", how, "--vary=sim.noise_dbm=-50,-40", "--methods=direct,mine,bad", "--trials=1")
-    summary = cli_json(*arguments, *processes.flags({}), "--workers=1", "--out=sweep", cwd=home)["summary"]
+    summary = cli_json(*arguments, *processes.flags({}), f"--workers={workers}", "--out=sweep", cwd=home)[
+        "summary"
+    ]
     assert [row["flagged"] for row in summary] == [0, 0, 1] * 2
     assert summary[0]["mse_predicted"] < summary[1]["mse_predicted"] < summary[4]["mse_predicted"]
     assert "it returned NoneType" in (home / "sweep/results.csv").read_text()

@@ -104,7 +104,7 @@ def _serve(folder, script):
 
 def _finish(folder, script):
     """Run each command to its end. At its first use, it has to import all that it needs by itself."""
-    used = set()
+    used = {"report"}  # tests/campaigns/test_report.py starts that one afresh
     for name, *arguments in script:
         done = cli(name, *arguments, "--json", cwd=folder, afresh=name not in used)
         used.add(name)
