@@ -52,5 +52,5 @@ $(BIN)/pip:
 	$(INSTALL) --no-compile --editable '.[pluto,live,data,fast,manual,dev]'
 	@# pip would compile on one core, and the libraries' own tests too.
 	-$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/(.*/tests|plotly|pip|numba/cuda|mypyc|mypy/test|pygments/lexers|distributed/dashboard)/' .venv/lib
-	$(BIN)/python -c 'import fdaf.dsp.streaming.compiled'  # once, and not in each of the tests' workers
+	$(BIN)/python -c 'import fdaf.dsp.compiled'  # once, and not in each of the tests' workers
 	touch .venv/installed $@

@@ -22,7 +22,7 @@ from testbed.controller.streaming.on_air import Streamed
 from testbed.controller.streaming.streams import Streams
 from testbed.custom.designer import Designer
 from testbed.net.messages import FetchEstimates
-from testbed.nodes.streaming.hearing import Hearing
+from testbed.nodes.streaming.receiving import ReceivingStreamer
 from testbed.settings import settings_from
 
 TURNS, TARGET_S = 40, 0.02
@@ -30,7 +30,7 @@ SIZES = [(2, 16), (1, 4), (2, 1), (2, 32), (4, 1)]  # antennas, sub-bands
 CASES = [*((size, "pdd") for size in SIZES), (SIZES[0], "unaware"), (SIZES[0], "dr-med")]
 PARTS = {
     # The source's sounding frame is worked on while the relay's is still on the air.
-    "estimate": (Hearing, "_note_sounding", lambda node, number, sender, use: sender == "relay"),
+    "estimate": (ReceivingStreamer, "_note_sounding", lambda node, number, sender, use: sender == "relay"),
     "fetch": (
         Streams,
         "ask",

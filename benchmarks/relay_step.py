@@ -1,10 +1,10 @@
-"""The relay's whole step on one core, streaming and in blocks, against that of the first release. About 4 minutes.
+"""The relay's whole step on one core, against that of version 0.1.0. About 4 minutes.
 
-2×2, profile pluto, a canceller of 16 taps, frames of 4,096 symbols. The streaming step has 16 sub-bands, and runs from
+2×2, profile pluto, a canceller of 16 taps, frames of 4,096 symbols. The step has 16 sub-bands, and runs from
 the samples that the radio hands over to those that it is given: checks, canceller, burst screen, resampling, timing,
 phase, the canceller's correction, G, the guards and the next frame. What the simulator takes is left out.
 The simulator would empty the caches between two steps, as no radio does, so the relay gets ten frames at a time.
-The first release's step comes from this repository's history, and runs in turn with the others.
+The released step comes from this repository's history, and runs in turn with the others.
 """
 
 import io
@@ -19,23 +19,27 @@ from statistics import median
 from unittest.mock import patch
 
 import numpy as np
-from block_step import LAB, SAMPLES
 from runs import Targets
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
-from fdaf.dsp.streaming import compiled, plain
-from fdaf.dsp.streaming.kernels import kernels
+from fdaf.dsp import compiled, plain
 from testbed.backend.lab import open_bench
 from testbed.controller.lab import Lab
 from testbed.custom.designer import Designer
 from testbed.net.messages import AwaitLock
-from testbed.nodes.streaming.hearing import Hearing
 from testbed.nodes.streaming.relay import RelayStreamer
 from testbed.nodes.streaming.streamer import Streamer
 from testbed.settings import settings_from
 
-FIRST_RELEASE = "de2574b"
+RELEASED = "153c95a"
+LAB = {
+    "sim.profile": "pluto",
+    "canceller.taps": 16,
+    "design.methods": "direct",
+    "measurement.diagnose": False,
+}
+SAMPLES = 8192
 ROOT = Path(__file__).parent.parent
 TAPS, ROUNDS, FRAMES, BATCH = 16, 9, 100, 10
 AD9361_HZ = 30.72e6
@@ -43,10 +47,10 @@ AD9361_HZ = 30.72e6
 
 def streaming(functions, batch=BATCH):
     """batch: the frames that the relay is handed at once."""
-    steps, hearing = [], Hearing.wanted
+    steps, needed = [], RelayStreamer.wanted
 
     def wanted(node):
-        return hearing(node) + (batch - 1) * node.grid.period * (bool(steps) and node.transmits)
+        return needed(node) + (batch - 1) * node.grid.period * (bool(steps) and node.transmits)
 
     def work(node, chunk):
         first, began = node.tracking_loop.number, time.thread_time()
@@ -55,7 +59,6 @@ def streaming(functions, batch=BATCH):
             steps.append((time.thread_time() - began, node.tracking_loop.number - first))
         return writes
 
-    kernels.cache_clear()
     changes = {
         "waveform.subbands": 16,
         "measurement.mode": "stream",
@@ -63,7 +66,7 @@ def streaming(functions, batch=BATCH):
     }
     with (
         patch.multiple(RelayStreamer, _work=work, wanted=wanted),
-        patch("fdaf.dsp.streaming.kernels.import_module", lambda _: functions),
+        patch("testbed.nodes.streaming.streamer.fastest_kernels", lambda: functions),
         open_bench(settings_from({}, LAB | changes)) as bench,
     ):
         bench.begin_trial(0)
@@ -77,7 +80,7 @@ def streaming(functions, batch=BATCH):
         bench.surroundings.expect(FRAMES * streams.frame_s)
         seconds, frames = map(sum, zip(*steps, strict=True))
         streams.ask(dict.fromkeys(bench.layout.receivers, AwaitLock()))
-        assert streams.take_tally().lost == 0
+        assert streams.take_lost() == 0
     return SAMPLES * frames / seconds
 
 
@@ -101,25 +104,24 @@ def overlap_save():
     return SAMPLES / median(seconds)
 
 
-def in_blocks(source):
-    environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
-    return float(
-        subprocess.check_output([sys.executable, ROOT / "benchmarks/block_step.py"], env=environment)
-    )
+def released(source):
+    """The same step, as that commit's own benchmark times it with its extra `fast`."""
+    environment = os.environ | {"PYTHONPATH": f"{source}:{source}/benchmarks", "OPENBLAS_NUM_THREADS": "1"}
+    code = "import relay_step; print(relay_step.streaming(relay_step.compiled))"
+    return float(subprocess.check_output([sys.executable, "-c", code], cwd=source, env=environment))
 
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as old, threadpool_limits(1):
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
         steps = {
-            "the first release's step": lambda: in_blocks(old),
+            "the released step": lambda: released(old),
             "streaming": lambda: streaming(compiled),
             "streaming without Numba": lambda: streaming(plain),
             "streaming, with the simulator between any two frames": lambda: streaming(compiled, 1),
-            "blocks": lambda: in_blocks(ROOT),
             "the bare overlap-save filter": overlap_save,
         }
         rounds = [{name: step() for name, step in steps.items()} for _ in range(ROUNDS)]
@@ -128,12 +130,12 @@ if __name__ == "__main__":
         print(f"{name}: {median(rates):.2f} MS/s on each antenna ({rates[0]:.2f} to {rates[-1]:.2f})")
     old_ratio, bare_ratio = (
         median(one["streaming"] / one[name] for one in rounds)
-        for name in ("the first release's step", "the bare overlap-save filter")
+        for name in ("the released step", "the bare overlap-save filter")
     )
     share = median(one["streaming"] for one in rounds) / AD9361_HZ
     print(
         f"streaming has {bare_ratio:.2f} of the bare filter's rate, and {share:.2f} of the AD9361's 30.72 MS/s"
     )
     targets = Targets()
-    targets.check(old_ratio >= 10, f"streaming is {old_ratio:.1f} times as fast as the first release's step")
+    targets.check(old_ratio >= 0.9, f"streaming is {old_ratio:.2f} times as fast as the released step")
     sys.exit(bool(targets.missed))

@@ -24,6 +24,12 @@ class Scheme(StrEnum):
         """The time slots that one symbol takes."""
         return 2 if self is Scheme.HALF_DUPLEX else 1
 
+    def sends(self, sender: str, slot: int) -> bool:
+        """Tell whether the source or the relay transmits in a slot, counted from a design's first."""
+        if self is Scheme.HALF_DUPLEX:
+            return slot % 2 == (sender == "relay")
+        return sender == "source" or self is Scheme.FULL_DUPLEX
+
 
 def forwarding_delay(scheme: Scheme, delay: int) -> int:
     """Return after how many frames a relay with this delay forwards. Half duplex must reach one of its turns."""

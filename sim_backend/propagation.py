@@ -24,7 +24,7 @@ from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Ends, Impair
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
 LONGEST_GAP = 2000  # samples
-ENVELOPE = 256  # samples; a stream's distortion follows its mean power over this many
+ENVELOPE = 128  # samples; a chain's distortion follows its mean power in each run of this many
 FEW_TAPS = 8  # a longer filter is applied by FFT
 
 
@@ -117,13 +117,15 @@ def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return output
 
 
-def _power(samples: np.ndarray, streamed: bool) -> np.ndarray:
-    """Return each row's mean power, (rows, 1); or for a stream, which can pause, its power around each sample."""
-    if not streamed:
-        return np.vecdot(samples, samples).real[:, None] / samples.shape[1]
-    from scipy.ndimage import uniform_filter1d
-
-    return np.maximum(uniform_filter1d(np.abs(samples) ** 2, ENVELOPE), 0)
+def _power(samples: np.ndarray) -> np.ndarray:
+    """Return each row's power around each sample."""
+    count = samples.shape[1]
+    starts = np.arange(0, max(count - ENVELOPE // 2, 1), ENVELOPE)
+    lengths = np.diff(starts, append=count)
+    energy = np.add.reduceat(
+        np.square(np.ascontiguousarray(samples).view(samples.real.dtype)), 2 * starts, axis=1
+    )
+    return np.repeat((energy / lengths).astype(np.float32), lengths, axis=1)
 
 
 def _faded(
@@ -165,12 +167,11 @@ def _transmitted(
         complex(np.exp(1j * tx.tx_phase)),
     )
     taps = taps * gain * turn
-    power = _power(block, streamed=False)
-    active = power[:, 0] > 0
+    active = block.any(axis=1)
     if not active.any():
         return None
     if not active.all():
-        block, taps, power = block[active], taps[:, :, active], power[active]
+        block, taps = block[active], taps[:, :, active]
 
     # A capture without a time starts anywhere. A radio's own converters share a clock, so on the loop only
     # the whole number of samples changes from one capture to the next.
@@ -189,11 +190,10 @@ def _transmitted(
         start -= late * rate
     sent = chains.replay(block, start, rate, count + len(taps) - 1)
 
-    streamed = isinstance(signal, Excerpt)
-    distortion = world.kappa(sender) * (_power(sent, streamed) if streamed else power)
+    distortion = world.kappa(sender) * _power(sent)
     arrived = _filtered(taps, sent)
-    arriving = distortion[:, len(taps) - 1 - early :][:, :count] if streamed else distortion
-    in_band = _power(arrived, streamed) + (np.abs(taps) ** 2).sum(axis=0) @ arriving
+    arriving = distortion[:, len(taps) - 1 - early :][:, :count]
+    in_band = _power(arrived) + (np.abs(taps) ** 2).sum(axis=0, dtype=np.float32) @ arriving
     # A room takes no random numbers of its own here, so the same seed gives the same noise with it and without.
     noise = gaussian(rng, len(sent), sent.shape[1] - early - late)
     if early or late:
@@ -201,12 +201,12 @@ def _transmitted(
     noise *= np.sqrt(distortion / world.occupancy).astype(np.float32)
     arrived += _filtered(taps, noise)
     if path.fading is not None:
-        radiated = np.zeros((len(active), sent.shape[1]), np.complex64)
+        radiated = np.zeros((active.size, sent.shape[1]), np.complex64)
         radiated[active] = (sent + noise) * (gain * turn)
         moving = _faded(
             path.fading, radiated, (len(taps) - 1 - early, early), scene.time_s, tx.sample_rate_hz
         )
-        in_band = np.maximum(in_band + _power(arrived + moving, streamed) - _power(arrived, streamed), 0)
+        in_band = np.maximum(in_band + _power(arrived + moving) - _power(arrived), 0)
         arrived += moving
     return arrived, in_band
 
@@ -252,7 +252,7 @@ def receive(scene: Scene, reception: OngoingReception, count: int, rng: np.rando
     total = count + lost
 
     samples = np.zeros((antennas, total), np.complex64)
-    power = np.full((antennas, 1), noise)
+    power = np.full((antennas, 1), noise, np.float32)
     for sender in sorted([*scene.blocks, *scene.streams]):
         if (sender, receiver) in scene.paths and (arrival := _arrival(scene, sender, reception, total, rng)):
             samples += arrival[0]
@@ -262,7 +262,7 @@ def receive(scene: Scene, reception: OngoingReception, count: int, rng: np.rando
         direction = scene.fixed_turns(f"interferer {receiver}", antennas)[:, None]
         samples += np.sqrt(level / world.occupancy) * direction * gaussian(rng, 1, total)
         power += level
-    tuning, bursts = scene.tunings[receiver], np.zeros(1)
+    tuning, bursts = scene.tunings[receiver], np.zeros(1, np.float32)
     if (wifi := scene.access_point) and (
         burst := wifi.received(
             receiver, antennas, tuning.frequency_hz, tuning.sample_rate_hz, scene.time_s, total

@@ -5,7 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fdaf.dsp.symbols import Modulation, Pilots, Sender, gaussian_pilots, orthogonal_pilots, random_symbols
+from fdaf.dsp.grid import grid_of
+from fdaf.dsp.numbering import numbering_of
+from fdaf.dsp.symbols import (
+    SENDER_SEED,
+    Modulation,
+    Sender,
+    gaussian_pilots,
+    orthogonal_pilots,
+    random_symbols,
+)
 from fdaf.dsp.waveform import Frame
 
 FILL = 1024  # payload-like symbols beside the sounding pilots, from which the canceller learns the amplifier
@@ -46,10 +55,6 @@ class Probe:
     def frame(self) -> Frame:
         return Frame.holding(self.pilot_symbols and self.pilot_symbols + FILL, self.frame_symbols)
 
-    @cached_property
-    def pilots(self) -> Pilots:
-        return Pilots(self.frame, self.sender, self.sequence, len(self.active))
-
     @property
     def sounding(self) -> np.ndarray:
         """Positions of the orthogonal pilots."""
@@ -63,12 +68,13 @@ class Probe:
     @cached_property
     def symbols(self) -> np.ndarray:
         """(active antennas, n), at the probe's power."""
-        rng, rows = self.pilots.rng(2), len(self.active)
+        rng, rows = np.random.default_rng([SENDER_SEED[self.sender], 2, self.sequence]), len(self.active)
+        (known,) = numbering_of(grid_of(self.frame.symbols, 1), self.sender, rows).symbols(self.sequence)
         payload = random_symbols(rng, self.modulation, rows, len(self.frame.payload))
         if self.pilot_symbols:
             make = gaussian_pilots if self.pilot_symbols >= rows else orthogonal_pilots
             payload[:, : self.pilot_symbols] = make(rng, rows, self.pilot_symbols)
-        return self.frame.assemble(self.pilots.symbols, payload) * np.float32(self.amplitude)
+        return self.frame.assemble(known, payload) * np.float32(self.amplitude)
 
     @cached_property
     def block(self) -> np.ndarray:

@@ -1,19 +1,21 @@
-"""Takes the relay's own signal out of a capture that starts anywhere in its repeating block.
+"""Acquires the relay's self-interference in samples that start anywhere in its repeated block.
 
 A radio's converters share a clock. So the loop's delay has a fraction of a sample, found in training, and
 mostly only its whole number of samples changes from one capture to the next. A radio that restarts its
 decimator with each stream can change the fraction too, so each capture is checked for that.
 """
 
-from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import fft
 
 from fdaf.dsp.canceller import Canceller, stretch
 from fdaf.dsp.phase import phasor, track_phase
-from fdaf.dsp.sync import SIGNIFICANT, SLOT_SAMPLES
+from fdaf.dsp.sync import SIGNIFICANT
+from fdaf.dsp.waveform import SLOT_SAMPLES
 
+Phase = Literal["fixed", "steady", "noisy"]
 SLIP_STEPS = 4
 SLIP_SCORE = 6.0  # standard deviations
 LEAST_SLIP = 1e-3  # samples; it leaves -61 dB of the own signal
@@ -29,39 +31,47 @@ def delayed(block: np.ndarray, samples: float) -> np.ndarray:
     return np.roll(block, whole, axis=1)
 
 
-@dataclass(frozen=True)
 class RepeatedSelfInterference:
-    """A canceller, which was fitted with the `fraction` of the loop's delay taken out.
+    """Where a repeated block (N, n) lies in some samples (M, n or more), and at what phase.
 
-    noisy_phase: whether the phase may change within a capture. Chance suggests that in one of a hundred, and
-    tracking it then takes part of the wanted signal out.
+    canceller: fitted with the `fraction` of the loop's delay taken out.
+    phase: "fixed" as it was trained, "steady" within these samples, or "noisy". Chance suggests the last in one
+        capture of a hundred, and tracking it then takes part of the wanted signal out.
+    lag: the sample at which the block begins, with its fraction.
     """
 
-    canceller: Canceller
-    fraction: float
-    noisy_phase: bool = True
-
-    def cancel(
-        self, capture: np.ndarray, sent: np.ndarray, *, follow_phase: bool
-    ) -> tuple[np.ndarray, float]:
-        """Return what is left of capture (M, n or more), and the lag at which sent (N, n) lay in it."""
-        length = sent.shape[1]
-        expected = delayed(self.canceller.predict(sent, cyclic=True), self.fraction)
-        spectra = fft.fft(capture[:, :length]), fft.fft(expected)
+    def __init__(
+        self, samples: np.ndarray, sent: np.ndarray, canceller: Canceller, fraction: float, phase: Phase
+    ) -> None:
+        self._samples, self._sent = samples, sent
+        expected = delayed(canceller.predict(sent, cyclic=True), fraction)
+        spectra = fft.fft(samples[:, : sent.shape[1]]), fft.fft(expected)
         match = fft.ifft((spectra[0] * spectra[1].conj()).sum(axis=0))
-        lag = int(np.argmax(match.real**2 + match.imag**2))
-        if slip := _slip(*spectra, lag):
-            expected = delayed(expected, slip)
-        expected = stretch(expected, -lag, capture.shape[1] - lag, cyclic=True)
-        left = capture - expected
-        if follow_phase and (phase := _phase(expected, left, self.noisy_phase)) is not None:
-            expected = expected * phasor(phase)
-            left = capture - expected
-            if self.canceller.structure.conjugate:
-                # The receiver's IQ image turns against the signal, so its weight is found anew.
-                image = expected.conj()
-                left -= image * (np.vecdot(image, left) / np.vecdot(image, image))[:, None]
-        return left, lag + self.fraction + slip
+        whole = int(np.argmax(match.real**2 + match.imag**2))
+        slip = _slip(*spectra, whole)
+        self.lag, self._turn = whole + fraction + slip, None
+        expected = stretch(delayed(expected, whole + slip), 0, samples.shape[1], cyclic=True)
+        if phase != "fixed" and (found := _phase(expected, samples - expected, phase == "noisy")) is not None:
+            self._turn = phasor(found)
+        self._expected = {canceller: self._turned(expected)}
+
+    def _turned(self, signal: np.ndarray) -> np.ndarray:
+        return signal if self._turn is None else signal * self._turn
+
+    def arriving(self, period: np.ndarray) -> np.ndarray:
+        """Return one period of a signal of the relay's as it lies in the samples."""
+        return self._turned(stretch(delayed(period, self.lag), 0, self._samples.shape[1], cyclic=True))
+
+    def cancelled(self, canceller: Canceller) -> np.ndarray:
+        """Return what a canceller leaves of the samples."""
+        if (expected := self._expected.get(canceller)) is None:
+            expected = self.arriving(canceller.predict(self._sent, cyclic=True))
+        left = self._samples - expected
+        if self._turn is not None and canceller.structure.conjugate:
+            # The receiver's IQ image turns against the signal, so its weight is found anew.
+            image = expected.conj()
+            left -= image * (np.vecdot(image, left) / np.vecdot(image, image))[:, None]
+        return left
 
 
 def _slip(heard: np.ndarray, own: np.ndarray, lag: int) -> float:

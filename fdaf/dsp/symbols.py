@@ -1,12 +1,8 @@
 """The symbols that frames carry. Sender and receiver derive the known ones from the same seeds."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
-
-from fdaf.dsp.waveform import Frame
 
 Sender = Literal["source", "relay"]
 Modulation = Literal["gaussian", "qpsk", "16qam", "64qam"]
@@ -71,35 +67,3 @@ def pilot_precoder(covariance: np.ndarray) -> np.ndarray:
     vectors = vectors * np.exp(-1j * np.angle(largest))
     kept = max(1, int(np.sum(values > 1e-4 * values.max(), axis=-1).max()))
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])[..., ::-1][..., :kept]
-
-
-@dataclass(frozen=True)
-class Pilots:
-    """The known symbols of one frame.
-
-    The preamble names the sender. The pilots also depend on the frame's `sequence` number, so a capture
-    of an earlier block fails to lock instead of giving a wrong result.
-    """
-
-    frame: Frame
-    sender: Sender
-    sequence: int
-    streams: int
-
-    def rng(self, purpose: int) -> np.random.Generator:
-        """Return a generator that both ends of a link can make for this frame."""
-        return np.random.default_rng([SENDER_SEED[self.sender], purpose, self.sequence])
-
-    @cached_property
-    def symbols(self) -> np.ndarray:
-        """(streams, known positions), QPSK."""
-        fixed = np.random.default_rng([SENDER_SEED[self.sender]])
-        preamble = random_symbols(fixed, "qpsk", self.streams, self.frame.preamble)
-        tracking = random_symbols(
-            self.rng(1), "qpsk", self.streams, len(self.frame.known) - self.frame.preamble
-        )
-        return np.hstack([preamble, tracking])
-
-    def block(self, precoder: np.ndarray, payload: np.ndarray) -> np.ndarray:
-        """Return the samples of this frame, with pilots through `precoder` and a payload for each antenna."""
-        return self.frame.modulate(self.frame.assemble(self.frame.precoded(precoder, self.symbols), payload))

@@ -1,85 +1,58 @@
-"""Fine synchronisation: timing, carrier, sample clock and phase, all from the frame's known symbols.
+"""The synchroniser: timing, carrier frequency offset (CFO) and phase of a frame whose place is roughly known.
 
-The payload is never looked at, so nothing here can be fitted to what is scored. A correction is applied
-only when it stands clear of its own noise: on radios that need none, synchronising costs no accuracy.
+Only the known symbols are looked at, so nothing here can be fitted to what is scored. The preamble gives the timing,
+and the bursts of pilots give the carrier and the phase.
 """
 
-from dataclasses import dataclass, replace
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from fdaf.dsp.acquire import SyncOptions, acquire
+from fdaf.arrays import Array, dagger, identity
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Gap, NoFrame
-from fdaf.dsp.phase import PhaseNoise, track_phase
-from fdaf.dsp.symbols import Pilots
-from fdaf.dsp.waveform import BURST, OVERSAMPLING, SLOT
+from fdaf.dsp.grid import GUARD, ResourceGrid
+from fdaf.dsp.kernels import kernels
+from fdaf.dsp.numbering import numbering_of
+from fdaf.dsp.phase import PhaseNoise, phasor
+from fdaf.dsp.plain import CLEAR, Fit
+from fdaf.dsp.symbols import Sender
+from fdaf.dsp.waveform import BURST, OVERSAMPLING
+from fdaf.dsp.window import MARGIN, REACH, Place, Window
 
-SLOT_SAMPLES = SLOT * OVERSAMPLING
-PASSES = 8
+MAX_DRIFT = 1e-3  # of one sample clock against another
 SIGNIFICANT = 4.0  # standard deviations
-MAX_DRIFT = 1e-3
+PASSES = 5
+# The standard deviations by which a frame must be late to be demodulated again: while tracking, and at first.
+OUT_OF_PLACE, OUT_OF_PLACE_AT_FIRST = 5.0, 2.0
+# A phase moves power across the edges of the sub-bands: this many times its variance, over the bins of one.
+EDGE_ERROR = 5.0
+NOTABLE = 0.02  # of the noise
 
 
 @dataclass(frozen=True)
-class Lock:
-    """Where a sender's frame lies: capture[m] = exp(j2π·offset·m) · block((m − lag)·(1 + drift))."""
+class SyncOptions:
+    """How a receiver synchronises. Each correction can be turned off, to see what it buys."""
 
-    lag: float
-    offset: float
-    drift: float
+    widest_offset: float = 0.06
+    """The largest CFO that is searched [cycles per sample]."""
+    false_alarm_rate: float = 1e-6
+    """For each capture."""
+    carrier: bool = True
+    timing: bool = True
+    clock: bool = True
+    phase: bool = True
+    dc: bool = True
+    phase_step: float = 0.0
+    """The variance [rad²] of the phase's step from one slot to the next, if it is known."""
 
-
-@dataclass(frozen=True)
-class Reception:
-    """One synchronised frame."""
-
-    symbols: np.ndarray
-    """(M, n), in the frame's order, with the phase wander taken out."""
-    lock: Lock
-    start: int
-    """The sample at which the period begins that was used, and found free of gaps."""
-    phase_noise: PhaseNoise | None = None
-    """If the phase was tracked."""
-
-
-@dataclass(frozen=True)
-class _PilotFit:
-    """The least-squares channel of the known symbols, seen after whitening what it leaves."""
-
-    channel: np.ndarray
-    whitening: np.ndarray
-    correlation: np.ndarray
-    """Of each known symbol with its expected value. The mean is `energy`, the noise's variance too."""
-    energy: np.ndarray
-    residual: np.ndarray
-
-
-def _fit(received: np.ndarray, sent: np.ndarray) -> _PilotFit:
-    received, sent = received.astype(np.complex128), sent.astype(np.complex128)
-    return _judged(received, sent, np.linalg.solve(sent @ sent.conj().T, sent @ received.conj().T).conj().T)
-
-
-def _fit_gain(received: np.ndarray, template: np.ndarray) -> _PilotFit:
-    """Fit one complex gain alone. A free matrix could mimic a delay with the template's own echoes."""
-    received, template = received.astype(np.complex128), template.astype(np.complex128)
-    whitening = unit = np.eye(len(template))
-    for _ in range(2):
-        white = whitening @ template
-        gain = np.vdot(white, whitening @ received) / (np.vdot(white, white).real + 1e-300)
-        fit = _judged(received, template, gain * unit)
-        whitening = fit.whitening
-    return fit
-
-
-def _judged(received: np.ndarray, sent: np.ndarray, channel: np.ndarray) -> _PilotFit:
-    expected = channel @ sent
-    error = received - expected
-    whitening = whitener(error @ error.conj().T / error.shape[1])
-    expected, error = whitening @ expected, whitening @ error
-    energy = _inner(expected, expected).real
-    return _PilotFit(channel, whitening, energy + _inner(expected, error), energy, error)
+    def __post_init__(self) -> None:
+        if not (0 <= self.widest_offset <= 0.5 and 0 < self.false_alarm_rate < 1 and self.phase_step >= 0):
+            raise ValueError(f"no receiver can synchronise with {self}")
 
 
 def burst_variance(snr: float) -> float:
@@ -87,187 +60,169 @@ def burst_variance(snr: float) -> float:
     return float(1 / (2 * BURST * snr + 1e-30))
 
 
-def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("mn,mn->n", first.conj(), second)
+class Synchronised(NamedTuple):
+    """One frame, in the phase and the timing of its sounding.
+
+    symbols: (K, M, m). errors: (K, M, known), what the known symbols leave unexplained.
+    place: where it was demodulated. phase: (m,), what was then taken out of the symbols.
+    late [samples], turn [cycles per sample]: by how much its place and its carrier were still off.
+    """
+
+    symbols: Array
+    errors: Array
+    place: Place
+    phase: Array
+    late: float
+    turn: float
 
 
-def _line(time: np.ndarray, gradient: np.ndarray, weight: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """Fit level + slope·(time − centre) to gradient/weight; return centre, both values and their z-scores."""
-    centre = float(time @ weight / weight.sum())
-    information = np.array([weight.sum(), (time - centre) ** 2 @ weight])
-    values = np.array([gradient.sum(), (time - centre) @ gradient]) / information
-    return centre, values, np.abs(values) * np.sqrt(2 * information)
+class Synchroniser:
+    """Locks to one transmitter's frames under one design.
 
-
-class _Synchroniser:
-    """The state of one frame's synchronisation."""
+    channel: (K, M, streams), by which its known symbols should arrive, up to a common gain and phase.
+    combiner: (K, outputs, M), what the node will apply to the payload: G, or Cᴴ.
+    """
 
     def __init__(
         self,
-        capture: np.ndarray,
-        pilots: Pilots,
+        grid: ResourceGrid,
+        sender: Sender,
+        channel: Array,
         options: SyncOptions,
-        lock: Lock,
-        template: np.ndarray | None,
-        combiner: np.ndarray | None,
+        combiner: Array | None = None,
     ) -> None:
-        self.capture, self.pilots, self.options = capture, pilots, options
-        self.frame = frame = pilots.frame
-        self._combiner = None if combiner is None else combiner / (np.abs(combiner).max() + 1e-300)
-        self.sent = pilots.symbols if template is None else self._with_combined(template)
-        self._fit = _fit if template is None else _fit_gain
-        # The period starts on a pilot burst. The cross-fade then spares the payload, and a gap anywhere
-        # leaves some pilots out of place.
-        self.start = int(lock.lag) % SLOT_SAMPLES
-        self.time = (OVERSAMPLING * np.arange(frame.symbols) + int(lock.lag) - self.start) % frame.samples
-        self.time += self.start
-        self.known_time = self.time[frame.middles[frame.known]]
-        in_burst = np.flatnonzero(frame.known % SLOT < BURST).reshape(-1, BURST)
-        self.bursts = in_burst[np.argsort(self.known_time[in_burst[:, 0]], kind="stable")]
-        self.freedom = 0.0
-        """The parameters that the carrier search and the phase tracking have spent."""
-        self.move_to(lock)
+        self.grid, self.sender, self._options = grid, sender, options
+        self._channel = np.ascontiguousarray(channel, np.complex64)
+        K, M, streams = channel.shape
+        self._numbering = numbering_of(grid, sender, streams)
+        # Neighbouring sub-bands share the covariance of their interference, so that enough pilots stand behind it.
+        groups = min(K, 1 << max(0, (grid.known.size // (32 * M)).bit_length() - 1))
+        # The interference's direction changes across a group. In the combiner's own directions it stays put.
+        self._basis = _directions(combiner) if combiner is not None and groups < K and M > 1 else None
+        self._fitted_channel = self._in_basis(self._channel)
+        level = np.abs(self._channel).max() ** 2 + 1e-30
+        self._weights = np.tile(identity(M) / level, (groups, 1, 1)).astype(np.complex64)
+        self.fresh = True
+        """Whether it has received no frame yet."""
 
-    def move_to(self, lock: Lock) -> None:
-        self.lock = lock
-        self.take(self.frame.demodulate(self.capture, lock.lag, lock.offset, lock.drift, self.start))
+    def _in_basis(self, antennas: Array) -> Array:
+        return antennas if self._basis is None else self._basis @ antennas
 
-    def take(self, symbols: np.ndarray) -> None:
-        self.symbols = symbols
-        self.known = self._with_combined(symbols[:, self.frame.known])
-        self.fit = self._fit(self.known, self.sent)
+    def expected(self, number: int) -> Array:
+        """Return the samples (M, n) of a frame's known symbols, as they should arrive."""
+        known = self.grid.assemble(self._channel @ self._numbering.symbols(number), 0)
+        return kernels().block(self.grid, known)[0][:, GUARD:-GUARD]
 
-    def _with_combined(self, known: np.ndarray) -> np.ndarray:
-        """Append the combiner's outputs as further antennas. Whitening then trusts whichever are cleaner."""
-        if self._combiner is None:
-            return known
-        return np.vstack([known, self.frame.precoded(self._combiner, known)])
+    def receive(self, window: Window, place: Place, number: int, *, acquired: bool = False) -> Synchronised:
+        """Return the frame with this number, or raise NoFrame or Gap.
 
-    def pull_in_carrier(self) -> None:
-        """Find an offset that turns the phase by more than a fraction of a cycle in the frame."""
-        whitening, bursts = whitener(self.known @ self.known.conj().T), self.bursts[1:]
-        channels = (whitening @ self.known)[:, bursts].transpose(1, 0, 2) @ self.sent.conj().T[bursts]
-        if self._fit is _fit_gain:
-            # Bursts take turns among the sub-bands, so the matrix changes in a rhythm that looks like an offset.
-            channels = np.sum(channels * whitening.conj(), axis=(1, 2), keepdims=True)
-        length = 8 * len(self.bursts)
-        power = (np.abs(fft.fft(channels, length, axis=0)) ** 2).sum(axis=(1, 2))
-        peak = int(np.argmax(power))
-        if power[peak] > 1.3 * power[0]:
-            self.freedom += 2 * np.log(length)
-            self.move_to(
-                replace(self.lock, offset=self.lock.offset + fft.fftfreq(length, SLOT_SAMPLES)[peak])
-            )
+        acquired: the place is from a search, and not from a tracking loop. Its carrier is then corrected too.
+        """
+        return self.lock(window, place, self._numbering.symbols(number), self._numbering.slope, acquired)
 
-    def refine(self) -> None:
-        """Take Gauss-Newton steps in lag, drift and carrier offset until none is significant."""
-        frame, options = self.frame, self.options
-        slope = frame.delay_slope(frame.assemble(self.sent, 0))[:, frame.known]
-        for number in range(PASSES):
-            fit, lock = self.fit, self.lock
-            if not fit.energy.any():
-                return
-            moved = fit.whitening @ fit.channel @ slope
-            centre, (late, stretch), (late_z, stretch_z) = _line(
-                self.known_time, _inner(moved, fit.residual).real, _inner(moved, moved).real
-            )
-            _, (_, turn), (_, turn_z) = _line(self.known_time, fit.correlation.imag, fit.energy)
-            needed = SIGNIFICANT if number == 0 else SIGNIFICANT / 2
-            late = late if options.timing and late_z > needed else 0.0
-            turn = turn if options.carrier and turn_z > needed else 0.0
-            stretch = stretch if options.clock and stretch_z > SIGNIFICANT else 0.0
-            if not (late or turn or stretch):
-                return
-            self.move_to(
-                Lock(
-                    lag=float(lock.lag + np.clip(late, -1, 1) + stretch * (lock.lag - centre)),
-                    offset=float(lock.offset + turn / (2 * np.pi)),
-                    drift=float(np.clip(lock.drift - stretch, -MAX_DRIFT, MAX_DRIFT)),
-                )
-            )
-
-    def follow_phase(self, known_step: float) -> PhaseNoise | None:
-        """Take out the wander, and return it. Twice, because at first the wander itself counts as noise."""
-        bursts = self.bursts[1:]  # the first one mixes the two ends of the period
-        taken = np.zeros(len(bursts))
-        for step in (known_step, 0.0):
-            phase = track_phase(
-                self.fit.correlation[bursts].sum(axis=1), burst_variance(self.fit.energy.mean()), step
-            )
-            if not np.ptp(phase):
+    def lock(self, window: Window, place: Place, known: Array, slope: Array, acquired: bool) -> Synchronised:
+        """Likewise, for any known symbols (K, streams, count). slope: their preamble's, per sample of delay."""
+        grid, options, near, work = self.grid, self._options, place.start, kernels()
+        weights, step = self._weights, options.phase_step * grid.burst_slots if options.phase else -1.0
+        needed = OUT_OF_PLACE_AT_FIRST if (anew := self.fresh or acquired) else OUT_OF_PLACE
+        for attempt in range(1, PASSES + 1):
+            symbols = window.symbols(grid, place)
+            fitted = grid, self._in_basis(symbols), self._fitted_channel, known, slope
+            if anew:
+                weights = work.fit(*fitted, self._weights, step, False).weights
+            fit: Fit = work.fit(*fitted, weights, step, True)
+            late = min(max(fit.late, -1.0), 1.0) if options.timing else round(fit.late)
+            later = late if fit.late_z >= needed and abs(place.start + late - near) <= REACH else 0.0
+            higher = fit.turn if acquired and options.carrier and self._turn_z(fit) > SIGNIFICANT else 0.0
+            if not (later or higher) or attempt == PASSES:
                 break
-            taken += phase
-            self.freedom = max(self.freedom, len(bursts))
-            phase_noise = np.interp(self.time, self.known_time[bursts].mean(axis=1), phase)
-            self.take(self.frame.turned(self.symbols, -phase_noise))
-        if not taken.any():
+            place, needed = (
+                Place(place.start + later, place.step, place.offset + higher),
+                OUT_OF_PLACE_AT_FIRST,
+            )
+        # A phase that is followed also explains noise, as much as it has parameters.
+        noisy_phase = bool(fit.phase_noise[0] != fit.phase_noise[-1])
+        if not fit.explained > len(fit.phase_noise) * noisy_phase + CLEAR**2:
+            raise NoFrame(f"the {self.sender}'s pilots are not where they should be")
+        if fit.broken:
+            raise Gap(f"the {self.sender}'s pilots break off inside the frame: samples were lost")
+        self._weights, self.fresh = fit.weights, False
+        if noisy_phase and grid.subbands > 1 and self._edge_error(fit) > NOTABLE:
+            symbols = window.symbols(grid, place, fit.phase_noise)
+        else:
+            symbols = work.turned(symbols, fit.phase)
+        errors = fit.errors if self._basis is None else dagger(self._basis) @ fit.errors
+        return Synchronised(symbols, errors, place, fit.phase, late, fit.turn)
+
+    def _turn_z(self, fit: Fit) -> float:
+        """Return the carrier's error in standard deviations."""
+        line = self.grid.line
+        return abs(fit.turn) / (len(line) / (2 * fit.explained) * (line @ line)) ** 0.5
+
+    def phase_noise(self, frame: Synchronised, known: Array) -> PhaseNoise | None:
+        """Return the random walk that the last frame's phase has shown, if any. known: as `lock` was given them."""
+        if not np.ptp(frame.phase):
             return None
-        left = np.angle(self.fit.correlation[bursts].sum(axis=1))
-        return PhaseNoise.of(taken + left, burst_variance(self.fit.energy.mean()))
+        grid, expected = self.grid, self._channel @ known
+        matched = (self._weights.repeat(grid.subbands // len(self._weights), axis=0) @ expected).conj()
+        energy, across = ((matched * part).sum(axis=1).take(grid.bursts) for part in (expected, frame.errors))
+        snr = float(energy.real.mean())
+        phases = np.interp(grid.burst_times, grid.times, frame.phase) + across.imag.mean(axis=1) / snr
+        return PhaseNoise.of(phases, burst_variance(snr))
 
-    def check(self) -> None:
-        """Raise unless the pilots are this frame's, from one end of the period to the other."""
-        fit, sender = self.fit, self.pilots.sender
-        # Whatever was fitted also explains noise, as much as it has parameters. An earlier block has the right
-        # preamble, but its other pilots are such noise.
-        parameters = fit.channel.size + self.freedom
-        found = fit.correlation[self.frame.preamble :].real.sum()
-        if found < 0.5 * fit.energy[self.frame.preamble :].sum() or found < parameters + 5 * np.sqrt(
-            parameters
-        ):
-            raise NoFrame(f"the {sender}'s pilots are not those of this step: a stale or broken capture")
-        energy = fit.energy[self.bursts].sum(axis=1)
-        missing = energy - fit.correlation[self.bursts].real.sum(axis=1)
-        for order in (slice(None), slice(None, None, -1)):
-            lost, total = np.cumsum(np.roll(missing[order], order.step is not None)), np.cumsum(energy[order])
-            if np.any((lost > 0.3 * total) & (lost > 6 * np.sqrt(total / 2))):
-                raise Gap(f"the {sender}'s pilots break off inside the capture: samples were lost")
+    def _edge_error(self, fit: Fit) -> float:
+        """Return the error of turning each sub-band's symbols by themselves, over the noise."""
+        phase_noise = fit.phase_noise - fit.phase_noise.sum() / len(fit.phase_noise)
+        return (
+            EDGE_ERROR
+            * (phase_noise @ phase_noise)
+            / len(phase_noise)
+            / self.grid.length
+            * fit.explained
+            / self.grid.bursts.size
+        )
+
+    @cached_property
+    def _preamble(self) -> tuple[int, Array]:
+        """The length of the search's transform, and the conjugate spectrum of the preamble as it should arrive."""
+        grid, length = self.grid, OVERSAMPLING * self.grid.frame.preamble
+        block = kernels().block(grid, self._numbering.alone(self._channel @ self._numbering.preamble))[0]
+        size = fft.next_fast_len(grid.period + length)
+        return size, fft.fft(block[:, GUARD : GUARD + length], size).conj()
+
+    def search(self, window: Window, like: Place, near: int) -> tuple[Place, int] | None:
+        """Return the place and the number of a frame that starts in the first period of a window of two; or None.
+
+        This is how a stream is acquired. like: gives the clock and the carrier. near: a guess of the number.
+        """
+        grid, (size, preamble), rate = self.grid, self._preamble, self._options.false_alarm_rate
+        samples = window.samples[:, MARGIN : MARGIN + size] - window.mean[:, None]
+        if not (level := np.abs(samples).max()):
+            return None
+        samples = samples * (phasor(-2 * np.pi * like.offset * np.arange(size)) / level)
+        whitening = whitener(samples @ dagger(samples))
+        inverse = (dagger(whitening) @ whitening).astype(np.complex64)
+        power = (
+            np.abs(fft.ifft((fft.fft(inverse @ samples) * preamble).sum(axis=0))[: grid.period]).astype(float)
+            ** 2
+        )
+        if not power.max() > power.mean() * np.log(grid.period / rate):
+            return None
+        place = like._replace(start=float(window.first + MARGIN + power.argmax()))
+        if place.span(grid)[1] > window.first + window.samples.shape[1] + 1:
+            return None
+        symbols = window.symbols(grid, place)
+        estimates = dagger(self._channel) @ (inverse @ symbols.take(grid.at_known(len(samples))))
+        number = self._numbering.identify(estimates / (np.abs(estimates).max() + 1e-30), near, rate)
+        # A frame with a gap in it can show the pilots of another number, so the whole of it must pass.
+        with contextlib.suppress(NoFrame, Gap):
+            if number is not None:
+                heard = self.receive(window, place, number)
+                return place._replace(start=heard.place.start + heard.late), number
+        return None
 
 
-def receive(
-    capture: np.ndarray,
-    pilots: Pilots,
-    options: SyncOptions,
-    previous: Lock | None = None,
-    signature: np.ndarray | None = None,
-    template: np.ndarray | None = None,
-    combiner: np.ndarray | None = None,
-) -> Reception:
-    """Synchronise to one sender's frame, or raise NoFrame or Gap.
-
-    capture: (M, frame.capture_length), free of DC.
-    previous: the lock of this sender's last frame, whose offset and drift are the starting point.
-    signature: (M, streams), the pilots' channel as sounded. The symbols are turned to its phase.
-    template: (M, known positions), in place of a signature where there are echoes or sub-bands: the known
-        symbols as they should arrive. The symbols then also keep the timing of the sounding.
-    combiner: (K, outputs, M), with a template: what the receiver applies in each sub-band. It nulls interference
-        whose direction changes across the band, which would otherwise pull the timing and the phase.
-    """
-    found = acquire(capture, pilots, options, previous.offset if previous else None, template)
-    lock = Lock(found.lag, found.offset, previous.drift if previous else 0)
-    return follow(capture, pilots, options, lock, signature, template, combiner)
-
-
-def follow(
-    capture: np.ndarray,
-    pilots: Pilots,
-    options: SyncOptions,
-    lock: Lock,
-    signature: np.ndarray | None = None,
-    template: np.ndarray | None = None,
-    combiner: np.ndarray | None = None,
-) -> Reception:
-    """Like `receive`, for a frame whose place is known to within a sample."""
-    state = _Synchroniser(capture, pilots, options, lock, template, combiner)
-    if options.carrier:
-        state.pull_in_carrier()
-    state.refine()
-    phase_noise = state.follow_phase(options.phase_step) if options.phase else None
-    state.check()
-    symbols = state.symbols
-    if template is not None:
-        signature = np.eye(len(state.sent))
-    if signature is not None and options.phase:
-        turn = np.vdot(state.fit.whitening @ signature, state.fit.whitening @ state.fit.channel)
-        symbols = symbols * np.complex64(np.exp(-1j * np.angle(turn)))
-    return Reception(symbols, state.lock, state.start, phase_noise)
+def _directions(combiner: Array) -> Array:
+    """Return unitary matrices whose rows are what a combiner passes, from the most to the least."""
+    rows = np.linalg.svd(combiner)[2]
+    return np.ascontiguousarray(rows * np.exp(-1j * np.angle(rows[..., :1])), np.complex64)

@@ -1,8 +1,8 @@
-"""The frame that a sender repeats: its layout in symbols, and the way to samples and back.
+"""A frame: its layout in symbols, and the way to samples and back.
 
-A radio repeats its block, so the signal is periodic and needs no cyclic prefix or pulse filter. The n
-symbols of a frame are spread by a DFT over n of the block's 2n frequency bins, half on each side of a gap
-at DC. The map is unitary, exactly band-limited, and keeps each symbol at its place in time.
+The waveform is DFT-spread OFDM (SC-FDMA). The n symbols of a frame are spread by a DFT over n of a period's 2n
+frequency bins, half on each side of a gap at DC. The map is unitary, exactly band-limited, and keeps each symbol at
+its place in time.
 
 A frame is a row of 64-symbol slots. The first four are the preamble; each other one starts with 16 pilots.
 
@@ -11,7 +11,6 @@ The frame's positions are dealt out among the groups, so that all get the same n
 keep their places in time. The bins of a repeated block stay orthogonal at any delay between two transmitters.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -25,10 +24,9 @@ OVERSAMPLING = 2
 SLOT = 64
 BURST = 16
 PREAMBLE = 256
-SEAM = BURST * OVERSAMPLING  # samples over which the two ends of a period are cross-faded
+SLOT_SAMPLES = SLOT * OVERSAMPLING
 GAP = 1 / 128  # no frequency in use is this near to DC [cycles per sample]
 EDGE = 33 / 128  # the highest frequency in use [cycles per sample]
-SPARE = 1024  # samples captured beyond one period, so that every capture holds a whole preamble
 
 
 @dataclass(frozen=True)
@@ -50,10 +48,6 @@ class Frame:
     @property
     def samples(self) -> int:
         return self.symbols * OVERSAMPLING
-
-    @property
-    def capture_length(self) -> int:
-        return self.samples + SPARE
 
     @property
     def preamble(self) -> int:
@@ -90,7 +84,7 @@ class Frame:
         return positions[np.argsort(self.subband[positions], kind="stable")].reshape(self.subbands, -1)
 
     @cached_property
-    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def spreading(self) -> tuple[np.ndarray, np.ndarray]:
         """Each sub-band's positions, and the weights that centre its symbols on theirs and share the power."""
         count = self.symbols // self.subbands
         weights = np.exp(-1j * np.pi * np.arange(count) / count) / np.sqrt(self.subbands)
@@ -111,34 +105,18 @@ class Frame:
         """Return what each of `bins` carries, (rows, n), for symbols (rows, n)."""
         if self.subbands == 1:
             return fft.fft(symbols, norm="forward")
-        cells, weights = self.cells
-        rising = (fft.fft(symbols[:, cells], norm="forward") * weights).reshape(symbols.shape)
+        positions, weights = self.spreading
+        rising = (fft.fft(symbols[:, positions], norm="forward") * weights).reshape(symbols.shape)
         return np.roll(rising, self.symbols // 2, axis=1)
 
     def despread(self, spectrum: np.ndarray) -> np.ndarray:
         """Undo `spread`."""
         if self.subbands == 1:
             return fft.ifft(spectrum, norm="forward")
-        (cells, weights), symbols = self.cells, np.empty_like(spectrum)
-        rising = np.roll(spectrum, self.symbols // 2, axis=1).reshape(len(spectrum), *cells.shape)
-        symbols[:, cells] = fft.ifft(rising / weights, norm="forward")
+        (positions, weights), symbols = self.spreading, np.empty_like(spectrum)
+        rising = np.roll(spectrum, self.symbols // 2, axis=1).reshape(len(spectrum), *positions.shape)
+        symbols[:, positions] = fft.ifft(rising / weights, norm="forward")
         return symbols
-
-    def turned(self, symbols: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        """Return the symbols after the signal is turned by this phase at each of n even steps in time."""
-        if self.subbands == 1:
-            return symbols * phasor(phase)
-        return self.despread(fft.fft(fft.ifft(self.spread(symbols)) * phasor(phase)))
-
-    def precoded(self, precoder: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Return the known symbols (streams, positions) after each one's sub-band's precoder."""
-        if self.subbands == 1:
-            return precoder @ known
-        return np.einsum("pij,jp->ip", precoder[self.subband[self.known]], known)
-
-    def payload_of(self, symbols: np.ndarray) -> np.ndarray:
-        """Return the payload (..., rows, count) of a frame's symbols, with the sub-bands in front."""
-        return symbols[:, self.payload].swapaxes(0, -2)
 
     def assemble(self, known: np.ndarray, payload: np.ndarray | float) -> np.ndarray:
         """Interleave the known and the payload symbols, row by row."""
@@ -164,45 +142,13 @@ class Frame:
         there, back = (fft.fft, fft.ifft) if self.subbands == 1 else (self.spread, self.despread)
         return back(there(symbols) * turn)
 
-    def demodulate(
-        self, capture: np.ndarray, lag: float = 0.0, offset: float = 0.0, drift: float = 0.0, start: int = 0
-    ) -> np.ndarray:
-        """Return the symbols (M, n) of one period, taken from sample `start` on.
-
-        The model is capture[m] = exp(j2π·offset·m) · block((m − lag)·(1 + drift)). The period is then
-        not a whole number of samples, so its two ends are cross-faded instead of cut.
-        """
-        period = self.samples / (1 + drift)
-        window = _window(period)
-        time = start + np.arange(len(window))
-        piece = capture[:, start : start + len(window)] * (
-            window * phasor(-2 * np.pi * offset * time) if offset else window
+    def demodulate(self, period: np.ndarray, lag: float = 0.0) -> np.ndarray:
+        """Undo `modulate`, for one period that has been delayed cyclically by `lag` samples."""
+        spectrum = fft.fft(period, norm="forward")[:, self.bins]
+        return self.despread(
+            spectrum * phasor(2 * np.pi * lag * self.bins / self.samples) if lag else spectrum
         )
-        if drift:
-            edge = int(self.bins.max())
-            spectrum = _zoom(len(window), edge, period)(piece)[:, self.bins + edge]
-        else:
-            piece[:, :SEAM] += piece[:, self.samples :]
-            spectrum = fft.fft(piece[:, : self.samples])[:, self.bins]
-        spectrum *= phasor(2 * np.pi * self.bins * ((lag - start) / period)) / np.float32(period)
-        return self.despread(spectrum.astype(np.complex64, copy=False))
 
 
 frame_of = lru_cache(maxsize=8)(Frame)
 """Returns a shared frame, whose tables are worked out once."""
-
-
-@lru_cache(maxsize=8)
-def _window(period: float) -> np.ndarray:
-    """Return a window whose copies, one period apart, sum to 1."""
-    time = np.arange(int(np.ceil(period)) + SEAM) + 0.5
-    rise, fall = (np.sin(np.pi / 2 * np.clip((time - edge) / SEAM, 0, 1)) ** 2 for edge in (0, period))
-    return (rise - fall).astype(np.float32)
-
-
-@lru_cache(maxsize=8)
-def _zoom(length: int, edge: int, period: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the Fourier transform at the harmonics −edge…edge of a fractional period."""
-    from scipy.signal import ZoomFFT  # slow to import, and needless for radios that share a clock
-
-    return ZoomFFT(length, [-edge / period, (edge + 1) / period], 2 * edge + 1, fs=1)

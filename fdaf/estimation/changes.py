@@ -34,8 +34,8 @@ def find_changes(unexplained: Array, probe: Probe, response: Response, pilots: f
     """unexplained: (M, n), a probe's received symbols less what was expected of a response from L `pilots`."""
     sent, frame = probe.symbols / probe.amplitude, probe.frame
     block = frame.modulate(sent)
-    cubic = np.tile(block * np.abs(block) ** 2, 2)[:, : frame.capture_length]
-    groups = [sent, frame.demodulate(cubic), np.vstack([np.roll(sent, lag, axis=1) for lag in ECHO_LAGS])]
+    cubic = frame.demodulate(block * np.abs(block) ** 2)
+    groups = [sent, cubic, np.vstack([np.roll(sent, lag, axis=1) for lag in ECHO_LAGS])]
 
     left, found = unexplained.astype(complex), []
     for stop in range(1, len(groups) + 1):

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdaf.arrays import Array, dagger
+from fdaf.arrays import Array
+from fdaf.dsp.probe import Probe
 from fdaf.estimation.channel import covariance, least_squares
+from fdaf.estimation.response import Response, find_response
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +26,16 @@ class Observation:
         return cls(np.zeros((len(received),) * 2, complex), covariance(received), received.shape[1])
 
     @classmethod
-    def of_frame(cls, received: Array, sent: Array, cancelled: Array | None = None) -> "Observation":
-        """received: (M, n), over a flat link. sent: (N, n). cancelled: what a canceller left, if one is in use."""
-        H = least_squares(received, sent)
-        # The flat part of what a canceller leaves is estimation error, which the model counts by itself.
-        left = received if cancelled is None else cancelled
-        error = left - least_squares(left, sent) @ sent
-        count = sent.shape[1] - len(sent)
-        return cls(H @ covariance(sent) @ dagger(H), covariance(error) * sent.shape[1] / count, count)
+    def of_frame(cls, received: Array, sent: Array) -> "Observation":
+        """received: (M, n), over a flat link. sent: (N, n)."""
+        return cls.of_fit(received, least_squares(received, sent) @ sent, len(sent))
+
+    @classmethod
+    def of_probe(cls, received: Array, probe: Probe, response: Response | None = None) -> "Observation":
+        """received: (M, n), over a link that may have echoes. response: if it has been found already."""
+        response = response or find_response(probe.frame, received, probe.symbols)
+        unknowns = len(response.terms) * len(probe.symbols)
+        return cls.of_fit(received, response.applied(probe.frame, probe.symbols), unknowns)
 
     @classmethod
     def of_fit(cls, received: Array, fitted: Array, unknowns: int) -> "Observation":

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legvander
 from fdaf.arrays import Array, dagger
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.waveform import EDGE, Frame
-from fdaf.estimation.channel import covariance, least_squares
+from fdaf.estimation.channel import covariance
 
 MOST_TERMS = 96
 # The log-likelihood that further terms must gain beyond twice their number: to leave the flat channel, which
@@ -169,10 +169,19 @@ def pilots_for(count: int, antennas: int, pilots: int, frame: Frame) -> int:
     return min(max(pilots, 16 * count * antennas), frame.symbols)
 
 
-def fit_response(frame: Frame, received: Array, sent: Array, count: int, positions: Array) -> Response:
-    """Return the least-squares series of `count` terms, from the symbols received at these positions alone."""
-    shaped = (shapes_on_bins(frame, count)[:, None] * frame.spread(sent)).reshape(-1, frame.symbols)
-    return _as_response(least_squares(received[:, positions], frame.despread(shaped)[:, positions]), count)
+class SeriesFit:
+    """The least-squares series of `count` terms, for a frame of known symbols (N, n) that may be sent many times.
+
+    positions: the symbols that it is fitted to.
+    """
+
+    def __init__(self, frame: Frame, sent: Array, count: int, positions: Array | slice) -> None:
+        shaped = (shapes_on_bins(frame, count)[:, None] * frame.spread(sent)).reshape(-1, frame.symbols)
+        used, self._count, self._positions = frame.despread(shaped)[:, positions], count, positions
+        self._solver = dagger(np.linalg.solve(used @ dagger(used), used))
+
+    def response(self, received: Array) -> Response:
+        return _as_response(received[:, self._positions] @ self._solver, self._count)
 
 
 def _as_response(weights: Array, count: int) -> Response:

@@ -8,25 +8,22 @@ from functools import partial
 
 from testbed.errors import InputError
 from testbed.net.access import check_access, listening
-from testbed.nodes.destination import Destination
 from testbed.nodes.front_end import FrontEnd
 from testbed.nodes.interlock import Interlock
 from testbed.nodes.node import Node
-from testbed.nodes.relay import Relay
 from testbed.nodes.reopening import Reopening
 from testbed.nodes.server import NodeServer
-from testbed.nodes.source import Source
 from testbed.nodes.watched import Watchdog
 from testbed.radios.base import Radio
 from testbed.settings import Settings
 from testbed.settings.drivers import unit_of
 from testbed.settings.lab import NetworkSettings, NodeSettings
+from testbed.settings.root import SENDERS
 
 FREE_PORT = "tcp://127.0.0.1:*"
 SWITCH_S = (
     0.0005  # how long a request may keep the thread of a stream from Python; by default more than a frame
 )
-_SENDERS: dict[str, type[Node]] = {"source": Source, "relay": Relay}
 
 
 @contextmanager
@@ -39,7 +36,7 @@ def _server(
     watchdog: Watchdog | None = None,
 ) -> Iterator[NodeServer]:
     with closing(Interlock(name, radio)) as interlock, listening(name, address, network) as socket:
-        node = _SENDERS.get(name, Destination)(FrontEnd(name, interlock, settings))
+        node = Node(FrontEnd(name, interlock, settings))
         yield NodeServer(node, interlock, socket, network.lease_s, watchdog)
 
 
@@ -93,7 +90,7 @@ def own_node(name: str, settings: Settings, address: str) -> Iterator[NodeServer
         from testbed.radios.drivers import open_radio
 
         device = str(node.driver), str(node.uri), node.antennas or 1, node.pluto, node.soapy
-        radio = Reopening(name, partial(open_radio, *device, transmits=name in _SENDERS))
+        radio = Reopening(name, partial(open_radio, *device, transmits=name in SENDERS))
     sys.setswitchinterval(SWITCH_S)
     with ExitStack() as stack:
         watchdog = None

@@ -2,16 +2,17 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.interference import Bursts
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Sender
+from fdaf.dsp.sync import SyncOptions
 from fdaf.problem import Problem
 from testbed.controller.layout import check_layout, identity
 from testbed.controller.replies import Replies
@@ -27,7 +28,8 @@ from testbed.signals import uninterrupted
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
-REPEATED = (Flag.NO_FRAME, Flag.GAP, Flag.CLIPPED, Flag.BURST)
+# Each may be the cause of those before it, so of several attempts the last in this order is reported.
+FAULTS = (Flag.NO_FRAME, Flag.GAP, Flag.CLIPPED, Flag.BURST, Flag.RUNAWAY)
 REJOINS = 5  # in one trial
 HASTY_MUTE_S = 0.3
 FROZEN_S = 3.0  # without an answer, on top of the lease
@@ -81,6 +83,7 @@ class Bench:
         self.tuned: dict[str, messages.Tuned] = {}
         self.watched, self.restarts, self.trial = False, 0, 0
         self._retries = self._sequence = 0
+        self._bursts: dict[str, Bursts] = {}
         self._replies = Replies(self.layout.antennas, settings.waveform.frame_symbols)
 
     @property
@@ -157,7 +160,7 @@ class Bench:
         """Make every node forget what it has learnt, and take the settings."""
         settings, sync = self.settings, self.settings.sync
         self.client.recordings.clear()
-        self.tuned, self.trial = {}, trial
+        self.tuned, self.trial, self._bursts = {}, trial, {}
         self._sequence = int(np.random.default_rng([settings.seed, trial]).integers(1 << 48))
         prepare = messages.Prepare(
             frame_symbols=settings.waveform.frame_symbols,
@@ -184,25 +187,26 @@ class Bench:
         may_miss: nodes that are left out of the result if they find no frame.
         """
         replies: dict[str, Any] = {}
-        heard: dict[str, NodeRefused] = {}  # a gap can hide a frame, so a link that showed one is not absent
+        heard: dict[str, NodeRefused] = {}
         for attempt in range(self.settings.measurement.retries + 1):
             answers = self.client.ask(requests)
             faults = {
                 name: answer
                 for name, answer in answers.items()
-                if isinstance(answer, NodeRefused) and answer.kind in (*REPEATED, Flag.RUNAWAY)
+                if isinstance(answer, NodeRefused) and answer.kind in FAULTS
             }
             good = raised({name: answer for name, answer in answers.items() if name not in faults})
             for name, reply in good.items():
-                self._replies.check(name, requests[name], reply)
+                self._replies.check(name, requests[name], reply, self.client.bursts.get(name))
             replies |= good
             self._retries += attempt * len(good)
             requests = {name: requests[name] for name in faults}
-            heard |= {name: fault for name, fault in faults.items() if fault.kind != Flag.NO_FRAME}
+            for name, fault in faults.items():
+                heard[name] = max(fault, heard.get(name, fault), key=lambda one: FAULTS.index(one.kind))
             if not faults or any(fault.kind == Flag.RUNAWAY for fault in faults.values()):
                 break
         for name in faults:
-            fault = heard.get(name, faults[name])
+            fault = heard[name]
             if not (name in may_miss and fault.kind == Flag.NO_FRAME):
                 raise Flagged(Flag(fault.kind), str(fault))
         return {name: replies[name] for name in self.layout.nodes if name in replies}
@@ -210,18 +214,36 @@ class Bench:
     def now(self) -> float:
         return self.surroundings.now()
 
-    def count_bursts(self) -> Screening | None:
-        """Return what the screen has found since the last count, if it is on."""
-        if not self.settings.measurement.screen:
-            return None
-        counts = self.ask(dict.fromkeys(self.layout.receivers, messages.CountBursts()))
-        return Screening(counts)
+    def take_bursts(self) -> Screening | None:
+        """Return what the interference detectors have found since the last call, if they are on."""
+        before, self._bursts = (
+            self._bursts,
+            {name: self.client.bursts[name] for name in self.layout.receivers},
+        )
+        since = {name: count - before.get(name, Bursts()) for name, count in self._bursts.items()}
+        return Screening(since) if self.settings.measurement.screen else None
 
-    def tune(self, tunings: Mapping[str, Tuning]) -> None:
-        self.tuned |= self.ask({name: messages.Tune(tuning) for name, tuning in tunings.items()})
+    def tune(self, tunings: Mapping[str, Tuning], *, then_send: bool = False) -> None:
+        """then_send: each transmitter among them is to repeat a test frame at once."""
+        self.tuned |= self.ask(
+            {
+                name: messages.Tune(tuning, self.next_sequence() if then_send and name in SENDERS else None)
+                for name, tuning in tunings.items()
+            }
+        )
 
-    def mute(self, names: Iterable[str] = SENDERS) -> None:
-        self.ask(dict.fromkeys(names, messages.Mute()))
+    def send(self, requests: Mapping[str, messages.Request[T]]) -> dict[str, T]:
+        """Let these nodes transmit, and mute any other that does."""
+        others: dict[str, messages.Request] = dict.fromkeys(
+            self.client.sending - requests.keys(), messages.Mute()
+        )
+        replies = self.ask(others | dict(requests))
+        return {name: replies[name] for name in requests}
+
+    def mute(self) -> None:
+        """Stop every transmitter that may be on."""
+        if self.client.sending:
+            self.send({})
 
     @contextmanager
     def muted_afterwards(self) -> Iterator[None]:
@@ -252,6 +274,7 @@ class Bench:
         return dict(self.client.recordings)
 
     def next_sequence(self) -> int:
+        """Return a number that no frame of this trial has had. Each is one more than the last."""
         self._sequence += 1
         return self._sequence
 
@@ -276,16 +299,11 @@ class Bench:
         )
 
     def send_probe(
-        self,
-        sender: Sender,
-        *,
-        share: float = 1.0,
-        antenna: int | None = None,
-        pilot_symbols: int = 0,
+        self, sender: Sender, *, share: float = 1.0, antenna: int | None = None, pilot_symbols: int = 0
     ) -> Probe:
-        """Put a new test frame on the air."""
+        """Put a new test frame on the air, alone."""
         probe = self.new_probe(sender, share=share, antenna=antenna, pilot_symbols=pilot_symbols)
-        self.ask({sender: messages.SendProbe(probe)})
+        self.send({sender: messages.SendProbe(probe)})
         return probe
 
     def send_probes(self) -> None:

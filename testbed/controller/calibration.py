@@ -9,7 +9,7 @@ from fdaf.scheme import Scheme
 from testbed.controller.ageing import room_moves
 from testbed.controller.bench import Bench
 from testbed.controller.carriers import align_carriers
-from testbed.controller.levels import set_levels
+from testbed.controller.levels import follow_levels, set_levels
 from testbed.controller.power_sweep import listen_to_silence, sweep
 from testbed.controller.sounding import Channels, sound
 from testbed.records.calibration import Calibration
@@ -69,7 +69,7 @@ class Calibrated:
 
 
 def calibrate(bench: Bench, calibration: Calibration | None, fitted: Hardware | None = None) -> Calibrated:
-    """Leave the nodes muted and ready for a design.
+    """Make the nodes ready for a design. The relay is left on.
 
     fitted: an earlier fit of these radios. Like a calibration it replaces the power sweep, but it fixes no gains.
     """
@@ -78,13 +78,25 @@ def calibrate(bench: Bench, calibration: Calibration | None, fitted: Hardware | 
     offsets = align_carriers(bench)
     # The sweep needs the canceller, and to know which links can be heard. It takes a while, so the channels are
     # sounded again after it, and the two soundings show whether the room moves.
-    first = sound(bench)
-    hardware = with_fresh_noise(fitted, listen_to_silence(bench)) if fitted else sweep(bench, first.links)
+    quiet, first = listen_to_silence(bench), sound(bench)
+    hardware = with_fresh_noise(fitted, quiet) if fitted else sweep(bench, first.links, quiet)
     radios = radio_states(bench, levels, offsets)
     second = sound(bench)
     moves = room_moves(bench, first, second, hardware.fit)
     found = Calibrated(bench.layout.antennas, radios, hardware, second, moves)
     return found.with_channels(second, bench.settings)
+
+
+def with_new_levels(bench: Bench, found: Calibrated, calibration: Calibration | None) -> Calibrated | None:
+    """Set the receive gains again, and measure the noise at them. If that fails, a calibration must follow."""
+    before = dict(bench.tuned)
+    levels = follow_levels(bench, calibration.rx_gains_db if calibration else {})
+    if levels is None:
+        return None
+    if bench.tuned != before:
+        found = replace(found, hardware=with_fresh_noise(found.hardware, listen_to_silence(bench)))
+    offsets = {name: radio.carrier_offset_hz for name, radio in found.radios.items()}
+    return replace(found, radios=radio_states(bench, levels, offsets))
 
 
 def radio_states(

@@ -34,5 +34,4 @@ def _offsets(bench: Bench, sender: Sender, receivers: Sequence[str]) -> dict[str
             request = FindCarrier(bench.send_probe(sender, antenna=antenna))
             found = bench.ask(dict.fromkeys(missing, request), may_miss=missing)
             offsets |= {name: carrier.offset_hz for name, carrier in found.items()}
-    bench.mute([sender])
     return offsets

@@ -13,8 +13,8 @@ from fdaf.estimation.problem import LOOP, Ends
 from fdaf.result import Design
 from testbed.controller.bench import Bench
 from testbed.controller.calibration import Calibrated
-from testbed.controller.power_sweep import IDLE_DB, SILENT_FRAMES, listen_to_idle_relay
-from testbed.net.messages import Inspect, MeasureNoise
+from testbed.controller.power_sweep import IDLE_DB, listen_to_idle_relay, silence
+from testbed.net.messages import Inspect
 from testbed.settings.root import SENDERS
 
 NOISE_RISE = 1.1  # about ten standard deviations of two silent frames
@@ -53,11 +53,10 @@ def gather(
 
 def _listen(bench: Bench, found: Calibrated, wanted: dict[str, str], evidence: Evidence) -> None:
     """Compare the noise floors with the fit: in silence, and with the relay's transmitter idle."""
-    bench.mute()
-    fit, frames = found.hardware.fit, SILENT_FRAMES * bench.settings.calibration.repeats
-    heard = [bench.ask(dict.fromkeys(bench.layout.receivers, MeasureNoise())) for _ in range(frames)]
+    fit, heard = found.hardware.fit, silence(bench)
     floors = {
-        name: fmean(one[name].observation.error.diagonal().real.mean() for one in heard) for name in wanted
+        name: fmean(seen.error.diagonal().real.mean() for one in heard for seen in one[name].observations)
+        for name in wanted
     }
     for name, floor in floors.items():
         evidence.rises[name] = floor / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
@@ -97,7 +96,6 @@ def _inspect(
                 if apart > STILL_MOVING * flat + BEYOND_CHANCE * chance:
                     evidence.moving.add(ends)
         evidence.changes |= changes
-        bench.mute([sender])
 
 
 def _look(

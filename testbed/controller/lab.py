@@ -9,12 +9,14 @@ from typing import Protocol
 
 from fdaf import Design, Problem
 from fdaf.dsp.canceller import Cancellation
+from fdaf.estimation.hardware import Hardware
 from testbed.controller.ageing import ageing_of
 from testbed.controller.bench import Bench
 from testbed.controller.blocks import BlockTransport
 from testbed.controller.calibration import Calibrated, calibrate
 from testbed.controller.problem import DesignProblem, problem_of
-from testbed.controller.schedule import Schedule
+from testbed.controller.pushing import trained_on
+from testbed.controller.schedule import Schedule, training_frames
 from testbed.controller.scoring import Frames
 from testbed.controller.sounding import Channels
 from testbed.controller.streaming.transport import StreamTransport
@@ -54,14 +56,18 @@ class Lab:
     """The nodes as one instrument. A verb that cannot give its result raises Flagged, and leaves them muted.
 
     stored: a calibration file, which replaces the power sweep.
+    adaptive: whether each design gets a new sounding, and starts from the last design in order to be in time.
+        It is so in a stream, where a sounding takes only two frames.
     sounding: the latest. schedule: None in a still room. calibration_counts: of the captures that all designs share.
     """
 
     sounding: Sounding
     calibration_counts: Counts
 
-    def __init__(self, bench: Bench, designs: Designs, stored: Calibration | None = None) -> None:
-        self.bench, self.designs, self._stored = bench, designs, stored
+    def __init__(
+        self, bench: Bench, designs: Designs, stored: Calibration | None = None, *, adaptive: bool = False
+    ) -> None:
+        self.bench, self.designs, self._stored, self.adaptive = bench, designs, stored, adaptive
         self.transport: Transport = BlockTransport(bench)
         self.schedule: Schedule | None = None
         self._warm_starts: dict[str, Design | None] = {}
@@ -69,20 +75,35 @@ class Lab:
         self._cancellation: Cancellation | None = None
         self._retries, self._has_sounded = bench.retries, False
 
+    def characterise(self, fitted: Hardware | None = None) -> None:
+        """Set the levels, fit the distortion and sound the links, in repeated blocks.
+
+        fitted: an earlier fit of these radios, which replaces the power sweep.
+        """
+        bench = self.bench
+        self.transport, self.schedule = BlockTransport(bench), None
+        self._retries, self._has_sounded, self._cancellation = bench.retries, False, None
+        with bench.muted_afterwards():
+            self._start_from(calibrate(bench, self._stored, fitted))
+
+    def start_again(self, found: Calibrated) -> None:
+        """Sound the links for this calibration, choose the sub-bands anew, and forget the earlier designs."""
+        with self._muted_on_failure():
+            self._start_from(found.with_channels(self.transport.sound(), self.bench.settings))
+
+    def _start_from(self, found: Calibrated) -> None:
+        self.sounding, self._warm_starts = Sounding(found, problem_of(found, self.bench.settings)), {}
+
     def calibrate(self, methods: Sequence[str], schedule: Schedule | None = None) -> None:
-        """Set the levels, fit the distortion and sound the links. In a room that moves, measure how fast it does.
+        """Characterise the radios, and choose the transport. In a room that moves, measure how fast it does.
 
         methods: those that the schedule must have time for. schedule: one to keep to instead.
         """
-        bench = self.bench
-        self.transport, self.schedule, self._warm_starts = BlockTransport(bench), None, {}
-        self._retries, self._has_sounded, self._cancellation = bench.retries, False, None
-        with bench.muted_afterwards():
-            found = calibrate(bench, self._stored)
-        self.sounding = Sounding(found, problem_of(found, bench.settings))
-        self.calibration_counts = self.take_counts()
+        self.characterise()
+        bench, found, self.calibration_counts = self.bench, self.sounding.calibrated, self.take_counts()
         if bench.settings.measurement.mode == "stream":
             self.transport = StreamTransport(bench, self.sounding.problem.subbands, found.follow_terms)
+            self.adaptive = True
         for method in methods:
             self.warm_up(method)
         if found.moves:
@@ -105,12 +126,12 @@ class Lab:
 
     def warm_up(self, method: str, *, anew: bool = False) -> None:
         """Where a design must be in time, run the whole method once, so that it has something to start from."""
-        if self.transport.continuous and (anew or method not in self._warm_starts):
+        if self.adaptive and (anew or method not in self._warm_starts):
             self._warm_starts[method] = self.designs.first_design(self.sounding.problem, method)
 
     def sound(self, *, afresh: bool = False) -> Sounding:
-        """Return the sounding for the next design: the last one, unless a new one is asked for or costs nothing."""
-        if afresh or self.transport.continuous:
+        """Return the sounding for the next design: the last one, unless a new one is asked for or due."""
+        if afresh or self.adaptive:
             with self._muted_on_failure():
                 self._take(self.sounding.calibrated, self.transport.sound())
         if not self._has_sounded:
@@ -129,7 +150,7 @@ class Lab:
         return design
 
     def _designed(self, method: str, start: Design | None = None) -> Design:
-        if self.transport.continuous:
+        if self.adaptive:
             return self.designs.next_design(self.sounding.problem, method, self._warm_starts.get(method))
         return self.designs.design(self.sounding.problem, method, start=start)
 
@@ -138,10 +159,21 @@ class Lab:
         found, self._on_air = self.sounding.calibrated, None
         with self._muted_on_failure():
             found.check_links(design.scheme)
+            if design.trains_equalizer:
+                design = self._trained(design)
+            due = self.schedule.steps if self.schedule else None
             self._on_air = self.transport.apply(
-                self.sounding.problem, design, self.schedule, found.follow_terms
+                design, self.bench.settings.measurement.frames, due, found.follow_terms
             )
-        return self._on_air.design
+        return design
+
+    def _trained(self, design: Design) -> Design:
+        """Return the design with the C that frames of its own give. Under a schedule, those come at the earliest."""
+        problem, settings = self.sounding.problem, self.bench.settings
+        count, follow_terms = training_frames(settings, problem), self.sounding.calibrated.follow_terms
+        frames = self.transport.apply(design, count, 0 if self.schedule else None, follow_terms).collect()
+        self.transport.spend(problem, None, 0.0, None)
+        return trained_on(frames, problem, design)
 
     def collect(self) -> Frames:
         """Return the next frames of the design on the air, once the relay's loop has settled."""
@@ -167,8 +199,8 @@ class Lab:
 
     def take_counts(self) -> Counts:
         """Return what has gone wrong since the last call."""
-        counts, before, self._retries = self.transport.take_counts(), self._retries, self.bench.retries
-        return replace(counts, retries=self._retries - before)
+        before, self._retries = self._retries, self.bench.retries
+        return Counts(self._retries - before, self.bench.take_bursts(), self.transport.take_lost())
 
     def sign(self, result: Result, counts: Counts) -> Result:
         """Add to a result how it came about."""

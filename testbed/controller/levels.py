@@ -18,7 +18,7 @@ CAUTION_DB = 3  # how far a gain stays below one at which the receiver has clipp
 
 
 def set_levels(bench: Bench, calibrated: Mapping[str, float]) -> dict[str, float]:
-    """Leave every radio tuned and muted. Return each receiver's level [dBFS] with both senders on.
+    """Leave every radio tuned, and both senders on. Return each receiver's level [dBFS] meanwhile.
 
     calibrated: receive gains that a calibration has fixed.
     """
@@ -72,15 +72,15 @@ def _gain_rounds(
                 changes[name] = replace(tuning, rx_gain_db=gain)
         if not changes:
             return
-        bench.tune(changes)
+        bench.tune(changes, then_send=True)
         yield (levels := _listen(bench))
 
 
 def _accepted(bench: Bench, levels: Mapping[str, Level], fixed: Mapping[str, float]) -> dict[str, float]:
-    """Mute, and raise TestbedError if a receiver is still overloaded."""
-    bench.mute()
+    """Mute and raise TestbedError if a receiver is still overloaded."""
     for name, level in levels.items():
         if level.clipped or level.dbfs > TOO_LOUD_DBFS:
+            bench.mute()
             raise _too_loud(bench, name, "clips", name in fixed)
     return {name: level.dbfs for name, level in levels.items()}
 
@@ -92,8 +92,8 @@ def _tuning(bench: Bench, name: str, below_db: float, fixed: Mapping[str, float]
 
 
 def _listen(bench: Bench) -> dict[str, Level]:
-    bench.send_probe("source")
-    bench.send_probe("relay")
+    if len(bench.client.sending) < len(SENDERS):
+        bench.send_probes()
     return bench.ask(dict.fromkeys(bench.layout.receivers, MeasureLevel()))
 
 
@@ -109,12 +109,9 @@ def _ramp(bench: Bench, fixed: Mapping[str, float]) -> dict[str, Level]:
     rises = np.diff(gains, append=gains[:, -1:])
     short = rises[:, 0].min() < RAMP_STEP_DB - 1e-6
     for step, below_db in enumerate(RAMP_DB):
-        bench.tune(
-            {
-                name: _tuning(bench, name, below_db, fixed)
-                for name in (SENDERS if levels else bench.layout.nodes)
-            }
-        )
+        # Nothing is sent until every receiver is at its lowest gain.
+        names = SENDERS if step else bench.layout.nodes
+        bench.tune({name: _tuning(bench, name, below_db, fixed) for name in names}, then_send=bool(step))
         before, levels = levels, _listen(bench)
         for name, level in levels.items():
             # A faint step may have rounded to nothing in the converter, so the rise is held to the step's.

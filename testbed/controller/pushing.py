@@ -17,6 +17,7 @@ from fdaf.result import Design
 from testbed.controller.bench import Bench
 from testbed.controller.layout import Layout
 from testbed.controller.scoring import Frames
+from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.net.client import NodeRefused
 from testbed.records.trial import Flag, Flagged
@@ -24,16 +25,14 @@ from testbed.records.trial import Flag, Flagged
 
 @dataclass(frozen=True)
 class Step:
-    """One frame's way: the symbols s, and the replies of the nodes that sent and received in its step.
+    """One frame's way: the replies of the nodes that have sent and received it.
 
-    time_s: the middle of the destinations' capture. first_hop: the change that the relay saw when it received s.
+    time_s: the middle of the destinations' capture.
     """
 
-    s: np.ndarray | None
     sent: dict[str, messages.Sent]
     received: dict[str, messages.Received]
     time_s: float
-    first_hop: np.ndarray | None = None
 
 
 def id_of(design: Design) -> str:
@@ -45,18 +44,20 @@ def id_of(design: Design) -> str:
 def stages_of(design: Design, layout: Layout, follow_terms: int = 0) -> dict[str, messages.Stage]:
     """Return the part of each node that takes part."""
     design_id, pilots = id_of(design), pilot_precoder(design.F @ dagger(design.F))
-    stages = {"source": messages.Stage(design_id, design.F, sends=pilots)}
+    stages = {"source": messages.Stage(design_id, design.F, sends=pilots, scheme=design.scheme)}
     last: Sender = "source"
     if not design.no_relay:
         relayed = pilot_precoder(design.evaluation.relay_covariance)
         stages["relay"] = messages.Stage(
-            design_id, design.G, sends=relayed, hears=pilots, follow_terms=follow_terms
+            design_id, design.G, sends=relayed, hears=pilots, follow_terms=follow_terms, scheme=design.scheme
         )
         last, pilots = "relay", relayed
     rows = blocks([layout.antennas[name] for name in layout.destinations])
     columns = blocks([design.C.shape[-1] // len(rows)] * len(rows))
     for name, antennas, streams in zip(layout.destinations, rows, columns, strict=True):
-        stages[name] = messages.Stage(design_id, design.C[..., antennas, streams], hears=pilots, sender=last)
+        stages[name] = messages.Stage(
+            design_id, design.C[..., antennas, streams], hears=pilots, sender=last, scheme=design.scheme
+        )
     return stages
 
 
@@ -69,6 +70,13 @@ def refusal_flagged() -> Iterator[None]:
         if refusal.kind != "refused":
             raise
         raise Flagged(Flag.INVALID_DESIGN, str(refusal)) from None
+
+
+def check_design(parts: Mapping[str, messages.Sent | messages.Received], design_id: str) -> None:
+    """Raise TestbedError if a node has used another design for its part of a frame."""
+    for name, part in parts.items():
+        if part.design_id != design_id:
+            raise TestbedError(f"the {name} used design {part.design_id} in place of {design_id}")
 
 
 def pilot_share(stages: Mapping[str, messages.Stage], sent: Mapping[str, messages.Sent]) -> float:
@@ -92,10 +100,10 @@ def frames_of(steps: Sequence[Step], bench: Bench, design: Design, period: int) 
 
     def changes(one: Step) -> dict[str, Any]:
         last_hop = np.concatenate([one.received[name].change for name in users], axis=-2)
-        return {"sd": last_hop} if design.no_relay else {"sr": one.first_hop, "rd": last_hop}
+        return {"sd": last_hop} if design.no_relay else {"sr": one.received["relay"].change, "rd": last_hop}
 
     return Frames(
-        np.concatenate([one.s for one in steps], axis=-1),
+        np.concatenate([one.sent["source"].symbols for one in steps], axis=-1),
         joined("symbols"),
         joined("estimates"),
         relay_chains("sent"),

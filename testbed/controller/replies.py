@@ -1,10 +1,10 @@
 """Checks each reply against what was asked. The wire checks types, but cannot know sizes or what makes sense."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fdaf.dsp.screen import Bursts
+from fdaf.dsp.interference import Bursts
 from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.changes import Changes
 from fdaf.estimation.observation import Observation
@@ -50,9 +50,10 @@ class Replies:
         self._antennas, self._frame_symbols = antennas, frame_symbols
         self._staged: dict[str, messages.Stage] = {}
 
-    def check(self, name: str, request: messages.Request, reply: object) -> None:
-        """Raise WrongReply unless the reply fits the request."""
+    def check(self, name: str, request: messages.Request, reply: object, bursts: Bursts | None) -> None:
+        """Raise WrongReply unless the reply fits the request. bursts: the count that came with it."""
         try:
+            _require(bursts and 0 <= bursts.hit <= bursts.captures, "its counts of bursts cannot be")
             self._check(name, request, reply)
         except _Wrong as wrong:
             raise WrongReply(
@@ -76,12 +77,10 @@ class Replies:
                     min(reply.power_limit, reply.tx_full_scale, reply.rx_full_scale) > 0,
                     "a power is not above 0",
                 )
-            case _, Bursts():
-                _bursts(reply)
-            case _, messages.Noise():
-                _observation(reply.observation, own)
-            case _, Observation():
-                _observation(reply, own)
+            case messages.MeasureNoise(frames), messages.Noise(observations):
+                _observations(observations, frames, own)
+            case messages.MeasureErrors(probes), messages.Errors(observations):
+                _observations(observations, len(probes), own)
             case messages.Sound(probe), messages.Sounded():
                 _sounded(reply, own, probe.antennas)
             case messages.Inspect(probe), Changes() if reply.shift is not None:
@@ -118,19 +117,20 @@ class Replies:
                 _array("change", part.change, (*bands, own, self._antennas[sender]))
 
 
-def _observation(seen: Observation, antennas: int) -> None:
-    _array("signal", seen.signal, (antennas, antennas))
-    _array("error", seen.error, (antennas, antennas))
-    _require(
-        seen.symbols > 0 and seen.error.diagonal().real.min() >= 0, "it has no symbols, or an error below 0"
-    )
+def _observations(observations: Sequence[Observation | None], frames: int, antennas: int) -> None:
+    _require(len(observations) == frames, f"it tells of {len(observations)} frames, and not {frames}")
+    for seen in filter(None, observations):
+        _array("signal", seen.signal, (antennas, antennas))
+        _array("error", seen.error, (antennas, antennas))
+        _require(
+            seen.symbols > 0 and seen.error.diagonal().real.min() >= 0,
+            "it has no symbols, or an error below 0",
+        )
 
 
 def _sounded(sounded: messages.Sounded, receivers: int, senders: int) -> None:
-    _array("H", sounded.H, (receivers, senders))
+    _array("terms", sounded.terms, (range(1, MOST_TERMS + 1), receivers, senders))
     _require(sounded.pilots > 0, "it rests on no pilots")
-    if sounded.response is not None:
-        _array("response", sounded.response, (range(1, MOST_TERMS + 1), receivers, senders))
     if found := sounded.cancellation:
         _require(0 <= found.moved_terms <= 32, "it counts too many terms")
     if walk := sounded.phase_noise:
@@ -139,12 +139,7 @@ def _sounded(sounded: messages.Sounded, receivers: int, senders: int) -> None:
         )
 
 
-def _bursts(bursts: Bursts) -> None:
-    _require(0 <= bursts.hit <= bursts.captures, "its counts of bursts cannot be")
-
-
 def _progress(progress: messages.Progress) -> None:
-    _bursts(progress.bursts)
     counts = progress.next, progress.free, progress.elapsed, progress.lost
     _require(all(abs(count) < 1 << 62 for count in counts), "its counts of frames cannot be")
     _require(progress.rate_hz >= 0, "its rate is below 0")

@@ -1,21 +1,20 @@
 """How long passes from a sounding to the first scored frame. In a room that moves, it is the same for every method."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from fdaf.dsp.waveform import frame_of
 from fdaf.problem import Problem
 from fdaf.result import Design
-from fdaf.scheme import Scheme
+from fdaf.scheme import Scheme, forwarding_delay
 from testbed.records.trial import Flag, Flagged
 from testbed.settings import Settings
 
 SETTLED = 0.003
 """The share of the relay's output that may still stem from how its loop was started, wherever there is time."""
-# In a room that moves, time costs more. These are the shares to plan for, and to accept before a design gets more time
-# than was planned. A start from silence is all wrong, and one at the predicted covariance only by the model's error.
-FROM_SILENCE, FROM_PREDICTION = (0.01, 0.05), (0.2, 0.5)
+# In a room that moves, time costs more. The relay starts at the predicted covariance, which is off only by the model's
+# error. So this share is planned for, and this one is accepted before a design gets more time than was planned.
+PLANNED, TOLERATED = 0.2, 0.5
 TRAINING_SYMBOLS = 32  # for RxOpt, for each antenna in each sub-band; its C then loses about 3 %
 
 
@@ -35,20 +34,32 @@ def trips_for(design: Design, share: float = SETTLED) -> int:
     return math.ceil(math.log(share) / math.log(gain)) if gain > 0 else 1
 
 
-def fitting_trips(design: Design, fits: Callable[[int], bool], most: float) -> int:
-    """Return the most trips that the schedule has time for, but so many that at most this share is left."""
-    choices = range(trips_for(design), trips_for(design, most) - 1, -1)
-    return next(filter(fits, choices), choices[-1])
+def frames_ahead(design: Design, delay: int, trips: int) -> int:
+    """Return the frames from a design's first to the first that is scored at the destinations."""
+    return max(trips - 1, 0) * delay + forwarding_delay(design.scheme, delay)
 
 
-def check_settles(settings: Settings, design: Design, steps: int) -> None:
-    """Raise Flagged if a design needs more steps than it may have."""
-    if steps > settings.measurement.max_settle_steps:
+def settling_trips(settings: Settings, design: Design, delay: int, frames: float = math.inf) -> int:
+    """Return the trips after which a design is scored, if that should be within so many frames; or raise Flagged."""
+    choices = range(trips_for(design), trips_for(design, TOLERATED) - 1, -1)
+    trips = next((trips for trips in choices if frames_ahead(design, delay, trips) <= frames), choices[-1])
+    return checked_trips(settings, design, trips)
+
+
+def checked_trips(settings: Settings, design: Design, trips: int) -> int:
+    """Return the trips, or raise Flagged if they are more than a design may have."""
+    if trips > settings.measurement.max_settle_steps:
         raise Flagged(
             Flag.UNSETTLED,
-            f"a loop gain of {design.evaluation.loop_gain:.4f} needs {steps} steps to settle; "
+            f"a loop gain of {design.evaluation.loop_gain:.4f} needs {trips} trips to settle; "
             "raise measurement.max_settle_steps",
         )
+    return trips
+
+
+def planned_frames(settings: Settings, design: Design, delay: int) -> int:
+    """Return the frames that a schedule allows a design for settling; or raise Flagged."""
+    return frames_ahead(design, delay, checked_trips(settings, design, trips_for(design, PLANNED)))
 
 
 def training_frames(settings: Settings, problem: Problem) -> int:

@@ -1,12 +1,11 @@
 """The two-phase pilots: first the source sends and the relay is silent, then the other way round."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from fdaf.estimation.problem import Ends
 from fdaf.estimation.response import Response
 from testbed.controller.bench import Bench
-from testbed.net.messages import Mute, SendProbe, Sound, Sounded
+from testbed.net.messages import Sound, Sounded
 from testbed.records.trial import Flag, Flagged
 from testbed.settings.root import SENDERS
 
@@ -23,22 +22,15 @@ class Channels:
 
     @property
     def responses(self) -> dict[Ends, Response]:
-        return {
-            ends: Response(sounded.H[None] if sounded.response is None else sounded.response)
-            for ends, sounded in self.links.items()
-        }
+        return {ends: sounded.response for ends, sounded in self.links.items()}
 
 
-def sound(bench: Bench, before_phase: Callable[[], None] = lambda: None) -> Channels:
-    """Sound every link, and leave the senders muted. before_phase: is called before each of the two."""
+def sound(bench: Bench) -> Channels:
+    """Sound every link, which leaves the relay on."""
     links: dict[Ends, Sounded] = {}
     times = []
-    for sender, other, unwanted in zip(
-        SENDERS, SENDERS[::-1], (bench.layout.destinations, ["relay"]), strict=True
-    ):
-        before_phase()
-        probe = bench.new_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
-        bench.ask({other: Mute(), sender: SendProbe(probe)})
+    for sender, unwanted in zip(SENDERS, (bench.layout.destinations, ["relay"]), strict=True):
+        probe = bench.send_probe(sender, pilot_symbols=bench.settings.sounding.pilot_symbols)
         times.append(bench.now())
         try:
             heard = bench.ask(dict.fromkeys(bench.layout.receivers, Sound(probe)), may_miss=unwanted)
@@ -49,5 +41,4 @@ def sound(bench: Bench, before_phase: Callable[[], None] = lambda: None) -> Chan
             raise Flagged(failure.flag, f"{failure}. {remedy}") from None
         times.append(bench.now())
         links |= {(sender, receiver): sounded for receiver, sounded in heard.items()}
-    bench.mute(["relay"])
     return Channels(links, sum(times) / len(times))

@@ -19,7 +19,7 @@ Designers = Sequence[Callable[[], Design]]
 class Counts:
     """What has gone wrong on the way. retries: captures that were repeated, and streams that were opened again.
 
-    screening: None if bursts are not looked for. frames_lost: None where a transport loses none.
+    screening: None if bursts are not looked for. frames_lost: as `take_lost` gives them.
     """
 
     retries: int = 0
@@ -37,8 +37,6 @@ class Counts:
 class OnAir(Protocol):
     """A design that the nodes have committed, and whose loop has settled or is settling."""
 
-    design: Design
-
     def collect(self) -> Frames:
         """Return the next frames that may be scored; or raise Flagged."""
 
@@ -47,13 +45,7 @@ class OnAir(Protocol):
 
 
 class Transport(Protocol):
-    """Serves one calibration of the lab.
-
-    continuous: whether the radios run on from one design to the next. A sounding then takes two frames, so each
-    design gets a new one, and starts from the last design in order to be in time.
-    """
-
-    continuous: bool
+    """Serves one calibration of the lab."""
 
     def sound(self) -> Channels:
         """Return every link; or raise Flagged."""
@@ -67,14 +59,20 @@ class Transport(Protocol):
         With them comes each link's age at the scored frames, if that is not their spacing.
         """
 
-    def spend(self, problem: Problem, design: Design, design_s: float, schedule: Schedule | None) -> None:
-        """Let the time of a design pass in the room, given that it has taken this host so long."""
+    def spend(
+        self, problem: Problem, design: Design | None, design_s: float, schedule: Schedule | None
+    ) -> None:
+        """Let the time of a design, or else of a new C, pass in the room, given that it has taken this host so long."""
 
-    def apply(self, problem: Problem, design: Design, schedule: Schedule | None, follow_terms: int) -> OnAir:
-        """Stage a design on all nodes and then commit it; or raise Flagged. RxOpt's C is trained first."""
+    def apply(self, design: Design, count: int, scored_from: int | None, follow_terms: int) -> OnAir:
+        """Stage a design on all nodes and then commit it; or raise Flagged.
 
-    def take_counts(self) -> Counts:
-        """Return the bursts and the lost frames since the last call."""
+        count: the frames that each `collect` returns. scored_from: the step after the last sounding at which the
+        first of them is due. A design gets what it needs to settle in any case, and by default all that it can use.
+        """
+
+    def take_lost(self) -> int | None:
+        """Return the frames that have been lost since the last call; None where a transport loses none."""
 
     def rest(self) -> None:
         """Stop the transmitters between two designs, unless the radios are to run on."""

@@ -130,8 +130,7 @@ def _assessed(
         lab.mute()
         gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0
         result = replace(result, diagnosis=diagnose(bench, sounding.calibrated, design, failure, gap))
-        bench.count_bursts()  # these captures belong to no result
-        lab.take_counts()
+        lab.take_counts()  # these captures belong to no result
     return result
 
 

@@ -10,7 +10,7 @@ from testbed.doctor import band, rules
 from testbed.doctor.finding import Band, Finding, Report, failure, passed
 from testbed.errors import TestbedError
 from testbed.net.messages import Occupancy
-from testbed.nodes.screening import occupancy
+from testbed.nodes.snapshots import occupancy
 from testbed.radios.base import Radio
 from testbed.radios.drivers import open_radio
 from testbed.radios.guard import Guard

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.sync import SyncOptions
 from fdaf.words import counted
 from testbed.doctor import band, rules
 from testbed.doctor.finding import Finding, Report, failure, passed

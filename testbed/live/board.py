@@ -24,7 +24,7 @@ PAUSE_S = 1.0  # a node that pauses for less between its frames still counts as 
 _ACTIVITIES = {
     "setting levels": (messages.Prepare, messages.Tune, messages.MeasureLevel),
     "aligning the carriers": (messages.FindCarrier,),
-    "measuring noise and distortion": (messages.MeasureNoise, messages.MeasureError),
+    "measuring noise and distortion": (messages.MeasureNoise, messages.SendTrain, messages.MeasureErrors),
     "sounding the channels": (messages.Sound,),
     "relaying": (messages.Stage, messages.Commit, messages.SendBlock, messages.ReceiveBlock),
     "streaming": (messages.OpenStream, *messages.IN_STREAM),

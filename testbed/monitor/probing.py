@@ -6,18 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 import fdaf
-from fdaf.estimation.hardware import Hardware, decibels, with_fresh_noise
+from fdaf.estimation.hardware import Hardware, decibels
 from fdaf.estimation.problem import LOOP, Ends
 from testbed.controller.bench import Bench
-from testbed.controller.calibration import Calibrated, calibrate, radio_states
-from testbed.controller.levels import follow_levels
-from testbed.controller.power_sweep import listen_to_silence
-from testbed.controller.problem import DesignProblem, problem_of
-from testbed.controller.sounding import sound
+from testbed.controller.calibration import Calibrated, with_new_levels
+from testbed.controller.lab import Lab
 from testbed.custom.designer import Designer
 from testbed.monitor.reading import BurstCount, Reading
 from testbed.net.client import NodeLost
-from testbed.net.messages import MeasureNoise, Mute, SendProbe, SpectrumSnapshot, TakeSnapshot
+from testbed.net.messages import MeasureNoise, SpectrumSnapshot, TakeSnapshot
 from testbed.records.calibration import Calibration
 from testbed.records.trial import Flag, Flagged
 from testbed.settings.root import SENDERS
@@ -33,14 +30,13 @@ class Probing:
 
     def __init__(self, bench: Bench, calibration: Calibration | None, designer: Designer) -> None:
         self._bench, self._calibration, self._designer = bench, calibration, designer
+        self._lab = Lab(bench, designer, calibration, adaptive=True)
         self._method = bench.settings.design.methods[0]
         self._bursts = {name: BurstCount("captures") for name in bench.layout.receivers}
         self._found: Calibrated | None = None
         self._fitted: Hardware | None = None
         self._fitted_links: set[Ends] = set()
         """The monitor's own fit, and the links that were heard when it was made."""
-        self._design_problem: DesignProblem | None = None
-        self._last: fdaf.Design | None = None
         self._shown = Reading(method=self._method)
         self._count = 0
 
@@ -54,15 +50,14 @@ class Probing:
         for last_try in (False, True):  # a level that has risen in the middle of a reading clips it
             reading = Reading(method=self._method)
             try:
-                with self._bench.muted_afterwards():
+                with self._lab.muted_afterwards():
                     reading = replace(reading, heard=self._look())
                     show(replace(self._shown, heard=reading.heard))
-                    found = self._sounded(lambda: self._check_isolation(show))
-                    reading = self._with_links(reading, found)
-                    if self._last is None:  # the design will take a while
-                        show(replace(reading, mse=self._shown.mse))
-                        self._check_isolation(show)
-                reading = replace(reading, mse=self._design(found).evaluation.mse)
+                    self._check_isolation(show)
+                    self._sound()
+                reading = self._with_links(reading)
+                show(replace(reading, mse=self._shown.mse))
+                reading = replace(reading, mse=self._design().evaluation.mse)
             except (Flagged, fdaf.ProblemError) as failure:
                 reading = replace(reading, trouble=str(failure))
                 # A link that is gone, or a method that fails, is not helped by other gains.
@@ -86,7 +81,8 @@ class Probing:
                 one.clipped or abs(one.level_dbfs - levels[name]) > DRIFT_DB for name, one in heard.items()
             ):
                 return heard
-            self._follow_levels()
+            found, self._found = self._found, None
+            self._found = with_new_levels(self._bench, found, self._calibration)
         if not self._found:
             self._calibrate()
         return self._both_on()
@@ -95,37 +91,22 @@ class Probing:
         self._bench.send_probes()
         return self._bench.ask(dict.fromkeys(self._bench.layout.receivers, TakeSnapshot()))
 
-    def _follow_levels(self) -> None:
-        """Set the receive gains again, and measure the noise at them. If that fails, a calibration must follow."""
-        bench, found, self._found = self._bench, self._found, None
-        assert found
-        before = dict(bench.tuned)
-        levels = follow_levels(bench, self._calibration.rx_gains_db if self._calibration else {})
-        if levels is None:
-            return
-        if bench.tuned != before:
-            self._design_problem = self._last = None
-            found = replace(found, hardware=with_fresh_noise(found.hardware, listen_to_silence(bench)))
-        offsets = {name: radio.carrier_offset_hz for name, radio in found.radios.items()}
-        self._found = replace(found, radios=radio_states(bench, levels, offsets))
-
     def _calibrate(self) -> None:
         """As in a run, the transmit gains come up in steps, and a receiver that cannot take them ends it all."""
-        self._design_problem = self._last = None
         self._bench.prepare(self._count)
-        self._found = found = calibrate(self._bench, self._calibration, self._fitted)
+        self._lab.characterise(self._fitted)
+        self._found = self._lab.sounding.calibrated
         if not (self._calibration or self._fitted):
-            self._fitted, self._fitted_links = found.hardware, set(found.channels.links)
+            self._fitted, self._fitted_links = self._found.hardware, set(self._found.channels.links)
 
     def _check_isolation(self, show: Callable[[Reading], None]) -> None:
         """The power that the relay hears of itself shows a change in a fraction of a sounding's time."""
         bench, found, shown_db = self._bench, self._found, self._shown.isolation_db
         if found is None or shown_db is None:
             return
-        probe = bench.new_probe("relay")
-        bench.ask({"source": Mute(), "relay": SendProbe(probe)})
+        probe = bench.send_probe("relay")
         received = float(
-            bench.ask({"relay": MeasureNoise()})["relay"].observation.error.diagonal().real.mean()
+            bench.ask({"relay": MeasureNoise()})["relay"].observations[0].error.diagonal().real.mean()
         )
         noise = found.hardware.fit.value("noise.relay")
         if received > CLEAR_OF_NOISE * noise:
@@ -133,19 +114,20 @@ class Probing:
             if abs(isolation_db - shown_db) > NOTABLE_DB:
                 show(replace(self._shown, isolation_db=isolation_db))
 
-    def _sounded(self, check: Callable[[], None]) -> Calibrated:
-        """check: is called before each phase."""
-        assert self._found
+    def _sound(self) -> None:
+        lab, found = self._lab, self._found
+        assert found
         self._count += 1
-        if self._count % WHOLE_EVERY == 0:
-            self._design_problem = self._last = None
-        found = self._found.with_channels(sound(self._bench, check), self._bench.settings)
-        if self._fitted and not self._fitted_links >= found.channels.links.keys():
+        if self._count % WHOLE_EVERY and found is lab.sounding.calibrated:
+            lab.sound()
+        else:
+            lab.start_again(found)
+        self._found = lab.sounding.calibrated
+        if self._fitted and not self._fitted_links >= self._found.channels.links.keys():
             self._fitted = self._found = None  # a link has appeared, and the next reading fits it too
-        return found
 
-    def _with_links(self, reading: Reading, found: Calibrated) -> Reading:
-        counts = self._bench.count_bursts()
+    def _with_links(self, reading: Reading) -> Reading:
+        found, counts = self._lab.sounding.calibrated, self._lab.take_counts().screening
         gains: dict[Ends, float | None] = {
             (sender, receiver): _gain_db(found, (sender, receiver))
             for sender in SENDERS
@@ -168,15 +150,10 @@ class Probing:
             cancellation_db=decibels(stages.received) - decibels(stages.residual) if stages else None,
         )
 
-    def _design(self, found: Calibrated) -> fdaf.Design:
-        """As in stream mode, a built-in method adapts its last design, which is far quicker than making one."""
-        self._design_problem = problem_of(found, self._bench.settings, self._design_problem)
-        problem, designer = self._design_problem.estimated.problem, self._designer
-        if self._last is None:
-            self._last = designer.first_design(problem, self._method)
-        design = designer.next_design(problem, self._method, self._last)
-        self._last = self._last and design
-        designer.take_logs()
+    def _design(self) -> fdaf.Design:
+        self._lab.warm_up(self._method)
+        design = self._lab.design(self._method)
+        self._designer.take_logs()
         return design
 
 

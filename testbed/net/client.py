@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import zmq
 
+from fdaf.dsp.interference import Bursts
 from testbed.errors import TestbedError
 from testbed.files.codec import plain
 from testbed.net import messages, wire
@@ -26,7 +27,7 @@ LONGEST_PAUSE = 8  # rounds between repeats
 GLANCE_S = 0.05  # between looks at the heartbeat, while waiting
 RELEASE_S = 1.5
 LONGEST_LOG = 1 << 20  # characters kept of one node between two trials
-_SENDING = (messages.SendProbe, messages.SendBlock, messages.OpenStream)
+_SENDING = (messages.SendProbe, messages.SendTrain, messages.SendBlock, messages.OpenStream)
 _MUTING = (messages.Mute, messages.Prepare, messages.Tune, messages.Acquire, messages.Release)
 
 
@@ -69,6 +70,8 @@ class Client:
         """What recording nodes have sent along."""
         self.snapshots: dict[str, messages.SpectrumSnapshot] = {}
         """The newest of each receiver."""
+        self.bursts: dict[str, Bursts] = {}
+        """Each node's count, as of its last reply."""
         self.last_request: type | None = None
         self._logs: dict[str, str] = defaultdict(str)
         with contextlib.ExitStack() as stack:
@@ -100,6 +103,11 @@ class Client:
         nodes = raised(self.ask(requests, timeout_s))
         self._heart.listen(self._id)
         return nodes
+
+    @property
+    def sending(self) -> frozenset[str]:
+        """The nodes that have been asked to transmit, and have not confirmed a mute since."""
+        return frozenset(self._sending)
 
     def silent_s(self, name: str) -> float:
         """Return for how long a node has been muted; 0 until it has confirmed that. For any thread."""
@@ -156,7 +164,8 @@ class Client:
         self._sending -= {
             name
             for name, reply in replies.items()
-            if isinstance(requests[name], _MUTING) and not isinstance(reply, Exception)
+            if isinstance(requests[name], _MUTING)
+            and not (_transmits(requests[name]) or isinstance(reply, Exception))
         }
         self._heart.on_air = bool(self._sending)
         return {
@@ -167,9 +176,9 @@ class Client:
     def _note_asked(self, requests: Mapping[str, messages.Request]) -> None:
         self._heart.note_progress()
         for name, request in requests.items():
-            if not isinstance(request, messages.Mute | messages.Renew | messages.CountBursts):
+            if not isinstance(request, messages.Mute | messages.Renew):
                 self.last_request = type(request)
-            if isinstance(request, _SENDING) and name in SENDERS:
+            if _transmits(request) and name in SENDERS:
                 self._sending.add(name)
             elif isinstance(request, messages.Prepare):
                 self._recording = request.record
@@ -203,6 +212,8 @@ class Client:
             return NodeLost(f"the {name} has restarted")
         if header.snapshot:
             self.snapshots[name] = header.snapshot
+        if header.bursts:
+            self.bursts[name] = header.bursts
         if header.log:
             self._logs[name] = (self._logs[name] + header.log)[-LONGEST_LOG:]
         for event in message.read(header.recorded, list[Event]) if self._recording else ():
@@ -219,6 +230,12 @@ class Client:
         if header.refusal.kind == "no_lease":
             return NodeLost(f"the {name} has voided its estimates: {header.refusal.message}")
         return NodeRefused(name, header.refusal)
+
+
+def _transmits(request: messages.Request) -> bool:
+    return isinstance(request, _SENDING) or (
+        isinstance(request, messages.Tune) and request.then_send is not None
+    )
 
 
 def raised(replies: dict[str, Any]) -> dict[str, Any]:

@@ -5,26 +5,36 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 import numpy as np
 from msgspec import Meta, Struct
 
-from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.canceller import Cancellation
+from fdaf.dsp.grid import period_of
 from fdaf.dsp.phase import PhaseNoise
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.screen import Bursts
 from fdaf.dsp.symbols import Modulation, Sender
+from fdaf.dsp.sync import SyncOptions
 from fdaf.estimation.changes import Changes
 from fdaf.estimation.observation import Observation
+from fdaf.estimation.response import Response
 from fdaf.scheme import Scheme
 from testbed.radios.base import Tuning
 
 LOWEST_GAIN = -200.0
 """A node raises this to the lowest gain that its radio has."""
 
+MOST_NOISE_FRAMES = 2
 Reply = TypeVar("Reply")
 Sequence = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 DesignId = Annotated[str, Meta(min_length=1, max_length=64)]
 FrameSymbols = Annotated[int, Meta(ge=1024, le=1 << 16, multiple_of=64)]
 Bins = Annotated[list[float], Meta(min_length=16, max_length=1024)]
 Wait = Annotated[float, Meta(ge=0, le=1)]
+TRAIN_FRAMES = 12
+Train = Annotated[list[Probe], Meta(min_length=1, max_length=TRAIN_FRAMES)]
+TRAIN_SAMPLES = 1 << 17  # the longest frame has as many, so any radio that can repeat that can repeat a train
+
+
+def train_length(frame_symbols: int) -> int:
+    """Return how many test frames of this length may share a block."""
+    return min(max(1, TRAIN_SAMPLES // period_of(frame_symbols)), TRAIN_FRAMES)
 
 
 class Request(Struct, Generic[Reply]):
@@ -118,15 +128,25 @@ class Tuned(Struct):
 
 
 class Tune(Request[Tuned]):
-    """Mute and set the radio. This voids the estimates and the design. A gain is held to the radio's range."""
+    """Mute and set the radio. This voids the estimates and the design. A gain is held to the radio's range.
+
+    then_send: the sequence number of a test frame that it is then to repeat, on all antennas and at its power limit.
+    """
 
     tuning: Tuning
+    then_send: Sequence | None = None
 
 
 class SendProbe(Request[Done]):
     """Repeat a test frame."""
 
     probe: Probe
+
+
+class SendTrain(Request[Done]):
+    """Repeat several test frames, one after another."""
+
+    probes: Train
 
 
 class Level(Struct):
@@ -138,10 +158,6 @@ class Level(Struct):
 
 class MeasureLevel(Request[Level]):
     """Take a short capture."""
-
-
-class CountBursts(Request[Bursts]):
-    """Return the count since the last one, or since `prepare`."""
 
 
 class Occupancy(Struct):
@@ -182,12 +198,14 @@ class TakeSnapshot(Request[SpectrumSnapshot]):
 class Noise(Struct):
     """converter_steps: the rms of I and of Q, in steps of the converter."""
 
-    observation: Observation
+    observations: list[Observation]
     converter_steps: float
 
 
 class MeasureNoise(Request[Noise]):
-    """Take a frame's worth of samples, and count all of it as error. With the senders muted that is the noise."""
+    """Take some frames' worth of samples, and count all of it as error. With the senders muted that is the noise."""
+
+    frames: Annotated[int, Meta(ge=1, le=MOST_NOISE_FRAMES)] = 1
 
 
 class Carrier(Struct):
@@ -202,23 +220,32 @@ class FindCarrier(Request[Carrier]):
     probe: Probe
 
 
-class MeasureError(Request[Observation]):
-    """Return the statistics of a test frame's error vectors; on the loop, after the canceller."""
+class Errors(Struct):
+    """The statistics of each test frame's error vectors; None for a frame that is too faint to be found."""
 
-    probe: Probe
+    observations: list[Observation | None]
+
+
+class MeasureErrors(Request[Errors]):
+    """Capture a train. On the self-interference channel, the errors are what the canceller leaves."""
+
+    probes: Train
 
 
 class Sounded(Struct):
     """A channel. pilots: L, or for a longer canceller the L that would leave the same error.
 
-    response: (terms, M, N), the Legendre series of a link that has echoes. H is then its first term.
+    terms: (P, M, N), the Legendre series of its response. A flat link has one, which is H.
     """
 
-    H: np.ndarray
+    terms: np.ndarray
     pilots: float
     cancellation: Cancellation | None = None
-    response: np.ndarray | None = None
     phase_noise: PhaseNoise | None = None
+
+    @property
+    def response(self) -> Response:
+        return Response(self.terms)
 
 
 class Sound(Request[Sounded]):
@@ -248,12 +275,18 @@ class Stage(Request[Done]):
     hears: np.ndarray | None = None
     sender: Sender = "relay"
     follow_terms: Annotated[int, Meta(ge=0, le=32)] = 0
+    scheme: Scheme = Scheme.FULL_DUPLEX
+
+    @property
+    def subbands(self) -> int:
+        return len(self.matrix) if self.matrix.ndim == 3 else 1
 
 
 class Commit(Request[Done]):
-    """Mute, and put the staged design into use."""
+    """Mute, and use the staged design from the block with this number on."""
 
     design_id: DesignId
+    number: Sequence = 0
 
 
 class Sent(Struct):
@@ -265,17 +298,17 @@ class Sent(Struct):
 
 
 class SendBlock(Request[Sent]):
-    """Repeat the next block: fresh symbols at the source, and at the relay what it received last."""
+    """Repeat a block: fresh symbols at the source, and at the relay the block before, or at first a filler."""
 
     design_id: DesignId
-    sequence: Sequence
+    number: Sequence
 
 
 class Received(Struct):
     """At the relay, each antenna's power before cancellation. At a destination, y and Cᴴy.
 
     change: by how much the channel differs from the sounded one, as this frame's pilots show it.
-    cancellation: from a relay that streams, what its canceller left of the last sounding frame.
+    cancellation: from the relay, what its canceller left of the last sounding frame.
     """
 
     design_id: str
@@ -287,10 +320,10 @@ class Received(Struct):
 
 
 class ReceiveBlock(Request[Received]):
-    """Capture the block with this sequence number. pilot_share: its pilots' power, over that which was staged."""
+    """Capture the block with this number. pilot_share: its pilots' power, over that which was staged."""
 
     design_id: DesignId
-    sequence: Sequence
+    number: Sequence
     pilot_share: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
 
 
@@ -299,7 +332,7 @@ class Progress(Struct):
 
     next: the first frame that it has not finished. free: the first for which it can still take new orders.
     elapsed: the frames' worth of time since it opened. locked: whether it follows the frames on the air.
-    lost: the frames that it has missed since it first did. bursts: its count of the frames that it has screened.
+    lost: the frames that it has missed since it first did.
     overrun_rate: the share of its last transfers that overflowed or came late.
     rate_hz: the samples a second that they moved.
     """
@@ -309,7 +342,6 @@ class Progress(Struct):
     elapsed: int
     locked: bool
     lost: int
-    bursts: Bursts
     overrun_rate: float
     rate_hz: float
 
@@ -372,7 +404,6 @@ class StageInStream(Request[Order]):
     """Like `Stage`, for the last sounding that was fetched. A relay that is to stay silent gets no design."""
 
     design_id: DesignId
-    scheme: Scheme
     design: Stage | None = None
 
 

@@ -12,13 +12,14 @@ import numpy as np
 import zmq
 from msgspec import Meta, Raw, Struct
 
+from fdaf.dsp.interference import Bursts
 from testbed.net.messages import Request, SpectrumSnapshot
 from testbed.radios.events import Event
 from testbed.version import SOFTWARE, UNMARKED
 
 MAX_HEADER_BYTES = 64 << 10
 MAX_MESSAGE_BYTES = 64 << 20
-MAX_ARRAYS = 16
+MAX_ARRAYS = 64
 MAX_REQUEST_FRAME_BYTES = 1 << 20  # ZeroMQ hangs up on a larger one as soon as it has read the length
 MAX_REASON = 2000
 
@@ -70,6 +71,7 @@ class Header(Struct, omit_defaults=True):
     recorded: with `record`, what the radio has answered meanwhile, as a list of `Event`.
     log: up to 6,000 characters that the radio's library has printed since the last reply.
     snapshot: with `watch`, now and then a `SpectrumSnapshot`.
+    bursts: in a reply, what the node's interference detector has counted since `prepare`.
     """
 
     software: str
@@ -82,6 +84,7 @@ class Header(Struct, omit_defaults=True):
     recorded: Raw = Raw(b"[]")
     log: str = ""
     snapshot: SpectrumSnapshot | None = None
+    bursts: Bursts | None = None
 
 
 class _Versioned(Struct):

@@ -7,22 +7,20 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from fdaf.dsp import screen
-from fdaf.dsp.faults import Clipped, Gap, check_capture
-from fdaf.dsp.screen import Bursts
-from fdaf.estimation.hardware import decibels
+from fdaf.dsp import spectrum
+from fdaf.dsp.faults import Gap, check_capture
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
+from testbed.nodes.processors.base import Transmitter
 from testbed.nodes.recording import RecordingRadio
-from testbed.nodes.screening import Screen, occupancy
-from testbed.nodes.snapshots import Snapshots, snapshot_of
+from testbed.nodes.snapshots import Snapshots, occupancy, snapshot_of
 from testbed.radios.base import Radio, Tuning
 from testbed.radios.guard import Guard, lo_offset_of
 from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
 from testbed.version import SOFTWARE
 
-LEVEL_SAMPLES, SNAPSHOT_SAMPLES = 4096, 1 << 14
+SNAPSHOT_SAMPLES = 1 << 14
 NEW_BAND_HZ = 1e6
 ANY_BAND_GAIN_DB = 10.0
 
@@ -44,8 +42,7 @@ class FrontEnd:
         )
         self._tuned: messages.Tuned | None = None
         self._clips = identity.get("clips", True)
-        self._setup: messages.Prepare | None = None
-        self._screen, self.snapshots = Screen(), Snapshots()
+        self.snapshots = Snapshots()
         self.sent: np.ndarray | None = None
         """The block on the air."""
 
@@ -77,8 +74,6 @@ class FrontEnd:
             # The range of the receive gain depends on the band, and shows only once the radio is there.
             self._configure(replace(wanted, tx_gain_db=messages.LOWEST_GAIN, rx_gain_db=ANY_BAND_GAIN_DB))
         actual = self._configure(wanted)
-        if before is None or not _hears_alike(before.tuning, actual):
-            self._screen.forget()
         if self.name in SENDERS:
             if actual.tx_gain_db > wanted.tx_gain_db + 1e-9:  # rounded up, perhaps past the ceiling
                 lower = 2 * wanted.tx_gain_db - actual.tx_gain_db - 0.125
@@ -117,77 +112,40 @@ class FrontEnd:
         self.sent = block
         self.radio.transmit(samples)
 
-    def clipped(self, block: np.ndarray) -> np.ndarray:
-        """Return a block as the converter will clip it."""
-        full_scale = self.tuned.tx_full_scale**0.5
-        return (
-            np.clip(block.view(np.float32), -full_scale, full_scale).view(np.complex64)
-            if self._clips
-            else block
-        )
+    @property
+    def transmitter(self) -> Transmitter:
+        tuned = self.tuned
+        return Transmitter(self.antennas, tuned.power_limit, tuned.tx_full_scale if self._clips else np.inf)
 
     def reset(self) -> None:
-        self._tuned, self._setup = None, None
+        self._tuned, self.snapshots.wanted = None, False
         self.radio.forget()
-        self._screen, self.snapshots.wanted = Screen(), False
         self.mute()
 
     def prepare(self, setup: messages.Prepare) -> None:
-        self._setup, self.radio.recording, self.snapshots.wanted = setup, setup.record, setup.watch
+        self.radio.recording, self.snapshots.wanted = setup.record, setup.watch
 
     def mute(self) -> None:
         self.radio.mute()
         self.sent = None
 
-    def _captured(self, count: int) -> np.ndarray:
-        samples = self.radio.capture(count)
-        if self._tuned:
-            self.snapshots.offer(samples, self._tuned.tuning)
-        return samples
+    def capture(self, count: int) -> np.ndarray:
+        """Return samples in the node's unit, or raise Gap. They have yet to pass `check`."""
+        scale, samples = np.float32(self.tuned.rx_full_scale**0.5), self.radio.capture(count)
+        self.snapshots.offer(samples, self.tuned.tuning)
+        if not np.isfinite(samples).all():
+            raise Gap("the capture holds values that are not finite")
+        return samples * scale
 
-    def _screened(self, count: int, aligned: bool) -> np.ndarray:
-        if not (self._setup and self._setup.screen):
-            return self._captured(count)
-        sync = self._setup.sync
-        offset = 0.0 if aligned and sync.carrier else sync.widest_offset
-        return self._screen.clean_capture(lambda: self._captured(count), offset, self.tuned.rx_full_scale)
-
-    def count_bursts(self) -> Bursts:
-        return self._screen.take_count()
+    def check(self, samples: np.ndarray) -> None:
+        """Raise Clipped or Gap unless these samples of a capture can be used."""
+        check_capture(samples / np.float32(self.tuned.rx_full_scale**0.5))
 
     def occupancy(self, duration_s: float) -> messages.Occupancy:
         return occupancy(self.radio, duration_s * self.tuned.tuning.sample_rate_hz)
 
-    def capture(self, count: int, period: int | None, *, aligned: bool = True) -> np.ndarray:
-        """Return checked samples, less their mean over the first `period` if that is given.
-
-        aligned: whether the transmitters have been tuned to this radio's carrier.
-        """
-        scale = np.float32(self.tuned.rx_full_scale**0.5)
-        samples = self._screened(count, aligned)
-        check_capture(samples)
-        if not samples.any(axis=1).all():
-            raise Gap("a receive channel gives nothing but zeros")
-        if period:
-            samples = samples - samples[:, :period].mean(axis=1, keepdims=True)
-        return samples * scale
-
     def snapshot(self) -> messages.SpectrumSnapshot:
         tuning, samples = self.tuned.tuning, self.radio.capture(SNAPSHOT_SAMPLES)
         snapshot = snapshot_of(samples, tuning)
-        snapshot.occupancy = messages.Occupancy(*screen.occupancy([samples]))
+        snapshot.occupancy = messages.Occupancy(*spectrum.occupancy([samples]))
         return snapshot
-
-    def level(self) -> messages.Level:
-        samples = self._screened(LEVEL_SAMPLES, aligned=False)
-        dbfs = decibels(float(np.var(samples, axis=1).max()))
-        try:
-            check_capture(samples)
-        except Clipped:
-            return messages.Level(dbfs, clipped=True)
-        return messages.Level(dbfs, clipped=False)
-
-
-def _hears_alike(first: Tuning, second: Tuning) -> bool:
-    same = (first.rx_gain_db, first.sample_rate_hz) == (second.rx_gain_db, second.sample_rate_hz)
-    return same and abs(first.frequency_hz - second.frequency_hz) <= NEW_BAND_HZ

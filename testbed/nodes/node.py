@@ -1,171 +1,197 @@
-"""What all three roles do: tune, send and hear test frames, take a design in two steps, and stream."""
+"""A node: it answers the controller's requests, with its role's frame processor and one of two transports."""
 
-from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
-
+from fdaf.dsp.faults import NoFrame
+from fdaf.dsp.interference import Bursts
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.waveform import Frame, frame_of
-from fdaf.errors import ProblemError
+from fdaf.dsp.symbols import Sender
 from testbed.errors import InputError
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
-from testbed.nodes.listener import Listener
+from testbed.nodes.processors.base import FrameProcessor
+from testbed.nodes.processors.destination import Destination
+from testbed.nodes.processors.plan import Use
+from testbed.nodes.processors.receiving import Receiving
+from testbed.nodes.processors.relay import Relay
+from testbed.nodes.processors.source import Source
+from testbed.nodes.repeater import Repeater
+from testbed.nodes.streaming.destination import DestinationStreamer
+from testbed.nodes.streaming.relay import RelayStreamer
+from testbed.nodes.streaming.source import SourceStreamer
 from testbed.nodes.streaming.streamer import Streamer
 
-POWER_TOLERANCE = 1.01
-LARGEST_ENTRY = 1e12  # so that the product of three matrices still fits single precision
+_TRANSMITTERS: dict[str, type[FrameProcessor]] = {"source": Source, "relay": Relay}
 
 
-class Node(ABC):
+class Node:
     """Answers requests one at a time. One that it will not follow raises InputError, and changes nothing."""
-
-    listener_type = Listener
 
     def __init__(self, front_end: FrontEnd) -> None:
         self.front_end = front_end
-        self._setup: messages.Prepare | None = None
-        self._staged: messages.Stage | None = None
-        self._design: messages.Stage | None = None
+        self._repeater: Repeater | None = None
         self._streamer: Streamer | None = None
+        self._processor: FrameProcessor | None = None
+        self._staged: tuple[messages.Stage, Use] | None = None
+        self._in_use = ""
+        self._streamed = Bursts()
+
+    @property
+    def bursts(self) -> Bursts:
+        """What the interference detector has counted in this trial."""
+        transports = (one.detector.count for one in (self._repeater, self._streamer) if one)
+        return sum(transports, self._streamed)
 
     def end_stream(self) -> None:
         """If it streams, mute and stop."""
         streamer, self._streamer = self._streamer, None
         if streamer is not None:
+            self._streamed += streamer.detector.count
             streamer.stop()
 
     def reset(self) -> None:
         """Forget the trial, and mute."""
         self.end_stream()
-        self._setup = self._staged = self._design = None
-        self.__dict__.pop("listener", None)
+        self._repeater = self._processor = self._staged = None
+        self._in_use, self._streamed = "", Bursts()
         self.front_end.reset()
 
     @property
-    def setup(self) -> messages.Prepare:
-        if self._setup is None:
+    def repeater(self) -> Repeater:
+        if self._repeater is None:
             raise InputError("no trial has begun; send `prepare` first")
-        return self._setup
+        return self._repeater
 
-    def frame_for(self, design: messages.Stage) -> Frame:
-        """Return the frame with as many sub-bands as the design has matrices."""
-        try:
-            return frame_of(self.setup.frame_symbols, len(design.matrix) if design.matrix.ndim == 3 else 1)
-        except ProblemError as error:
-            raise InputError(str(error)) from None
+    @property
+    def processor(self) -> FrameProcessor:
+        if self._processor is None:
+            raise InputError("the radio is not tuned; send `prepare` and `tune` first")
+        return self._processor
 
-    @cached_property
-    def listener(self) -> Listener:
-        return self.listener_type(self.front_end, self.setup)
+    @property
+    def receiver(self) -> Receiving:
+        if not isinstance(self.processor, Receiving):
+            raise InputError(f"the {self.front_end.name} does not receive")
+        return self.processor
 
     def handle(self, request: messages.Request) -> object:
         """Return the reply."""
         if isinstance(request, messages.IN_STREAM):
             if self._streamer is None:
                 raise InputError("it is not streaming; send `open_stream` first")
-            return self._streamer.handle(request, self.check_design)
+            return self._streamer.handle(request)
         self.end_stream()
         match request:
-            case messages.MeasureLevel():
-                return self.front_end.level()
             case messages.TakeSnapshot():
                 return self.front_end.snapshot()
-            case messages.MeasureNoise():
-                return self.listener.measure_noise()
-            case messages.CountBursts():
-                return self.front_end.count_bursts()
             case messages.MeasureOccupancy(duration_s):
                 return self.front_end.occupancy(duration_s)
+            case messages.MeasureLevel():
+                return self.repeater.level()
+            case messages.MeasureNoise(frames):
+                return self.repeater.noise(frames)
             case messages.FindCarrier(probe):
-                return self.listener.find_carrier(probe)
-            case messages.MeasureError(probe):
-                return self.listener.measure_error(probe)
+                self.repeater.places.pop(probe.sender, None)
+                offset = self.repeater.receive_probe(self.receiver, probe)[1].place.offset
+                return messages.Carrier(offset * self.front_end.tuned.tuning.sample_rate_hz)
+            case messages.MeasureErrors(probes):
+                return messages.Errors(self.repeater.receive_train(self.receiver, _train(probes)))
             case messages.Sound(probe):
-                return self.listener.sound(probe)
+                return self._sound(probe)
             case messages.Inspect(probe):
-                return self.listener.inspect(probe)
-            case messages.SendBlock(design_id, sequence):
-                return self.send_block(self._in_use(design_id), sequence)
-            case messages.ReceiveBlock(design_id, sequence, pilot_share):
-                return self.receive_block(self._in_use(design_id), sequence, pilot_share)
-            case messages.Tune(tuning):
-                self.listener.retuned()
-                self._staged = self._design = None
-                return self.front_end.tune(tuning, self.setup.backoff_db)
+                return self.receiver.inspect(probe, *self.repeater.receive_probe(self.receiver, probe))
+            case messages.SendBlock(design_id, number):
+                self._check_in_use(design_id)
+                return self.repeater.send_block(self.processor, number)
+            case messages.ReceiveBlock(design_id, number, pilot_share):
+                self._check_in_use(design_id)
+                return self.repeater.receive_block(self.receiver, number, pilot_share)
+            case messages.Tune():
+                return self._tune(request)
             case messages.Prepare():
                 self.reset()
-                self._setup = request
+                self._repeater = Repeater(self.front_end, request)
                 self.front_end.prepare(request)
             case messages.Mute():
                 self.front_end.mute()
             case messages.SendProbe(probe):
-                self._send_probe(probe)
+                self.repeater.send_probe(*self._own([probe]))
+            case messages.SendTrain(probes):
+                self.repeater.send_train(self._own(_train(probes)))
             case messages.Stage():
-                self.check_design(request)
-                self._staged = request
-            case messages.Commit(design_id):
-                self._commit(design_id)
+                self._staged = request, self.processor.checked(request)
+            case messages.Commit():
+                self._commit(request)
             case messages.OpenStream():
-                streamer = self.new_streamer(request)
-                self.front_end.mute()
-                streamer.start()
-                self._streamer = streamer
+                self._open_stream(request)
         return messages.Done()
 
-    @abstractmethod
-    def new_streamer(self, order: messages.OpenStream) -> Streamer:
-        """Return this role's part of a stream, not yet started; or raise InputError."""
+    def _tune(self, request: messages.Tune) -> messages.Tuned:
+        """A tuning voids the estimates and the design, so it gets a new processor."""
+        name, setup = self.front_end.name, self.repeater.setup
+        self._processor, self._staged, self._in_use = None, None, ""
+        tuned = self.front_end.tune(request.tuning, setup.backoff_db)
+        self.repeater.retuned(tuned.tuning)
+        self._processor = _TRANSMITTERS.get(name, Destination)(name, setup, self.front_end.transmitter)
+        if request.then_send is not None:
+            sender: Sender = "source" if name == "source" else "relay"
+            frame = self.front_end.antennas, tuned.power_limit, setup.frame_symbols, setup.modulation
+            self.repeater.send_probe(*self._own([Probe(sender, request.then_send, *frame)]))
+        return tuned
 
-    @abstractmethod
-    def check_design(self, design: messages.Stage) -> None:
-        """Raise InputError unless this node can use its part of a design."""
+    def _own(self, probes: Sequence[Probe]) -> Sequence[Probe]:
+        """Return test frames that this node may send."""
+        for probe in probes:
+            if (probe.sender, probe.antennas) != (self.front_end.name, self.front_end.antennas):
+                raise InputError(f"this probe is for a {probe.sender} with {probe.antennas} antennas")
+            self.processor.transmitter.check_power("this probe", probe.power)
+        return probes
 
-    def send_block(self, design: messages.Stage, sequence: int) -> messages.Sent:
-        raise InputError(f"the {self.front_end.name} does not transmit")
+    def _sound(self, probe: Probe) -> messages.Sounded:
+        if probe.antenna is not None or probe.pilot_symbols < probe.antennas:
+            raise InputError("sounding needs all antennas, and at least as many pilots")
+        receiver = self.receiver
+        try:
+            receiver.links[probe.sender] = receiver.estimate(
+                probe, *self.repeater.receive_probe(receiver, probe)
+            )
+        except NoFrame:
+            receiver.forget(probe.sender)
+            raise
+        return receiver.links[probe.sender]
 
-    def receive_block(self, design: messages.Stage, sequence: int, pilot_share: float) -> messages.Received:
-        raise InputError(f"the {self.front_end.name} does not receive a payload")
-
-    def check_power(self, what: str, power: float) -> None:
-        limit = self.front_end.tuned.power_limit
-        if not power <= POWER_TOLERANCE * limit:
-            raise InputError(f"{what} would send {power / limit:.3g} times the power limit; scale it down")
-
-    def _send_probe(self, probe: Probe) -> None:
-        if (probe.sender, probe.antennas) != (self.front_end.name, self.front_end.antennas):
-            raise InputError(f"this probe is for a {probe.sender} with {probe.antennas} antennas")
-        self.check_power("this probe", probe.power)
-        self.front_end.transmit(probe.block)
-
-    def _commit(self, design_id: str) -> None:
-        if self._staged is None or self._staged.design_id != design_id:
-            raise InputError(f"design {design_id} has not been staged")
+    def _commit(self, request: messages.Commit) -> None:
+        if self._staged is None or self._staged[0].design_id != request.design_id:
+            raise InputError(f"design {request.design_id} has not been staged")
         self.front_end.mute()  # no block of the old design stays on the air
-        self._design = self._staged
+        design, use = self._staged
+        self.processor.begin(design.subbands, 1, request.number, design.follow_terms)
+        self.processor.load(replace(use, first=request.number))
+        self._in_use = request.design_id
 
-    def _in_use(self, design_id: str) -> messages.Stage:
-        if self._design is None or self._design.design_id != design_id:
+    def _check_in_use(self, design_id: str) -> None:
+        if design_id != self._in_use:
             raise InputError(f"design {design_id} is not the one in use")
-        return self._design
+
+    def _open_stream(self, order: messages.OpenStream) -> None:
+        processor, self._in_use = self.processor, ""
+        streamer: Streamer
+        if isinstance(processor, Relay):
+            streamer = RelayStreamer(self.front_end, processor, order, self.repeater.places)
+        elif isinstance(processor, Receiving):
+            streamer = DestinationStreamer(self.front_end, processor, order, self.repeater.places)
+        else:
+            streamer = SourceStreamer(self.front_end, processor, order)
+        self.front_end.mute()
+        streamer.start()
+        self._streamer = streamer
 
 
-def checked(
-    name: str, matrix: np.ndarray | None, frame: Frame, rows: int, columns: int | None = None
-) -> np.ndarray:
-    """Return a matrix for each sub-band, with these rows and these or at most as many columns; or raise InputError."""
-    shape = () if matrix is None else matrix.shape
-    leading = (frame.subbands, rows) if frame.subbands > 1 else (rows,)
-    if matrix is None or shape[:-1] != leading or not (columns or 1) <= shape[-1] <= (columns or rows):
-        needed = ", ".join(map(str, (*leading, columns or f"at most {rows}")))
-        raise InputError(f"{name} must have shape ({needed}), not {shape}")
-    if np.abs(matrix).max() > LARGEST_ENTRY:
-        raise InputError(f"{name} holds a value past {LARGEST_ENTRY:g}; scale it down")
-    return matrix.astype(np.complex64)
-
-
-def power_of(matrix: np.ndarray) -> float:
-    """Return the power that unit symbols have after this matrix, or after one for each sub-band."""
-    values = matrix.astype(complex)
-    return float(np.vdot(values, values).real) / (len(matrix) if matrix.ndim == 3 else 1)
+def _train(probes: Sequence[Probe]) -> Sequence[Probe]:
+    """Return test frames that may share a block."""
+    if len({(probe.sender, probe.frame.symbols) for probe in probes}) > 1:
+        raise InputError("the frames of a train must have one sender and one length")
+    if len(probes) > messages.train_length(probes[0].frame.symbols):
+        raise InputError("this train is too long; send its frames in several")
+    return probes

@@ -12,7 +12,7 @@ from testbed.radios.base import Chunk, Radio, Samples, Stream, StreamingRadio
 from testbed.radios.events import Event, Read
 
 # What one event holds of a stream at most, and one reply of the events: all within the limits of a message.
-EVENT_CHUNKS, EVENT_BYTES, REPLY_EVENTS = 64, 6 << 20, 6
+EVENT_CHUNKS, EVENT_BYTES, REPLY_ARRAYS, REPLY_BYTES = 64, 6 << 20, 32, 32 << 20
 MOST_BYTES = 1 << 30  # that wait for a reply to take them along
 GLANCE_S, REPLAY_S = 0.01, 30.0
 
@@ -30,8 +30,10 @@ class RecordingRadio:
     def take_recorded(self) -> list[Event]:
         """Return the oldest answers, as many as fit into a reply."""
         taken: list[Event] = []
-        while self._recorded and sum(event.call == "stream" for event in taken) < REPLY_EVENTS:
-            taken.append(self._recorded.popleft())
+        sizes: list[int] = []
+        while self._recorded and len(sizes) < REPLY_ARRAYS and sum(sizes) < REPLY_BYTES:
+            taken.append(event := self._recorded.popleft())
+            sizes += [] if event.samples is None else [event.samples.nbytes]
         return taken
 
     def forget(self) -> None:

@@ -170,9 +170,8 @@ class NodeServer:
         body, refusal = (None, body) if isinstance(body, wire.Refusal) else (body, None)
         log = library_log.take() if self._is_known(header) else ""
         snapshot = self._node.front_end.snapshots.take() if self._is_known(header) else None
-        reply = wire.encode(
-            body, recorded, id=header.id, boot=self._boot, refusal=refusal, log=log, snapshot=snapshot
-        )
+        along = {"log": log, "snapshot": snapshot, "bursts": self._node.bursts}
+        reply = wire.encode(body, recorded, id=header.id, boot=self._boot, refusal=refusal, **along)
         if self._is_known(header):
             self._last_id, self._last_reply = header.id, reply
         return reply

@@ -1,17 +1,25 @@
 """What a receiver hears, for people to look at. No measurement rests on it."""
 
+import math
 import time
 
 import numpy as np
 
+from fdaf.dsp import spectrum
 from fdaf.dsp.faults import Clipped, Gap, check_capture
-from fdaf.dsp.spectrum import spectrum
 from testbed.net import messages
-from testbed.radios.base import Tuning
+from testbed.radios.base import Radio, Tuning
 
 EVERY_S = 0.25
 FEWEST_SAMPLES, MOST_SAMPLES = 2048, 8192
+LISTENING_SAMPLES, MOST_LISTENING = 1 << 16, 12
 FLOOR = 1e-20
+
+
+def occupancy(radio: Radio, samples: float) -> messages.Occupancy:
+    """Listen to about this many samples, with our own transmitters silent."""
+    captures = min(math.ceil(samples / LISTENING_SAMPLES), MOST_LISTENING)
+    return messages.Occupancy(*spectrum.occupancy(radio.capture(LISTENING_SAMPLES) for _ in range(captures)))
 
 
 def snapshot_of(samples: np.ndarray, tuning: Tuning) -> messages.SpectrumSnapshot:
@@ -21,7 +29,9 @@ def snapshot_of(samples: np.ndarray, tuning: Tuning) -> messages.SpectrumSnapsho
         clipped = False
     except Clipped:
         clipped = True
-    mean, peak = (np.round(10 * np.log10(powers + FLOOR), 1).tolist() for powers in spectrum(samples))
+    mean, peak = (
+        np.round(10 * np.log10(powers + FLOOR), 1).tolist() for powers in spectrum.spectrum(samples)
+    )
     level = 10 * np.log10(float(np.var(samples, axis=1).max()) + FLOOR)
     largest = float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))
     return messages.SpectrumSnapshot(

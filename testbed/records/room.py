@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
-from fdaf.dsp.screen import Bursts
+from fdaf.dsp.interference import Bursts
 from fdaf.estimation.hardware import decibels
 from testbed.records.trials import read_trials
 

@@ -8,7 +8,7 @@ import numpy as np
 from fdaf.ageing import Movement
 from fdaf.dsp.bits import Errors
 from fdaf.dsp.canceller import Cancellation
-from fdaf.dsp.screen import Bursts
+from fdaf.dsp.interference import Bursts
 from fdaf.estimation.hardware import Hardware
 from fdaf.scheme import Scheme
 from testbed.errors import TestbedError

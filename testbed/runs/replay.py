@@ -15,6 +15,7 @@ from testbed.controller.trial import Turn, run_trial
 from testbed.custom.designer import Designer
 from testbed.errors import InputError
 from testbed.files.arrays import read_arrays
+from testbed.net.client import NodeRefused
 from testbed.records import table
 from testbed.records.info import RunInfo, read_info
 from testbed.records.migrate import replayed_by, stored_settings
@@ -22,7 +23,7 @@ from testbed.records.trial import Flagged, Trial
 from testbed.records.trials import read_trials, trial_path
 from testbed.records.warnings import warn_once
 from testbed.settings.experiment import DesignSettings
-from testbed.version import RELEASE
+from testbed.version import RELEASE, SOFTWARE
 
 TOLERANCE = 1e-3  # another machine rounds single-precision samples otherwise
 COMPARED = (
@@ -133,17 +134,23 @@ def _turns(info: RunInfo, recorded: Trial) -> list[Turn]:
 
 
 def _replay_trial(bench: Bench, folder: Path, info: RunInfo, recorded: Trial) -> Iterator[table.Row]:
+    other = InputError(
+        f"the captures of trial {recorded.number} follow the steps of another release; replay them with "
+        f"{replayed_by(recorded.software)}. They still open as SigMF, and in `testbed analyze`"
+    )
     if recorded.software.partition("+")[0] != RELEASE:
-        raise InputError(
-            f"the captures of trial {recorded.number} follow the steps of another release; replay them with "
-            f"{replayed_by(recorded.software)}. They still open as SigMF, and in `testbed analyze`"
-        )
+        raise other
     designs = _AsRecorded(folder, info, recorded, bench.settings.design)
     schedule, users = (
         Schedule(recorded.ageing.steps if recorded.ageing else 0),
         len(bench.layout.destinations),
     )
-    again, _ = run_trial(bench, recorded.number, info.calibration, designs, _turns(info, recorded), schedule)
+    try:
+        again, _ = run_trial(
+            bench, recorded.number, info.calibration, designs, _turns(info, recorded), schedule
+        )
+    except NodeRefused as refusal:
+        raise (refusal if recorded.software == SOFTWARE else other) from None
     rows = {row["method"]: row for row in table.rows(again, users)}
     for old in table.rows(recorded, users):
         new = rows[old["method"]] | {"age_s": old["age_s"]}  # the captures have no times

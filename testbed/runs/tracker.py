@@ -91,7 +91,7 @@ class Tracker:
             design.evaluation.mse,
         )
         prediction = predict(settings, problem, design, number)
-        if self.lab.transport.continuous:  # a new sounding costs next to nothing
+        if self.lab.adaptive:
             return _InUse(design, prediction, None)
         if settings.tracking.threshold_db == "off":
             return _InUse(design, prediction, (0, float("inf")))

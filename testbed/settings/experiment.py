@@ -312,7 +312,7 @@ class MeasurementSettings(Section):
         default=300,
         ge=1,
         le=100_000,
-        description="A design whose loop needs more steps to settle is flagged, and not measured.",
+        description="A design that needs more trips round the relay's loop to settle is flagged, and not measured.",
     )
     retries: int = Field(
         default=3,

@@ -7,8 +7,8 @@ from fdaf.dsp.self_interference import RepeatedSelfInterference, delayed, has_ph
 from sim_backend.randomness import gaussian
 
 
-@pytest.mark.parametrize(("follow_phase", "lowest_db", "highest_db"), [(True, -61, -57), (False, -6, 6)])
-def test_the_own_signal_is_found_anywhere_and_at_a_new_phase(follow_phase, lowest_db, highest_db):
+@pytest.mark.parametrize(("phase", "lowest_db", "highest_db"), [("steady", -61, -57), ("fixed", -6, 6)])
+def test_the_own_signal_is_found_anywhere_and_at_a_new_phase(phase, lowest_db, highest_db):
     rng = np.random.default_rng(0)
     H = np.linalg.qr(gaussian(rng, 2, 2))[0]
 
@@ -19,8 +19,9 @@ def test_the_own_signal_is_found_anywhere_and_at_a_new_phase(follow_phase, lowes
     training, sent = (Probe("relay", sequence, 2, 2.0, 4096).block for sequence in (0, 1))
     trained = canceller.fit(training, loop(training, 0), canceller.Structure(conjugate=True), cyclic=True)
     capture = loop(delayed(sent, 777.3), 1.5)
-    left, lag = RepeatedSelfInterference(trained, 0.3).cancel(capture, sent, follow_phase=follow_phase)
-    assert lag == pytest.approx(777.3)
+    found = RepeatedSelfInterference(capture, sent, trained, 0.3, phase)
+    left = found.cancelled(trained)
+    assert found.lag == pytest.approx(777.3)
     assert lowest_db < 10 * np.log10(np.mean(np.abs(left) ** 2)) < highest_db
 
 
@@ -32,8 +33,9 @@ def test_a_fraction_that_has_changed_since_training_is_found_under_the_sources_s
     trained = canceller.fit(training, H @ training, canceller.Structure(), cyclic=True)
     wanted = 0.03 * Probe("source", 2, 2, 2.0, 4096).block
     capture = H @ delayed(sent, 40.3 + twelfths / 12) + wanted
-    left, lag = RepeatedSelfInterference(trained, 0.3).cancel(capture, sent, follow_phase=True)
-    assert lag == pytest.approx(40.3 + twelfths / 12, abs=2e-3 if twelfths else 1e-9)
+    found = RepeatedSelfInterference(capture, sent, trained, 0.3, "steady")
+    left = found.cancelled(trained)
+    assert found.lag == pytest.approx(40.3 + twelfths / 12, abs=2e-3 if twelfths else 1e-9)
     assert 10 * np.log10(np.mean(np.abs(left - wanted) ** 2)) < -55
 
 
@@ -49,9 +51,7 @@ def test_a_wandering_phase_is_followed_only_if_a_quiet_period_has_shown_one():
         False,
     )
     followed, kept = (
-        RepeatedSelfInterference(unit, 0.0, noisy_phase).cancel(
-            turned + 0.01 * wanted, sent, follow_phase=True
-        )[0]
-        for noisy_phase in (True, False)
+        RepeatedSelfInterference(turned + 0.01 * wanted, sent, unit, 0.0, phase).cancelled(unit)
+        for phase in ("noisy", "steady")
     )
     assert np.var(followed) < 0.2 * np.var(kept)

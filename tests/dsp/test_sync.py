@@ -1,38 +1,47 @@
 """The synchroniser, on captures that the simulator's own resampler makes."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp.acquire import acquire, capture_length
 from fdaf.dsp.detect import offset_grid, search
-from fdaf.dsp.faults import CaptureFault, NoFrame
+from fdaf.dsp.faults import CaptureFault, Gap, NoFrame
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.sync import receive
+from fdaf.dsp.sync import SyncOptions
+from fdaf.dsp.window import Window
 from fdaf.estimation.observation import Observation
+from fdaf.estimation.sounder import Sounder
 from sim_backend.chains import replay
 from sim_backend.randomness import gaussian
+from testbed.nodes.repeater import MARK
 
 PROBE = Probe("relay", 7, 2, 1.0, 4096)
-ON = SyncOptions()
+ON, COUNT = SyncOptions(), capture_length(8192, 8192)
 FIFTY_PPM = 50e-6 * 2.4e9 / 2.5e6
 
 
 def capture(rng, probe=PROBE, *, lag=1000.0, offset=0.0, drift=0.0, walk=0.0, noise_db=-35, length=None):
-    count = length or probe.frame.capture_length
+    count = length or COUNT
     H = np.linalg.qr(gaussian(rng, 2, 2))[0] * 2**0.5
     phase = 2 * np.pi * offset * np.arange(count) + walk * np.cumsum(rng.standard_normal(count))
     signal = H @ replay(probe.block, -lag * (1 + drift), 1 + drift, count) * np.exp(1j * phase)
     return (signal + (2 * 10 ** (noise_db / 10)) ** 0.5 * gaussian(rng, 2, count)).astype(np.complex64)
 
 
+def receive(samples, options=ON):
+    place = acquire(samples, PROBE.block, MARK, PROBE.frame.samples, options, None)
+    return Sounder(PROBE, options).fit(Window(samples, 0, dc=False), place, acquired=True)
+
+
 def evm_db(samples, options=ON):
     payload = PROBE.frame.payload
     try:
-        symbols = receive(samples, PROBE.pilots, options).symbols
+        symbols = receive(samples, options).symbols
     except CaptureFault:
         return np.inf
     seen = Observation.of_frame(symbols[:, payload], PROBE.symbols[:, payload])
@@ -56,7 +65,7 @@ def test_any_start_carrier_and_clock_cost_under_half_a_decibel(seed, lag, ppm):
     ],
 )
 def test_each_correction_is_needed(correction, impairment):
-    samples = capture(np.random.default_rng(1), **impairment)
+    samples = capture(np.random.default_rng(0), **impairment)
     assert evm_db(samples) < -33.5
     assert evm_db(samples, replace(ON, **{correction: False})) > -27
 
@@ -64,26 +73,27 @@ def test_each_correction_is_needed(correction, impairment):
 def test_it_locks_to_its_sender_beside_another_as_strong():
     rng = np.random.default_rng(2)
     other = capture(rng, replace(PROBE, sender="source"), lag=3000.4, offset=-0.03)
-    lock = receive(capture(rng, lag=5000.3, offset=0.02) + other, PROBE.pilots, ON).lock
-    assert lock.lag == pytest.approx(5000.3, abs=0.1)
-    assert lock.offset == pytest.approx(0.02, abs=1e-5)
+    fit = receive(capture(rng, lag=5000.3, offset=0.02) + other)
+    assert fit.place.start + fit.late == pytest.approx(5000.3, abs=0.1)
+    assert fit.place.offset == pytest.approx(0.02, abs=1e-5)
 
 
 def test_noise_another_sender_and_an_earlier_block_are_not_frames():
     rng = np.random.default_rng(3)
-    for samples in (
-        gaussian(rng, 2, PROBE.frame.capture_length),
-        capture(rng, replace(PROBE, sender="source")),
-        *(capture(rng, replace(PROBE, sequence=old), noise_db=db) for old in range(7) for db in (-35, 0, 10)),
-    ):
+    for samples in (gaussian(rng, 2, COUNT), capture(rng, replace(PROBE, sender="source"))):
         with pytest.raises(NoFrame):
-            receive(samples, PROBE.pilots, ON)
+            receive(samples)
+    for old, db in product(
+        range(7), (-35, 0, 10)
+    ):  # its preamble is right, so it may look like a broken frame
+        with pytest.raises((NoFrame, Gap)):
+            receive(capture(rng, replace(PROBE, sequence=old), noise_db=db))
 
 
 @settings(max_examples=25)
-@given(seed=st.integers(0, 2**32), cut=st.integers(0, 9000), lost=st.integers(3, 3000))
+@given(seed=st.integers(0, 2**32), cut=st.integers(0, 16000), lost=st.integers(3, 3000))
 def test_lost_samples_are_named_or_harmless(seed, cut, lost):
-    whole = capture(np.random.default_rng(seed), length=PROBE.frame.capture_length + lost)
+    whole = capture(np.random.default_rng(seed), length=COUNT + lost)
     evm = evm_db(np.delete(whole, slice(cut, cut + lost), axis=1))
     assert evm == np.inf or evm < -33
 

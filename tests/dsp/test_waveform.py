@@ -15,8 +15,8 @@ seeds = st.integers(0, 2**32)
 def test_symbols_come_back_from_any_point_of_the_repeating_block(seed, slots, lag):
     frame = Frame(64 * slots)
     symbols = random_symbols(np.random.default_rng(seed), "16qam", 2, frame.symbols)
-    capture = np.roll(np.tile(frame.modulate(symbols), 2), lag, axis=1)
-    np.testing.assert_allclose(frame.demodulate(capture, lag), symbols, atol=1e-4)
+    period = np.roll(frame.modulate(symbols), lag, axis=1)
+    np.testing.assert_allclose(frame.demodulate(period, lag), symbols, atol=1e-4)
 
 
 def test_the_block_keeps_its_power_within_the_band_and_clear_of_dc():

@@ -105,7 +105,11 @@ def test_pilots_show_a_change_across_the_band_and_none_where_there_is_none(subba
         rng, 2, 2
     )
     change = change if subbands > 1 else change[0]
-    found = channel_change(frame, frame.precoded(change, sent) + 0.1 * noise, sent)
+    found = channel_change(
+        frame,
+        np.einsum("nij,jn->in", change.reshape(-1, 2, 2)[frame.subband[frame.known]], sent) + 0.1 * noise,
+        sent,
+    )
     assert found == pytest.approx(change, abs=0.03)
     assert not channel_change(frame, noise, sent).any()
 

@@ -5,11 +5,13 @@ import pytest
 
 from fdaf.arrays import complex_normal, dagger
 from fdaf.dsp.probe import Probe
+from fdaf.dsp.sync import SyncOptions
 from fdaf.dsp.waveform import Frame
+from fdaf.dsp.window import Place
 from fdaf.estimation.channel import covariance_for_rate
-from fdaf.estimation.echoes import from_pilots
 from fdaf.estimation.problem import LOOP, Estimate, build_problem
 from fdaf.estimation.response import Response, find_response
+from fdaf.estimation.sounder import ProbeFit, Sounder
 from fdaf.estimation.subbands import choose_subbands
 
 HARDWARE = {"kappa.source": 1e-4, "kappa.relay": 1e-4, "beta.relay": 1e-4, "beta.d": 1e-4}
@@ -64,7 +66,8 @@ def test_smoothing_leaves_the_error_that_is_booked_in_each_sub_band(pilots):
     truth = channel(frame.frequencies).reshape(16, -1, 2, 2).mean(1)
     for sequence in range(100):
         probe = sounding(sequence, pilots)
-        estimate = Estimate.in_subbands(*from_pilots(heard(rng, probe, channel), probe, 8), frame)
+        fit = ProbeFit(heard(rng, probe, channel), Response(np.zeros((8, 2, 2))), Place(0), 0, 0, None)
+        estimate = Estimate.in_subbands(*Sounder(probe, SyncOptions()).from_pilots(fit), frame)
         errors.append(np.mean(np.abs(estimate.H - truth) ** 2, axis=(1, 2)))
     ratios = np.mean(errors, axis=0) / (1e-3 / estimate.pilots)
     assert ratios.mean() == pytest.approx(1, abs=0.15)

@@ -91,13 +91,13 @@ def test_a_fixed_receive_gain_is_kept_and_one_that_the_radio_cannot_give_is_refu
 def test_the_loop_runs_until_it_has_settled_and_a_longer_wait_than_allowed_is_flagged():
     lively = (*QUICK, "sim.kappa_r_db=-15", "sim.beta_r_db=-15")
     looped, half, direct = trials(1, *lively, "design.methods=direct,half-duplex,no-relay")[0].results
-    trips = looped.settle_steps - 1  # the relay is silent in the first step
+    trips = looped.settle_steps
     assert trips > 2
     assert looped.loop_gain**trips <= 0.003 < looped.loop_gain ** (trips - 1)
     assert (half.settle_steps, direct.settle_steps) == (0, 0)
 
-    assert results(1, *lively, f"measurement.max_settle_steps={trips + 1}")[0].measured == looped.measured
-    (refused,) = results(1, *lively, f"measurement.max_settle_steps={trips}")
+    assert results(1, *lively, f"measurement.max_settle_steps={trips}")[0].measured == looped.measured
+    (refused,) = results(1, *lively, f"measurement.max_settle_steps={trips - 1}")
     assert (refused.flag, refused.measured, refused.diagnosis) == ("unsettled", None, None)
 
 

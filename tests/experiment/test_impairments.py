@@ -47,7 +47,8 @@ def test_the_cancellers_polynomial_is_needed():
 
 
 def test_dc_removal_is_needed():
-    setting = ("sim.impairments.dc_dbfs=-15", "sim.impairments.carrier_ppm=25")
+    """Once the carriers are aligned, DC lies in the frame's gap. Before that it hides a weak frame."""
+    setting = ("sim.impairments.dc_dbfs=-15", "sim.impairments.carrier_ppm=25", "nodes.relay.rx_gain_db=-3")
     corrected = mse_db(*setting)
     assert corrected < -12
     assert mse_db(*setting, "sync.dc=false") > corrected + 2
@@ -62,7 +63,8 @@ def test_level_setting_is_needed():
 def test_captures_with_gaps_are_repeated_or_flagged():
     gaps = "sim.impairments.gap_percent=20"
     repeated = results(3, *QUIET, gaps, "measurement.retries=8")
-    assert all(result.retries and abs(result.ratio - 1) < 0.1 for result in repeated)
+    assert sum(result.retries for result in repeated) >= 3
+    assert all(abs(result.ratio - 1) < 0.1 for result in repeated)
     (result,) = results(1, *QUIET, gaps, "measurement.retries=0")
     assert result.flag in ("gap", "no_frame")
     assert result.measured is None

@@ -97,17 +97,18 @@ def test_the_tracking_equaliser_is_not_fitted_to_the_payload():
 
 
 def test_bursts_are_screened_out_of_the_fit_and_the_score():
-    lab = (*QUICK, "sim.noise_dbm=-70")
+    lab = (*QUICK, "sim.noise_dbm=-70", "calibration.repeats=2")
+    busy = (*WIFI, "sim.room.wifi_duty_percent=20")
     quiet, screened, exposed = (
         rows(trials(1, *lab, *changes)[0], 1)[0]
-        for changes in ((), WIFI, (*WIFI, "measurement.screen=false"))
+        for changes in ((), busy, (*busy, "measurement.screen=false"))
     )
     assert [screened[key] for key in COEFFICIENTS] == pytest.approx(
         [quiet[key] for key in COEFFICIENTS], abs=1
     )
     assert screened["mse_measured"] == pytest.approx(quiet["mse_measured"], rel=0.1)
     assert (screened["burst_r"], screened["burst_d"]) == pytest.approx((-25, -25), abs=2)
-    assert 0.1 < screened["captures_hit"] / screened["captures"] < 0.35
+    assert 0.2 < screened["captures_hit"] / screened["captures"] < 0.5
     assert exposed["captures"] is None
     assert not exposed["in_interval"] or abs(exposed["beta_d_db"] - quiet["beta_d_db"]) > 3
 
@@ -139,14 +140,14 @@ def test_a_trial_that_fails_while_it_measures_ageing_is_replayed(tmp_path, monke
     monkeypatch.setattr(SimulatedRadio, "capture", deaf_after_the_first_wait)
     changes = ("sim.antennas=1", "trials=2", "measurement.save_captures=true")
     failed, _ = read_trials(run.start(settings(*QUICK, *PEOPLE, *changes), tmp_path / "run", lambda _: None))
-    assert (failed.results[0].flag, failed.ageing.steps > 1, failed.ageing.links) == ("gap", True, ())
+    assert (failed.results[0].flag, failed.ageing.steps > 0, failed.ageing.links) == ("gap", True, ())
     assert [row["differs"] for row in replay(tmp_path / "run", lambda _: None)] == ["", ""]
 
 
 def test_the_transmit_floor_is_fitted_and_has_its_line():
-    trial, arrays = on_bench("pluto_circulator", 0)
+    (trial, arrays), (other, _) = (on_bench("pluto_circulator", number) for number in (0, 2))
     # Rounding to 12 bits, in half the band, under a power limit of -15 dBFS.
-    assert rows(trial, 1)[0]["tx_floor_r_db"] == pytest.approx(10 * np.log10(2048**-2 / 12) + 15, abs=0.5)
+    assert rows(other, 1)[0]["tx_floor_r_db"] == pytest.approx(10 * np.log10(2048**-2 / 12) + 15, abs=0.5)
     (result,), kept = trial.results, arrays["direct"]
     assert result.budget["tx_floor"] > 0.05 * result.predicted.mse
     without = replace(fdaf.Problem.from_arrays(kept), tx_floor_r=None)

@@ -13,9 +13,8 @@ from testbed.controller.blocks import Relaying
 from testbed.controller.pushing import stages_of
 from testbed.controller.trial import run_trial
 from testbed.errors import TestbedError
-from testbed.nodes.destination import Destination
-from testbed.nodes.relay import Relay
-from testbed.nodes.source import Source
+from testbed.net.messages import ReceiveBlock, SendBlock
+from testbed.nodes.node import Node
 from testbed.records.table import rows
 from tests.lab import SMALL, results, settings, trials
 
@@ -103,13 +102,22 @@ def test_a_run_designs_for_the_objective_of_its_settings(objective):
 
 
 @pytest.mark.parametrize(
-    ("role", "call"),
-    [(Source, "send_block"), (Relay, "send_block"), (Relay, "receive_block"), (Destination, "receive_block")],
+    ("name", "kind"),
+    [("source", SendBlock), ("relay", SendBlock), ("relay", ReceiveBlock), ("destination", ReceiveBlock)],
 )
-def test_a_reply_under_another_design_is_not_scored(monkeypatch, role, call):
-    answer = getattr(role, call)
-    monkeypatch.setattr(role, call, lambda *arguments: structs.replace(answer(*arguments), design_id="stale"))
-    with pytest.raises(TestbedError, match=f"the {role.__name__.lower()} used design stale in place of"):
+def test_a_reply_under_another_design_is_not_scored(monkeypatch, name, kind):
+    handle = Node.handle
+
+    def stale(node, request):
+        reply = handle(node, request)
+        return (
+            structs.replace(reply, design_id="stale")
+            if (node.front_end.name, type(request)) == (name, kind)
+            else reply
+        )
+
+    monkeypatch.setattr(Node, "handle", stale)
+    with pytest.raises(TestbedError, match=f"the {name} used design stale in place of"):
         trials(1, *SMALL)
 
 
@@ -158,7 +166,12 @@ def test_a_nodes_own_antennas_win():
 
 
 def test_links_too_weak_to_hear_count_as_absent():
-    assert results(1, *SMALL, "sim.gain_sd_db=-120", "sim.gain_rr_db=-120")[0].inside
+    (trial,) = trials(1, *SMALL, "sim.gain_sd_db=-120", "sim.gain_rr_db=-120")
+    assert [(link.sender, link.receiver) for link in trial.responses] == [
+        ("source", "relay"),
+        ("relay", "destination"),
+    ]
+    assert trial.results[0].ratio == pytest.approx(1, abs=0.05)
 
 
 def test_a_broken_hop_is_flagged_with_a_remedy():

@@ -5,8 +5,8 @@ from contextlib import ExitStack
 
 import zmq
 
-from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.probe import Probe
+from fdaf.dsp.sync import SyncOptions
 from testbed.backend import simulated
 from testbed.backend.hosting import FREE_PORT, node_in_thread
 from testbed.backend.lab import LabSurroundings

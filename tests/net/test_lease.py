@@ -9,6 +9,7 @@ from testbed.net import messages
 from testbed.net.client import NodeLost, NodeRefused, raised
 from testbed.nodes import lease
 from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.repeater import Repeater
 from tests.net.rig import PATIENCE_S, PREPARE, TUNE, probe, until
 
 
@@ -100,7 +101,7 @@ def test_a_stalled_radio_call_is_not_entered_twice_and_is_muted_when_it_returns(
 
 def test_heartbeats_are_heard_during_slow_work(keyed, clock, monkeypatch):
     rig, peer = keyed
-    work = Hold(monkeypatch, FrontEnd, "level")
+    work = Hold(monkeypatch, Repeater, "level")
     peer.send(messages.MeasureLevel())
     assert work.entered.wait(PATIENCE_S)
     for _ in range(3):

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from msgspec import Struct
 
-from fdaf.dsp.screen import Bursts
+from fdaf.dsp.interference import Bursts
 from fdaf.estimation.observation import Observation
 from testbed.backend.lab import open_bench
 from testbed.controller.replies import Replies, WrongReply
 from testbed.controller.trial import run_trial
 from testbed.net import messages, wire
-from testbed.nodes.listener import Listener
+from testbed.nodes.repeater import Repeater
 from testbed.settings import settings_from
 from tests.net.rig import TINY
 
@@ -34,7 +34,7 @@ def arrays_in(value):
         part = getattr(value, name)
         if isinstance(part, np.ndarray):
             yield value, name
-        for inner in part.values() if isinstance(part, dict) else [part]:
+        for inner in part.values() if isinstance(part, dict) else part if isinstance(part, list) else [part]:
             yield from arrays_in(inner)
 
 
@@ -42,8 +42,8 @@ def arrays_in(value):
 def test_no_array_of_a_real_trial_passes_in_another_shape(mode):
     check, tried = Replies.check, set()
 
-    def tampering(replies, name, request, reply):
-        check(replies, name, request, reply)
+    def tampering(replies, name, request, reply, bursts):
+        check(replies, name, request, reply, bursts)
         spoilt = copy.deepcopy(reply)
         for owner, field in arrays_in(spoilt):
             if (key := (name, type(request), type(owner), field)) not in tried:
@@ -54,15 +54,14 @@ def test_no_array_of_a_real_trial_passes_in_another_shape(mode):
                     with pytest.raises(
                         WrongReply, match=f"the {name}'s reply to `{wire.op_name(type(request))}`.*`{field}`"
                     ):
-                        check(replies, name, request, spoilt)
+                        check(replies, name, request, spoilt, bursts)
                 replace_in(owner, field, array)
 
     changes = {"measurement.mode": mode, "waveform.subbands": 2, "sim.room.delay_spread_ns": 200}
     with patch.object(Replies, "check", tampering), open_bench(settings_from({}, TINY | changes)) as bench:
         assert run_trial(bench, 0)[0].results[0].measured
     assert {field for *_, field in tried} >= {
-        "H",
-        "response",
+        "terms",
         "signal",
         "error",
         "symbols",
@@ -72,7 +71,7 @@ def test_no_array_of_a_real_trial_passes_in_another_shape(mode):
     }
 
 
-PROGRESS = messages.Progress(1, 1, 1, True, 0, Bursts(0, 0, 0.0), 0.0, 1e6)
+PROGRESS = messages.Progress(1, 1, 1, True, 0, 0.0, 1e6)
 
 
 @pytest.mark.parametrize(
@@ -81,19 +80,22 @@ PROGRESS = messages.Progress(1, 1, 1, True, 0, Bursts(0, 0, 0.0), 0.0, 1e6)
         (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS), "a link is missing"),
         (messages.FetchEstimates(1), messages.Estimates(True, PROGRESS, fault="gremlins"), "unknown fault"),
         (messages.FetchFrame(1), messages.FrameReport(True, PROGRESS), "not the report"),
-        (messages.CountBursts(), Bursts(1, 2, 0.0), "bursts"),
-        (messages.MeasureNoise(), messages.Noise(Observation(np.eye(2), -np.eye(2), 5), 1.0), "below 0"),
+        (messages.Mute(), messages.Done(), "bursts"),
+        (messages.MeasureNoise(2), messages.Noise([Observation(np.eye(2), np.eye(2), 5)], 1.0), "1 frames"),
+        (messages.MeasureNoise(), messages.Noise([Observation(np.eye(2), -np.eye(2), 5)], 1.0), "below 0"),
     ],
 )
 def test_nor_does_what_cannot_be_true(request_, reply, cause):
     with pytest.raises(WrongReply, match=cause):
-        Replies({"source": 2, "relay": 2}, 1024).check("relay", request_, reply)
+        Replies({"source": 2, "relay": 2}, 1024).check(
+            "relay", request_, reply, Bursts(1, 1 + (cause == "bursts"))
+        )
 
 
 def test_the_trial_ends_with_the_name_of_the_node():
-    wrong = messages.Noise(Observation(np.eye(3), np.eye(3), 9), 1.0)
+    wrong = messages.Noise([Observation(np.eye(3), np.eye(3), 9)] * 2, 1.0)
     with (
-        patch.object(Listener, "measure_noise", lambda _: wrong),
+        patch.object(Repeater, "noise", lambda *_: wrong),
         open_bench(settings_from({}, TINY)) as bench,
         pytest.raises(
             WrongReply, match=r"the relay's reply to `measure_noise` is wrong: `signal` has shape \(3, 3\)"

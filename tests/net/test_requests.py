@@ -62,7 +62,7 @@ def test_designs_past_a_nodes_limits_are_refused(make_rig):
     bench = rig.bench()
     bench.begin_trial(0)
     set_levels(bench, {})
-    H_sr = sound(bench).links["source", "relay"].H
+    H_sr = sound(bench).links["source", "relay"].terms[0]
     F = EYE * (bench.tuned["source"].power_limit / 2) ** 0.5
     G = EYE * bench.tuned["relay"].power_limit ** 0.5 / np.linalg.norm(H_sr @ F)
 
@@ -81,10 +81,12 @@ def test_designs_past_a_nodes_limits_are_refused(make_rig):
 
     # Weak pilots get a G past the first check, but not onto the air.
     bench.ask({"source": messages.Stage("sly", F, F), "relay": messages.Stage("sly", 10 * G, F, F / 10)})
-    bench.ask(dict.fromkeys(["source", "relay"], messages.Commit("sly")))
+    bench.ask(dict.fromkeys(["source", "relay"], messages.Commit("sly", 1)))
     bench.ask({"source": messages.SendBlock("sly", 1)})
     bench.ask({"relay": messages.ReceiveBlock("sly", 1)})
-    bench.send_probe("relay")  # stands for the block that it is still repeating
+    bench.ask(
+        {"relay": messages.SendProbe(bench.new_probe("relay"))}
+    )  # stands for the block that it is still repeating
     assert bench.client.ask({"relay": messages.SendBlock("sly", 2)})["relay"].kind == "runaway"
     with pytest.raises(NodeRefused, match="not the one in use"):
         bench.ask({"source": messages.SendBlock("other", 2)})

@@ -23,6 +23,9 @@ MATRIX = np.arange(4).reshape(2, 2) * (1 + 2j)
 EXAMPLES = [
     *(kind() for kind in wire.REQUESTS.values() if not kind.__struct_fields__),
     *(kind(PROBE) for kind in wire.REQUESTS.values() if kind.__struct_fields__ == ("probe",)),
+    messages.SendTrain([PROBE, PROBE]),
+    messages.MeasureErrors([PROBE]),
+    messages.MeasureNoise(2),
     messages.Acquire(1.5),
     messages.MeasureOccupancy(0.1),
     PREPARE,
@@ -35,7 +38,7 @@ EXAMPLES = [
     messages.AwaitLock(0.1),
     messages.PlanSounding(3),
     messages.FetchEstimates(3, 0.1),
-    messages.StageInStream("a", Scheme.HALF_DUPLEX, messages.Stage("a", MATRIX)),
+    messages.StageInStream("a", messages.Stage("a", MATRIX, scheme=Scheme.HALF_DUPLEX)),
     messages.CommitAt("a", 3, 6, 20),
     messages.FetchFrame(3, 0.9, 0.1),
 ]
@@ -143,7 +146,7 @@ def stage(*frames, **spec):
         (stage(bytes(9)), "no frame"),
         (stage(), "no frame"),
         (stage(bytes(8), sends={"frame": 0, "dtype": "<f8", "shape": [1]}), "no frame of its own"),
-        (stage(*[bytes(8)] * 17), "up to 16 arrays"),
+        (stage(*[bytes(8)] * 65), "up to 64 arrays"),
         ([b" " * (wire.MAX_HEADER_BYTES + 1)], "64 KiB"),
         (stage(*[bytes(8 << 20)] * 8), "64 MiB"),
         ([OURS + b'"id":1,"body":' + b"[" * 30_000 + b"]" * 30_000 + b"}"], "malformed"),

@@ -133,7 +133,9 @@ def test_a_method_is_found_beside_its_settings_and_what_it_prints_goes_to_the_ru
 
 
 def test_a_design_over_the_limits_is_scaled_down_and_its_row_says_so(home):
-    chosen = settings({"loud": function("loud"), "good": function("good")}, trials=1)
+    chosen = settings(
+        {"loud": function("loud"), "good": function("good")}, trials=1, **{"measurement.frames": 4}
+    )
     done = testbed.load_run(run.start(chosen, home / "run", lambda _: None))
     loud, good = done.results
     assert re.fullmatch(r"F by -5\.[56]\d* dB, G by -\d\d(\.\d)? dB", loud["scaled"])

@@ -97,6 +97,8 @@ def test_a_call_that_is_cut_short_mutes_and_so_does_leaving_the_block(
     def cut_short(subject, *_):
         if owner is calibration:
             subject.send_probe("source")
+        else:
+            subject._step()
         assert on_air()
         raise error
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from fdaf.dsp.acquire import SyncOptions
 from fdaf.dsp.probe import Probe
+from fdaf.dsp.sync import SyncOptions
 from sim_backend.emulators.pluto_context import PHY, RX_CORE, TX_CORE, TX_LO
 from testbed.doctor import examine
 from testbed.errors import RadioLost

@@ -192,11 +192,9 @@ def test_streamed_turns_come_through_overflows_and_late_frames(make_lab, model, 
         ]:
             lab.devices[node].inject(fault)
             eventually(
-                lambda: (
-                    streams.ask(dict.fromkeys(streams.progress, AwaitLock())) and streams.take_tally().lost
-                )
+                lambda: streams.ask(dict.fromkeys(streams.progress, AwaitLock())) and streams.take_lost()
             )
             assert lab.devices[node].counts[fault] == 1
             assert max(frame_errors(cycles.turn("direct"), FRAMES)) < 1.3, (node, fault)
-            streams.take_tally()
+            streams.take_lost()
     lab.assert_silent()

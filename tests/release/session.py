@@ -57,6 +57,8 @@ UNSTEADY = ("design_id", "_low_db", "_high_db")
 def outline(value):
     """Return the keys of a JSON value, with the type of each in place of its content."""
     if isinstance(value, dict):
+        # Chance decides whether a figure near the noise is an upper bound, whose low end is null.
+        value = value | {"low_db": 0.0} if value.get("kind") == "upper_bound" and "low_db" in value else value
         return {key: outline(item) for key, item in value.items() if item is not None}
     if isinstance(value, list):
         return [outline(item) for item in value[:1]]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import yaml
 
-from fdaf.dsp.screen import Bursts
+from fdaf.dsp.interference import Bursts
 from testbed.files.codec import write_json
 from testbed.records import spare
 from testbed.records.info import read_info, versions

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
-from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.grid import GUARD
-from fdaf.dsp.streaming.numbering import numbering_of
-from fdaf.dsp.streaming.window import Place, Window
+from fdaf.dsp import plain
+from fdaf.dsp.grid import GUARD
+from fdaf.dsp.numbering import numbering_of
+from fdaf.dsp.window import Place, Window
 
 
 def gaussian(rng, *shape):

@@ -73,7 +73,7 @@ def test_a_gap_loses_only_its_own_frames_and_none_of_those_is_scored(profile):
             on_air.start()
             with struck(method, node, 2 * delay + 3 if node == "destination" else delay + 3, fault):
                 again = turn._replace(got=on_air.collect())
-            assert 0 < cycles.streams.take_tally().lost <= (3 if profile == "usrp" else 2 * recovery), (
+            assert 0 < cycles.streams.take_lost() <= (3 if profile == "usrp" else 2 * recovery), (
                 node,
                 fault,
             )

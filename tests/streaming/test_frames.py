@@ -1,24 +1,21 @@
-"""Receiving, finding and screening streamed frames, and the canceller between two soundings."""
+"""Receiving and finding streamed frames, and the canceller between two soundings."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fdaf.dsp import canceller
-from fdaf.dsp.acquire import SyncOptions
+from fdaf.dsp import canceller, plain
+from fdaf.dsp.adaptation import Corrector, Trainer
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.faults import CaptureFault, Gap, NoFrame
+from fdaf.dsp.grid import GUARD, grid_of
+from fdaf.dsp.numbering import NUMBERS
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.grid import GUARD, grid_of
-from fdaf.dsp.streaming.loop import Corrector, Trainer
-from fdaf.dsp.streaming.numbering import NUMBERS
-from fdaf.dsp.streaming.receiver import Receiver
-from fdaf.dsp.streaming.sounder import Sounder
-from fdaf.dsp.streaming.watch import Watch
-from fdaf.dsp.streaming.window import Place, Window
-from fdaf.estimation.response import Response, shapes_on_bins
+from fdaf.dsp.sync import Synchroniser, SyncOptions
+from fdaf.dsp.window import Place, Window
+from fdaf.estimation.response import Response
+from fdaf.estimation.sounder import Sounder
 from testbed.nodes.streaming.history import History
 from tests.streaming.signals import error_db, gaussian, samples_of, symbols_of, window_of
 
@@ -28,7 +25,7 @@ layouts = st.sampled_from([1, 4, 64]).map(lambda subbands: grid_of(2048, subband
 
 def link(rng, grid):
     channel = np.tile(np.linalg.qr(gaussian(rng, 2, 2))[0], (grid.subbands, 1, 1))
-    return channel, Receiver(grid, "source", channel, SyncOptions())
+    return channel, Synchroniser(grid, "source", channel, SyncOptions())
 
 
 @given(rngs, layouts, st.floats(-1.2, 1.2), st.floats(-2e-6, 2e-6), st.floats(0, 7))
@@ -83,7 +80,7 @@ def test_a_search_finds_a_frames_place_and_its_number(rng, grid, number, guess, 
 def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
     rng, grid, noise, errors = np.random.default_rng(terms), grid_of(2048, 1), 1e-2, []
     probe = Probe("source", 0, 2, 2.0, 2048, pilot_symbols=256)
-    sounder = Sounder(probe, shapes_on_bins(grid.frame, terms), np.arange(2048), SyncOptions())
+    sounder = Sounder(probe, SyncOptions(), terms)
     for _ in range(40):
         true, late = (
             Response(gaussian(rng, terms, 2, 2) * 0.1 ** np.arange(terms)[:, None, None]),
@@ -93,7 +90,7 @@ def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
         fitted = sounder.fit(window_of(rng, grid, arriving, Place(2 * GUARD + late), noise), Place(2 * GUARD))
         frequencies = grid.frame.frequencies
         found = (
-            Response(fitted.terms).at(frequencies)
+            fitted.response.at(frequencies)
             * np.exp(-2j * np.pi * (fitted.late - late) * frequencies)[:, None, None]
         )
         turn = np.vdot(found, true.at(frequencies))
@@ -104,20 +101,6 @@ def test_a_sounding_errs_as_much_as_its_pilots_allow(terms):
     assert np.mean(errors) == pytest.approx(terms * noise / 2048, rel=0.3)
     with pytest.raises(CaptureFault):
         sounder.fit(Window(gaussian(rng, 2, 5000), 0), Place(GUARD))
-
-
-def test_the_screen_finds_bursts_and_passes_noise():
-    rng, grid, watch = np.random.default_rng(0), grid_of(4096, 1), Watch()
-    signal = samples_of(grid, symbols_of(rng, grid, 0, 1))[:, GUARD - 24 : 24 - GUARD]
-
-    def burst_in(first, count, power):
-        samples = signal + 0.01 * gaussian(rng, *signal.shape)
-        samples[:, first : first + count] += np.float32(power**0.5) * gaussian(rng, 1, count)
-        return watch.burst(samples, 1.0, 1.0)
-
-    assert [burst_in(0, 0, 0) for _ in range(500)] == [None] * 500
-    assert burst_in(3000, 2500, 1e-2) == pytest.approx(1e-2 / 2, rel=0.5)
-    assert all(burst_in(*burst) for burst in [(0, 30, 1), (8210, 30, 1), (4000, 75, 1), (0, 8240, 1e-3)])
 
 
 @given(rngs, st.booleans(), st.sampled_from([1, 3]))
@@ -148,7 +131,7 @@ def test_the_canceller_catches_up_with_a_loop_that_has_moved(subbands):
         miss = Canceller(structure, moved - in_use.weights, 1.0).predict(sent, cyclic=False)
         window = window_of(rng, grid, channel @ symbols_of(rng, grid, number), place, 1e-4)
         heard = receiver.receive(Window(window.samples + miss, 0), place, number)
-        in_use = corrector.corrected(in_use, heard, own, GUARD)
+        in_use = corrector.corrected(in_use, heard, own, GUARD - place.start)
         misses.append(np.mean(np.abs(miss) ** 2))
     assert misses[0] > 50e-4
     assert misses[1] < misses[0] / 10

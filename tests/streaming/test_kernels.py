@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fdaf.dsp import compiled, kernels, plain
 from fdaf.dsp.canceller import Canceller, Structure
-from fdaf.dsp.streaming import compiled, kernels, plain
-from fdaf.dsp.streaming.grid import GUARD, despread, grid_of
-from fdaf.dsp.streaming.numbering import numbering_of
-from fdaf.dsp.streaming.window import Place
+from fdaf.dsp.grid import GUARD, despread, grid_of
+from fdaf.dsp.numbering import numbering_of
+from fdaf.dsp.window import Place
 from tests.streaming.signals import as_received, error_db, gaussian, samples_of, symbols_of
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
@@ -143,6 +143,6 @@ def test_without_numba_the_plain_functions_serve(monkeypatch):
     def missing(name):
         raise ModuleNotFoundError(name)
 
-    assert kernels.kernels.__wrapped__() is compiled
+    assert kernels.fastest_kernels.__wrapped__() is compiled
     monkeypatch.setattr(kernels, "import_module", missing)
-    assert kernels.kernels.__wrapped__() is plain
+    assert kernels.fastest_kernels.__wrapped__() is plain

@@ -7,8 +7,7 @@ import pytest
 
 import fdaf
 import testbed
-from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.kernels import kernels
+from fdaf.dsp import plain
 from testbed.runs.replay import replay
 from testbed.settings.load import parse_changes
 from tests.lab import flags, results, settings, trials
@@ -68,13 +67,8 @@ def test_every_scheme_streams_and_two_users_count_their_bits():
 def test_the_plain_step_gives_what_the_compiled_one_does():
     changes = (*QUICK, "sim.profile=pluto", "waveform.subbands=16", "waveform.frame_symbols=2048")
     (compiled,) = results(1, *changes)
-    kernels.cache_clear()
-    with patch("fdaf.dsp.streaming.kernels.import_module", return_value=plain):
-        assert kernels() is plain
-    try:
+    with patch("testbed.nodes.streaming.streamer.fastest_kernels", return_value=plain):
         (stated,) = results(1, *changes)
-    finally:
-        kernels.cache_clear()
     assert stated.measured.mse == pytest.approx(compiled.measured.mse, rel=2e-3)
     assert stated.measured.mse != compiled.measured.mse
 
@@ -117,7 +111,8 @@ def test_in_a_room_that_moves_all_methods_have_one_age_and_the_prediction_allows
     (trial,) = trials(1, *changes, "design.methods=[pdd, unaware]")
     first, second = trial.results
     assert first.age_s == second.age_s == pytest.approx((trial.ageing.steps - 0.5) * 4352 / 1.25e6)
-    assert first.age_s < 0.052
+    assert first.settle_steps <= 2
+    assert first.age_s - (first.settle_steps - 1) * first.relay_delay_s < 0.052
     assert first.budget["ageing"] > 0.3 * first.predicted.mse
     assert (first.inside, first.mse_tracked < first.measured.mse / 2) == (True, True)
 
@@ -131,7 +126,7 @@ def test_frames_that_bursts_hit_are_counted_and_not_scored():
     )
     with cycles_of(settings(*QUICK, *wifi)) as cycles:
         turn = cycles.turn("direct")
-        bursts = cycles.streams.take_tally().bursts
+        bursts = cycles.lab.take_counts().screening.receivers
         assert gap_db(result_of(cycles, turn)) < 0.25
     assert all(0 < own.hit < own.captures for own in bursts.values())
     assert 10 * np.log10(bursts["relay"].power) == pytest.approx(-30, abs=3)

@@ -1,40 +1,39 @@
 """Puts a design into the streams at a frame, and collects the frames that it has carried whole."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from fdaf.result import Design
 from fdaf.scheme import forwarding_delay
-from testbed.controller.pushing import Step, frames_of, id_of, pilot_share, refusal_flagged, stages_of
-from testbed.controller.schedule import FROM_PREDICTION, check_settles, fitting_trips, trips_for
+from testbed.controller.pushing import (
+    Step,
+    check_design,
+    frames_of,
+    id_of,
+    pilot_share,
+    refusal_flagged,
+    stages_of,
+)
+from testbed.controller.schedule import frames_ahead, settling_trips
 from testbed.controller.scoring import Frames
 from testbed.controller.streaming.streams import BURSTS_IN_A_ROW, Streams
-from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.records.trial import Flag, Flagged, Result
 
 MOST_KEPT = 4096
 
 
-def frames_ahead(design: Design, delay: int, trips: int) -> int:
-    """Return the frames from a design's first to the first that is scored at the destinations."""
-    return max(trips - 1, 0) * delay + forwarding_delay(design.scheme, delay)
-
-
 class Streamed:
-    """One design in the streams. It is staged on all nodes before any commits it.
-
-    The relay starts its loop from random symbols with the predicted covariance.
-    """
+    """One design in the streams. It is staged on all nodes before any commits it."""
 
     def __init__(self, streams: Streams, design: Design, count: int) -> None:
         """count: the frames that are to be collected."""
         self._streams, self.design, self._count = streams, design, count
         self._stages, self._id = stages_of(design, streams.bench.layout), id_of(design)
         self._forwarding = forwarding_delay(design.scheme, streams.delay)
-        self._trips, self._numbers = trips_for(design), range(0)
+        self._trips, self._numbers = 0, range(0)
         self._patience = (1 + streams.bench.settings.measurement.retries) * (
             BURSTS_IN_A_ROW + 2 * streams.delay
         )
@@ -45,19 +44,14 @@ class Streamed:
         streams, design, settings = self._streams, self.design, self._streams.bench.settings
         with refusal_flagged():
             streams.ask(
-                {
-                    name: messages.StageInStream(self._id, design.scheme, self._stages.get(name))
-                    for name in streams.progress
-                }
+                {name: messages.StageInStream(self._id, self._stages.get(name)) for name in streams.progress}
             )
-        earliest = 0
-        if scored_from is not None:  # the replies have shown how far the nodes have got
-            ahead = partial(frames_ahead, design, streams.delay)
-            self._trips = fitting_trips(
-                design, lambda trips: streams.soonest + ahead(trips) <= scored_from, FROM_PREDICTION[1]
-            )
-            earliest = scored_from - ahead(self._trips)
-        check_settles(settings, design, self._trips)
+        # The replies have shown how far the nodes have got.
+        left = math.inf if scored_from is None else scored_from - streams.soonest
+        self._trips = settling_trips(settings, design, streams.delay, left)
+        earliest = (
+            0 if scored_from is None else scored_from - frames_ahead(design, streams.delay, self._trips)
+        )
         settling = frames_ahead(design, streams.delay, self._trips) - self._forwarding
         spare = self._patience + (1 + settings.measurement.retries) * self._trips * streams.delay
         keep = min(design.scheme.slots * (4 * self._count + spare), MOST_KEPT)
@@ -100,11 +94,9 @@ class Streamed:
             streams.bench.layout.destinations, arrival, arrival, pilot_share(self._stages, sent)
         )
         received = {name: report.received for name, report in reports.items() if report.received}
-        for name, report in reports.items():
-            if (part := report.sent or report.received) and part.design_id != self._id:
-                raise TestbedError(f"the {name} used design {part.design_id} in place of {self._id}")
-        first_hop = received["relay"].change if "relay" in received else None
-        return Step(sent["source"].symbols, sent, received, streams.time_s(arrival + 0.5), first_hop)
+        check_design(sent, self._id)
+        check_design(received, self._id)
+        return Step(sent, received, streams.time_s(arrival + 0.5))
 
     def _reports(
         self, names: Sequence[str], number: int, due: int, share: float = 1.0

@@ -7,11 +7,10 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
-from fdaf.dsp.streaming.grid import period_of
+from fdaf.dsp.grid import period_of
 from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.sounding import Channels
-from testbed.controller.streaming.tally import Tally
 from testbed.errors import TestbedError
 from testbed.net import messages
 from testbed.net.client import raised
@@ -50,7 +49,7 @@ class Streams:
             seconds, fewest = given, 2
         self.delay = min(max(math.ceil(seconds / self.frame_s - 1e-6), fewest), 4096)
         self.progress: dict[str, messages.Progress] = {}
-        self.is_open, self._margin, self._tally = False, 0.0, Tally()
+        self.is_open, self._margin, self._lost = False, 0.0, 0
         self._sounded = self._earlier = 0
         """The frame of the last sounding, and the frames of earlier streams."""
 
@@ -73,7 +72,7 @@ class Streams:
         """Mute, and fetch what the nodes have recorded."""
         recordings, fetched = self.bench.client.recordings, -1
         while self.is_open and fetched != (fetched := sum(map(len, recordings.values()))):
-            self.bench.mute(self.bench.layout.nodes)
+            self.bench.ask(dict.fromkeys(self.bench.layout.nodes, messages.Mute()))
         self.is_open = False
 
     @property
@@ -81,14 +80,13 @@ class Streams:
         """The first frame for which an order should still reach all nodes in time."""
         return max(one.free for one in self.progress.values()) + round(self._margin)
 
-    def take_tally(self) -> Tally:
-        """Return the count since the last call."""
-        tally, self._tally = self._tally, Tally()
-        return tally
+    def take_lost(self) -> int:
+        """Return the frames that the receivers have lost since the last call."""
+        lost, self._lost = self._lost, 0
+        return lost
 
     def _heard(self, name: str, progress: messages.Progress) -> None:
-        if name in self.bench.layout.receivers:
-            self._tally.add(name, self.progress.get(name), progress)
+        self._lost += progress.lost - (self.progress[name].lost if name in self.progress else 0)
         self.progress[name] = progress
 
     def ask(self, requests: Mapping[str, messages.Request]) -> dict:

@@ -10,25 +10,16 @@ from fdaf.problem import Problem
 from fdaf.result import Design
 from testbed.controller.ageing import repeats_of
 from testbed.controller.bench import Bench
-from testbed.controller.pushing import trained_on
-from testbed.controller.schedule import (
-    FROM_PREDICTION,
-    Schedule,
-    check_settles,
-    training_frames,
-    trips_for,
-)
+from testbed.controller.schedule import Schedule, planned_frames, training_frames
 from testbed.controller.sounding import Channels
-from testbed.controller.streaming.on_air import Streamed, frames_ahead
+from testbed.controller.streaming.on_air import Streamed
 from testbed.controller.streaming.streams import Streams
-from testbed.controller.transport import Counts, Designers
-from testbed.records.trial import Flagged, Screening
+from testbed.controller.transport import Designers
+from testbed.records.trial import Flagged
 
 
 class StreamTransport:
     """Fits `Transport`. Its unit of time is the frame. A sounding opens the streams if they are closed."""
-
-    continuous = True
 
     def __init__(self, bench: Bench, subbands: int, follow_terms: int) -> None:
         self._bench, self.streams = bench, Streams(bench, subbands, follow_terms)
@@ -53,8 +44,9 @@ class StreamTransport:
                 began = time.monotonic()
                 design = designer()
                 cycle_s = self._cycle_s(problem, design, time.monotonic() - began)
-                check_settles(settings, design, trips := trips_for(design, FROM_PREDICTION[0]))
-                frames = math.ceil(cycle_s / streams.frame_s) + frames_ahead(design, streams.delay, trips)
+                frames = math.ceil(cycle_s / streams.frame_s) + planned_frames(
+                    settings, design, streams.delay
+                )
                 if design.trains_equalizer:
                     frames = 2 * frames + training_frames(settings, problem) + streams.delay + 1
                 most = max(most, frames)
@@ -72,32 +64,24 @@ class StreamTransport:
             for sender, receiver in soundings[-1].links
         }
 
-    def _cycle_s(self, problem: Problem, design: Design, design_s: float) -> float:
+    def _cycle_s(self, problem: Problem, design: Design | None, design_s: float) -> float:
         """Return the time from a sounding's estimates to the commit, on the lab's clock."""
-        followed = design.method if design.started_from == FOLLOWED else None
+        followed = design.method if design and design.started_from == FOLLOWED else None
         return self._bench.surroundings.cycle_s(problem, design_s, followed=followed)
 
-    def spend(self, problem: Problem, design: Design, design_s: float, schedule: Schedule | None) -> None:
+    def spend(
+        self, problem: Problem, design: Design | None, design_s: float, schedule: Schedule | None
+    ) -> None:
         self._bench.surroundings.expect(self._cycle_s(problem, design, design_s))
 
-    def apply(
-        self, problem: Problem, design: Design, schedule: Schedule | None, follow_terms: int
-    ) -> Streamed:
+    def apply(self, design: Design, count: int, scored_from: int | None, follow_terms: int) -> Streamed:
         """The relay keeps the `follow_terms` that its stream was opened with."""
-        settings, surroundings = self._bench.settings, self._bench.surroundings
-        if design.trains_equalizer:
-            training = Streamed(self.streams, design, training_frames(settings, problem))
-            training.start()
-            design = trained_on(training.collect(), problem, design)
-            surroundings.expect(surroundings.cycle_s(problem, 0.0, followed=None))
-        on_air = Streamed(self.streams, design, settings.measurement.frames)
-        on_air.start(self._sounded_at + schedule.steps if schedule else None)
+        on_air = Streamed(self.streams, design, count)
+        on_air.start(None if scored_from is None else self._sounded_at + scored_from)
         return on_air
 
-    def take_counts(self) -> Counts:
-        tally = self.streams.take_tally()
-        screened = self._bench.settings.measurement.screen and tally.bursts
-        return Counts(screening=Screening(tally.bursts) if screened else None, frames_lost=tally.lost)
+    def take_lost(self) -> int:
+        return self.streams.take_lost()
 
     def rest(self) -> None:
         """The nodes keep their last design."""

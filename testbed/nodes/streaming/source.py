@@ -5,10 +5,10 @@ from collections import deque
 import numpy as np
 
 from fdaf.dsp.faults import Gap
-from fdaf.dsp.streaming.kernels import kernels
 from fdaf.dsp.symbols import Sender
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
+from testbed.nodes.processors.base import FrameProcessor
 from testbed.nodes.streaming.streamer import Kept, Streamer, Writes
 from testbed.radios.base import Chunk
 
@@ -18,8 +18,9 @@ START = 1  # frames between the stream's start and the queue's end, at which fra
 class SourceStreamer(Streamer):
     receives = False
 
-    def __init__(self, front_end: FrontEnd, setup: messages.Prepare, order: messages.OpenStream) -> None:
-        super().__init__(front_end, setup, order)
+    def __init__(self, front_end: FrontEnd, processor: FrameProcessor, order: messages.OpenStream) -> None:
+        super().__init__(front_end, processor, order)
+        processor.load(self.idle())
         self._next = 0
         self._silence = np.zeros_like(self.sounding_block)
         self._unsent: deque[tuple[int, int]] = deque(maxlen=256)
@@ -40,21 +41,12 @@ class SourceStreamer(Streamer):
         return writes
 
     def _block(self, number: int, time: int) -> np.ndarray:
-        use = self.plan.use_at(number)
-        if sounder := self.plan.sounder_at(number):
+        if sounder := self.sounder_at(number):
             return self.sounding_block if sounder == "source" else self._silence
-        if not use.is_turn_of("source", number):
+        if (frame := self.processor.transmit(number)) is None:
             return self._silence
-        assert use.sends is not None
-        payload = None
-        if use.matrix is not None:
-            symbols = self.fresh_symbols(self.setup.modulation, use.matrix.shape[-1])
-            payload = use.matrix @ symbols
-            power = np.vecdot(payload, payload).real.mean(axis=0, dtype=float) / payload.shape[-1]
-            sent = messages.Sent(use.design_id, power, self.flat(symbols))
-            self.keep(use, number, Kept(span=(time, time + self.grid.period), sent=sent))
-        block, *_ = kernels().block(self.grid, self.symbols_of(use.sends, number, payload))
-        return self.front_end.clipped(block)
+        self.keep(frame.use, number, Kept(span=(time, time + self.grid.period), sent=frame.sent))
+        return frame.samples
 
     def estimates(self, number: int) -> dict[Sender, messages.Sounded]:
         """It has none. But to a receiver, a chain that has run dry would look like a weak antenna."""

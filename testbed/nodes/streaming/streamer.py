@@ -5,26 +5,26 @@ import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fdaf.dsp.faults import CaptureFault, Gap
+from fdaf.dsp.grid import guarded
+from fdaf.dsp.interference import InterferenceDetector
+from fdaf.dsp.kernels import fastest_kernels, use_kernels
 from fdaf.dsp.probe import FILL, Probe
-from fdaf.dsp.screen import Bursts
-from fdaf.dsp.streaming.grid import grid_of
-from fdaf.dsp.streaming.kernels import kernels
-from fdaf.dsp.streaming.numbering import numbering_of
-from fdaf.dsp.symbols import Modulation, Sender, random_symbols
-from fdaf.errors import ProblemError
+from fdaf.dsp.symbols import Sender
 from fdaf.scheme import Scheme
 from testbed.errors import InputError, StreamError
 from testbed.net import messages
 from testbed.nodes.front_end import FrontEnd
-from testbed.nodes.streaming.plan import Plan, Use
+from testbed.nodes.processors.base import FrameProcessor, Incoming
+from testbed.nodes.processors.plan import Use
 from testbed.radios.base import Chunk
 
+STEADY_FRAMES = 32  # a burst may fill several, so only after this many is what is louder no burst
 RECENT_READS = 64
 Writes = list[tuple[np.ndarray, int]]
 """Blocks in the node's units, each with its time."""
@@ -32,44 +32,49 @@ Writes = list[tuple[np.ndarray, int]]
 
 @dataclass(eq=False)
 class Kept:
-    """A frame that may be scored. span: when this node sent its part. detail: makes the reply, at leisure."""
+    """A frame that may be scored. span: when this node sent its part."""
 
     fault: CaptureFault | None = None
     span: tuple[int, int] = (0, 0)
     sent: messages.Sent | None = None
-    trips: int = 0
-    detail: Callable[[float], messages.Received] | None = field(default=None, repr=False)
+    incoming: Incoming | None = None
 
 
 class Streamer(ABC):
-    """The thread and the requests take turns at the state. Neither holds it while it waits for the radio."""
+    """A node's side of the stream transport.
+
+    The thread and the requests take turns at the state. Neither holds it while it waits for the radio.
+    """
 
     receives = transmits = True
 
-    def __init__(self, front_end: FrontEnd, setup: messages.Prepare, order: messages.OpenStream) -> None:
+    def __init__(self, front_end: FrontEnd, processor: FrameProcessor, order: messages.OpenStream) -> None:
         if not (kind := front_end.radio.describe().get("streams")):
             raise InputError("its radio cannot stream; set measurement.mode to blocks")
-        try:
-            self.grid = grid_of(setup.frame_symbols, order.subbands)
-        except ProblemError as error:
-            raise InputError(str(error)) from None
-        kernels()  # compiles them, which must not happen between two frames
-        self.front_end, self.setup, self.order, self.timed = front_end, setup, order, kind == "timed"
-        self._tuning = front_end.tuned.tuning
-        self.lead = (order.delay - 1) * self.grid.period
-        self.plan = Plan(
-            [Use("", Scheme.HALF_DUPLEX, sends=self.even(front_end.antennas, front_end.tuned.power_limit))]
-        )
+        processor.begin(order.subbands, order.delay, order.sequence, order.follow_terms)
+        self._kernels = fastest_kernels()  # compiles them, which must not happen between two frames
+        self.front_end, self.processor, self.order, self.timed = front_end, processor, order, kind == "timed"
+        self.setup, self.grid, self.plan = processor.setup, processor.grid, processor.plan
+        self._tuning, self.lead = front_end.tuned.tuning, (order.delay - 1) * self.grid.period
+        self.detector = InterferenceDetector(STEADY_FRAMES, memory=1)
         self.kept: dict[int, Kept] = {}
         self.now = self.lost = 0
         """The stream's time, and the frames that have been missed."""
+        self._soundings: deque[int] = deque(maxlen=8)
+        """The first frames of the last few."""
         self._staged: Use | None = None
-        self._rng = np.random.default_rng([order.sequence, self.receives])
+        self._wanted = range(0)
         self._reads: deque[tuple[float, int, int, int]] = deque([(0.0, 0, 0, 0)], RECENT_READS)
         """At each: the host's time, and the samples, the faults and the reads so far."""
         self._turn, self._stop = threading.Condition(), threading.Event()
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._run, name=f"{front_end.name}-stream", daemon=True)
+
+    def idle(self) -> Use:
+        """Return what the node does until the first design: the source and the relay send fillers in turn."""
+        return Use(
+            "", Scheme.HALF_DUPLEX, sends=self.even(self.front_end.antennas, self.front_end.tuned.power_limit)
+        )
 
     def even(self, antennas: int, power: float) -> np.ndarray:
         """Return the precoder that shares a power among independent antennas."""
@@ -86,28 +91,16 @@ class Streamer(ABC):
     @cached_property
     def sounding_block(self) -> np.ndarray:
         """This node's sounding frame, as its converter clips it."""
-        front_end, flat = self.front_end, grid_of(self.setup.frame_symbols, 1)
-        probe = self.probe_of(
-            "relay" if self.receives else "source", front_end.antennas, front_end.tuned.power_limit
-        )
-        return front_end.clipped(kernels().block(flat, probe.symbols[None])[0])
-
-    def known_symbols(self, sends: np.ndarray, number: int) -> np.ndarray:
-        """Return those of one of this node's frames, before their precoder."""
-        return numbering_of(self.grid, "relay" if self.receives else "source", sends.shape[-1]).symbols(
-            number
+        own = self.processor.transmitter
+        return guarded(
+            own.clipped(
+                self.probe_of("relay" if self.receives else "source", own.antennas, own.power_limit).block
+            )
         )
 
-    def symbols_of(self, sends: np.ndarray, number: int, payload: np.ndarray | None = None) -> np.ndarray:
-        """Return all symbols of one of this node's frames. Without a payload it gets one like its pilots."""
-        if payload is None:
-            payload = sends @ self.fresh_symbols("gaussian", sends.shape[-1])
-        return self.grid.assemble(sends @ self.known_symbols(sends, number), payload)
-
-    def fresh_symbols(self, modulation: Modulation, streams: int) -> np.ndarray:
-        """Return a payload (K, streams, count) that has not been sent before."""
-        K, count = self.grid.payload.shape
-        return random_symbols(self._rng, modulation, K * streams, count).reshape(K, streams, count)
+    def sounder_at(self, number: int) -> Sender | None:
+        """Return the node that sends its sounding frame now, if any."""
+        return "source" if number in self._soundings else "relay" if number - 1 in self._soundings else None
 
     @abstractmethod
     def wanted(self) -> int:
@@ -125,16 +118,9 @@ class Streamer(ABC):
     def is_over(self, number: int) -> bool:
         """Tell whether all is known of a frame."""
 
-    def bursts(self) -> Bursts:
-        return Bursts(0, 0, 0.0)
-
     def estimates(self, number: int) -> dict[Sender, messages.Sounded]:
         """Return the links of a sounding that is over, or raise CaptureFault."""
         return {}
-
-    def bound(self, use: Use) -> Use:
-        """Return a design with all that this node needs to hear it."""
-        return use
 
     def start(self) -> None:
         self._stream = self.front_end.radio.open_stream(
@@ -153,6 +139,7 @@ class Streamer(ABC):
                 self.front_end.radio.note_request()
 
     def _run(self) -> None:
+        use_kernels(self._kernels)
         scale = np.float32(self.front_end.tuned.tx_full_scale**-0.5)
         try:
             while not self._stop.is_set():
@@ -208,12 +195,10 @@ class Streamer(ABC):
         )
         overrun_rate, rate_hz = faults / max(reads, 1), samples / seconds if seconds > 0 else 0.0
         elapsed = self.now // self.grid.period
-        return messages.Progress(
-            following, free, elapsed, locked, self.lost, self.bursts(), overrun_rate, rate_hz
-        )
+        return messages.Progress(following, free, elapsed, locked, self.lost, overrun_rate, rate_hz)
 
-    def handle(self, request: messages.Request, check: Callable[[messages.Stage], None]) -> object:
-        """Return the reply to one of `messages.IN_STREAM`. check: raises unless the node can use a design."""
+    def handle(self, request: messages.Request) -> object:
+        """Return the reply to one of `messages.IN_STREAM`."""
         match request:
             case messages.AwaitLock(wait_s):
                 return self._await_lock(wait_s)
@@ -222,7 +207,7 @@ class Streamer(ABC):
             case messages.FetchEstimates(number, wait_s):
                 return self._fetch_estimates(number, wait_s)
             case messages.StageInStream():
-                return self._stage(request, check)
+                return self._stage(request)
             case messages.CommitAt():
                 return self._commit(request)
         assert isinstance(request, messages.FetchFrame)
@@ -235,7 +220,7 @@ class Streamer(ABC):
     def _plan_sounding(self, number: int) -> messages.Order:
         with self._between_reads():
             if taken := number >= self.position()[1]:
-                self.plan.soundings.append(number)
+                self._soundings.append(number)
             return messages.Order(taken, self._progress())
 
     def _fetch_estimates(self, number: int, wait_s: float) -> messages.Estimates:
@@ -247,25 +232,17 @@ class Streamer(ABC):
             except CaptureFault as fault:
                 return messages.Estimates(True, self._progress(), fault=fault.kind, reason=str(fault))
 
-    def _stage(
-        self, request: messages.StageInStream, check: Callable[[messages.Stage], None]
-    ) -> messages.Order:
+    def _stage(self, request: messages.StageInStream) -> messages.Order:
         with self._between_reads():
-            use, K = Use(request.design_id, request.scheme), self.grid.subbands
             if (design := request.design) is not None:
-                check(design)
-                if (len(design.matrix) if design.matrix.ndim == 3 else 1) != K:
+                use = self.processor.checked(design)
+                if design.subbands != (K := self.grid.subbands):
                     raise InputError(
                         f"the stream was opened for {K} sub-bands, and the design has another number"
                     )
-                use.matrix, use.sends, use.hears = (
-                    None
-                    if matrix is None
-                    else np.array(matrix, np.complex64, order="C").reshape(K, *matrix.shape[-2:])
-                    for matrix in (design.matrix, design.sends, design.hears)
-                )
-                use.sender = "source" if self.transmits else design.sender
-            elif not (self.receives and self.transmits and use.scheme is Scheme.NO_RELAY):
+            elif self.receives and self.transmits:
+                use = Use(request.design_id, Scheme.NO_RELAY)
+            else:
                 raise InputError("a design is missing; only a relay that stays silent needs none")
             self._staged = use
             return messages.Order(True, self._progress())
@@ -276,10 +253,8 @@ class Streamer(ABC):
                 raise InputError(f"design {request.design_id} has not been staged")
             following, free, _ = self.position()
             if taken := request.number >= free:
-                kept = range(request.keep_from, request.keep_from + request.keep)
-                self.plan.commit(
-                    self.bound(replace(self._staged, first=request.number, kept=kept)), following
-                )
+                self.processor.load(replace(self._staged, first=request.number), following)
+                self._wanted = range(request.keep_from, request.keep_from + request.keep)
                 self.kept.clear()
             return messages.Order(taken, self._progress())
 
@@ -292,14 +267,14 @@ class Streamer(ABC):
             return messages.FrameReport(False, progress)
         if kept.fault:
             return messages.FrameReport(True, progress, kept.fault.kind, str(kept.fault))
-        received = kept.detail(request.pilot_share) if kept.detail else None
-        return messages.FrameReport(True, progress, sent=kept.sent, received=received, trips=kept.trips)
+        if kept.incoming is None:
+            return messages.FrameReport(True, progress, sent=kept.sent)
+        received = kept.incoming.report(request.pilot_share)
+        return messages.FrameReport(
+            True, progress, sent=kept.sent, received=received, trips=kept.incoming.trips
+        )
 
     def keep(self, use: Use, number: int, kept: Kept) -> None:
         """Hold on to a frame if it is one that the last commit has asked for."""
-        if number in use.kept and use is self.plan.uses[-1]:
+        if number in self._wanted and use is self.plan.uses[-1]:
             self.kept[number] = kept
-
-    def flat(self, symbols: np.ndarray) -> np.ndarray:
-        """Return symbols as replies have them: without the axis of the sub-bands if there is only one."""
-        return symbols if self.grid.subbands > 1 else symbols[0]

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fdaf.dsp.acquire import SyncOptions
-from fdaf.dsp.streaming.grid import GUARD
-from fdaf.dsp.streaming.window import Place
-from fdaf.dsp.sync import MAX_DRIFT, Lock
+from fdaf.dsp.grid import GUARD
+from fdaf.dsp.sync import MAX_DRIFT, SyncOptions
+from fdaf.dsp.window import Place
 
 # Each estimate is the mean of the frames so far, and later of about this many.
 CLOCK_MEMORY, CARRIER_MEMORY = 32, 16
@@ -25,12 +24,12 @@ class TrackingLoop:
     """The source's and the relay's frames arrive together, so one place serves both.
 
     The relay sends on its own clock, and keeps up with the source's by slipping a whole sample between two frames.
-    locks: what the calibration has found of each sender.
+    places: what the calibration has found of each sender.
     """
 
-    def __init__(self, period: int, locks: Mapping[str, Lock], options: SyncOptions) -> None:
+    def __init__(self, period: int, places: Mapping[str, Place], options: SyncOptions) -> None:
         self._period, self._options = period, options
-        self._paces = {name: _Pace(1 / (1 + lock.drift), lock.offset) for name, lock in locks.items()}
+        self._paces = {name: _Pace(place.step, place.offset) for name, place in places.items()}
         self.number, self.start = 0, float(GUARD)
         self._measured: tuple[str, int] | None = None
         """The sender and the number of the last frame that was tracked, if the place has only coasted since."""

@@ -1,4 +1,4 @@
-"""The canceller of a relay that streams. Each sounding trains it, and every frame in between corrects it."""
+"""How the canceller keeps up with a channel that moves: each sounding trains it, and each frame corrects it."""
 
 from dataclasses import replace
 
@@ -8,25 +8,22 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fdaf.arrays import Array
 from fdaf.dsp import canceller
-from fdaf.dsp.canceller import Cancellation, Canceller, Structure
+from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.canceller_equations import RIDGE
+from fdaf.dsp.grid import ResourceGrid, spread
+from fdaf.dsp.kernels import kernels
 from fdaf.dsp.phase import phasor
-from fdaf.dsp.self_interference import delayed
-from fdaf.dsp.streaming.grid import ResourceGrid, spread
-from fdaf.dsp.streaming.kernels import kernels
-from fdaf.dsp.streaming.receiver import Heard
-from fdaf.dsp.waveform import EDGE, Frame
+from fdaf.dsp.sync import Synchronised
+from fdaf.dsp.waveform import EDGE
 
 FEWEST_TAPS = 16  # the filter also takes the fraction of a sample in the loop's delay
 # A correction counts as flat inside each sub-band if there are this many; and else inside each of these runs of bins.
 NARROW, RUNS = 8, 32
 
 
-def widened(structure: Structure) -> Structure:
-    """Return a structure that needs the loop's delay only to the nearest sample."""
-    if structure.taps >= FEWEST_TAPS:
-        return structure
-    return replace(structure, taps=FEWEST_TAPS, first_tap=-(3 * FEWEST_TAPS // 8))
+def widened(structure: Structure, taps: int = FEWEST_TAPS) -> Structure:
+    """Return a structure with so many taps at least. By default it needs the delay only to the nearest sample."""
+    return structure if structure.taps >= taps else replace(structure, taps=taps, first_tap=-(3 * taps // 8))
 
 
 class Trainer:
@@ -37,7 +34,7 @@ class Trainer:
         """Has the structure, the scale and the number of parameters that every fit will have."""
         inputs = fft.fft(structure.inputs(block.astype(complex), self.blank.scale))
         taps, count = np.arange(structure.taps), block.shape[1]
-        self._block, self._inputs, self._lags = block, inputs.conj(), (structure.first_tap + taps) % count
+        self._inputs, self._lags = inputs.conj(), (structure.first_tap + taps) % count
         gram = fft.ifft(self._inputs[:, None] * inputs)[..., (taps[:, None] - taps) % count]
         gram = gram.swapaxes(1, 2).reshape(len(inputs) * len(taps), -1)
         self._factor = cho_factor(gram + RIDGE * np.diag(gram.diagonal().real))
@@ -49,27 +46,17 @@ class Trainer:
         weights = cho_solve(self._factor, cross.reshape(len(received), -1).T, check_finite=False)
         return replace(self.blank, weights=np.ascontiguousarray(weights.T.reshape(cross.shape), np.complex64))
 
-    def cancellation(self, frame: Frame, received: Array, fraction: float) -> Cancellation:
-        """Return what the fit leaves of a period that came back this fraction of a sample late."""
-        aligned, trained = delayed(received, -fraction), self.fit(received)
-        one_tap = canceller.fit(self._block, aligned, Structure(), cyclic=True)
-        left = (
-            received,
-            aligned - one_tap.predict(self._block, cyclic=True),
-            received - trained.predict(self._block, cyclic=True),
-        )
-        before, after_one_tap, residual = (float(frame.power(samples).mean()) for samples in left)
-        return Cancellation(trained.structure, before, after_one_tap, residual)
-
 
 class Corrector:
     """Adds a polynomial of `terms` terms over the band to a canceller's linear response.
 
-    It is fitted to what the source's known symbols leave unexplained, so only noise disturbs it.
+    It is fitted to what the source's known symbols leave unexplained, so only noise disturbs it. A filter that is too
+    short for the polynomial gets more taps.
     """
 
     def __init__(self, grid: ResourceGrid, structure: Structure, terms: int) -> None:
-        self._grid, terms = grid, min(terms, structure.taps // 2 - 2)
+        self._grid = grid
+        self._structure = structure = widened(structure, max(FEWEST_TAPS, 2 * terms + 4))
         self._in_subbands = grid.subbands >= max(NARROW, 2 * terms)
         runs = grid.subbands if self._in_subbands else max(RUNS, grid.subbands)
         self._angles = 2 * np.pi * grid.frequencies.reshape(runs, -1).mean(axis=1)[:, None]
@@ -86,10 +73,9 @@ class Corrector:
         taps = self._to_taps @ (np.exp(-1j * fraction * self._band)[:, None] * self._polynomials)
         self._taps, self._shapes = np.ascontiguousarray(taps.T), self._to_runs @ taps
 
-    def corrected(self, old: Canceller, heard: Heard, own: Array, own_start: float) -> Canceller:
-        """own: (K, N, m), the symbols of the frame that the relay sent meanwhile. own_start: when that arrived."""
+    def corrected(self, old: Canceller, heard: Synchronised, own: Array, later: float) -> Canceller:
+        """own: (K, N, m), the symbols that the relay sent meanwhile. later: by how many samples they came later."""
         grid, place = self._grid, heard.place
-        later = own_start - place.start + (1 - place.step) * grid.samples / 2
         shapes = self._shapes * np.exp(-1j * later * self._angles)
         # The relay's own signal has none of the source's carrier offset and phase, so those are put back.
         phase = heard.phase + (2 * np.pi * place.offset) * grid.times
@@ -101,9 +87,11 @@ class Corrector:
             change = kernels().correction(
                 self._in_runs(errors), unturned, self._in_runs(own), self._places, shapes, self._taps / share
             )
-        weights = old.weights.copy()
+        weights = np.zeros((*old.weights.shape[:2], self._structure.taps), np.complex64)
+        first = old.structure.first_tap - self._structure.first_tap
+        weights[..., first : first + old.structure.taps] = old.weights
         weights[:, : own.shape[1]] += change
-        return Canceller(old.structure, weights, old.parameters, old.scale)
+        return Canceller(self._structure, weights, old.parameters, old.scale)
 
     def _in_runs(self, symbols: Array) -> Array:
         """Return their bins as (runs, rows, count)."""

@@ -1,12 +1,11 @@
-"""What the nodes do in each frame: which design is in use, and when they sound."""
+"""Which design is in use in each frame."""
 
-from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fdaf.dsp.streaming.receiver import Receiver
 from fdaf.dsp.symbols import Sender
+from fdaf.dsp.sync import Synchroniser
 from fdaf.estimation.response import Response
 from fdaf.scheme import Scheme
 
@@ -15,7 +14,7 @@ from fdaf.scheme import Scheme
 class Use:
     """One node's part of a design, from the frame `first` on. Each matrix has the axis of the sub-bands.
 
-    Without a `matrix` the node sends random symbols through `sends`, and forwards nothing.
+    matrix: F, G or Cᴴ. Without one the node sends fillers, and forwards nothing. sends, hears, sender: as in `Stage`.
     response: of the link from `sender`, as sounded. stopped: why the relay has given this design up.
     """
 
@@ -25,25 +24,20 @@ class Use:
     sends: np.ndarray | None = None
     hears: np.ndarray | None = None
     sender: Sender = "source"
-    response: Response | None = None
     first: int = 0
-    kept: range = range(0)
-    receiver: Receiver | None = None
+    response: Response | None = None
+    synchroniser: Synchroniser | None = None
     stopped: str = ""
 
     def is_turn_of(self, sender: str, number: int) -> bool:
-        """Tell whether a node sends in this frame."""
-        if self.scheme is Scheme.HALF_DUPLEX:
-            return (number - self.first) % 2 == (sender == "relay")
-        return sender == "source" or self.scheme is Scheme.FULL_DUPLEX
+        return self.scheme.sends(sender, number - self.first)
 
 
 @dataclass
 class Plan:
-    """uses: in the order of time. soundings: the first frames of the last few."""
+    """uses: in the order of time."""
 
-    uses: list[Use]
-    soundings: deque[int] = field(default_factory=lambda: deque(maxlen=8))
+    uses: list[Use] = field(default_factory=list)
 
     def use_at(self, number: int) -> Use:
         for use in reversed(self.uses):
@@ -51,11 +45,7 @@ class Plan:
                 return use
         return self.uses[0]
 
-    def sounder_at(self, number: int) -> Sender | None:
-        """Return the node that sends its sounding frame now, if any."""
-        return "source" if number in self.soundings else "relay" if number - 1 in self.soundings else None
-
     def commit(self, use: Use, present: int) -> None:
         """Add a use in place of any later one, and drop those that are over by the frame `present`."""
-        current = self.uses.index(self.use_at(present))
+        current = self.uses.index(self.use_at(present)) if self.uses else 0
         self.uses = [*(earlier for earlier in self.uses[current:] if earlier.first < use.first), use]

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 from msgspec import structs
-from scipy import fft
 
 from fdaf.dsp import canceller
 from fdaf.dsp.canceller import Canceller, Structure
 from fdaf.dsp.compression import shows_compression
 from fdaf.dsp.probe import Probe
-from fdaf.dsp.waveform import OVERSAMPLING, Frame
-from fdaf.estimation.echoes import observation_of
+from fdaf.dsp.waveform import OVERSAMPLING
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import find_response
 from testbed.net import messages
@@ -53,10 +51,6 @@ def equivalent_pilots(trained: Canceller, probe: Probe) -> float:
     return round(probe.frame.symbols * probe.antennas / parameters)
 
 
-def _symbols(frame: Frame, period: np.ndarray) -> np.ndarray:
-    return frame.despread(fft.fft(period, norm="forward")[:, frame.bins])
-
-
 def beyond(structure: Structure, sent: np.ndarray, left: np.ndarray, probe: Probe) -> Observation:
     """Return the error that no canceller of this structure could take out of the symbols that the trained one has left.
 
@@ -64,22 +58,21 @@ def beyond(structure: Structure, sent: np.ndarray, left: np.ndarray, probe: Prob
     """
     again = canceller.fit(sent, probe.frame.modulate(left), structure, cyclic=True)
     return Observation.of_fit(
-        left, _symbols(probe.frame, again.predict(sent, cyclic=True)), round(again.parameters)
+        left, probe.frame.demodulate(again.predict(sent, cyclic=True)), round(again.parameters)
     )
 
 
 def leak(left: np.ndarray, probe: Probe) -> float:
-    """Return the power of the echoes in one period that a canceller has left, over that of the rest."""
-    symbols = _symbols(probe.frame, left)
-    response = find_response(probe.frame, symbols, probe.symbols)
-    seen = observation_of(symbols, probe, response)
+    """Return the power of the echoes in the symbols that a canceller has left, over that of the rest."""
+    response = find_response(probe.frame, left, probe.symbols)
+    seen = Observation.of_probe(left, probe, response)
     return response.echo_share * float(np.trace(seen.signal).real / (np.trace(seen.error).real + 1e-300))
 
 
 def moved_terms(left: np.ndarray, probe: Probe, pilots: float) -> int:
     """Return in how many terms a canceller from this many pilots clearly misses, given the symbols that it has left."""
     missed = find_response(probe.frame, left, probe.symbols)
-    seen = observation_of(left, probe, missed)
+    seen = Observation.of_probe(left, probe, missed)
     chance = probe.antennas * (1 / pilots + len(missed.terms) / probe.frame.symbols)
     moved = np.trace(seen.signal).real > MOVED * chance * np.trace(seen.error).real
     return min(len(missed.terms), MOST_MOVED_TERMS) if moved else 0

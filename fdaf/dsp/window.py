@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaf.arrays import Array
-from fdaf.dsp.streaming.grid import ResourceGrid
-from fdaf.dsp.streaming.kernels import kernels
-from fdaf.dsp.streaming.plain import SEGMENT
+from fdaf.dsp.grid import ResourceGrid
+from fdaf.dsp.kernels import kernels
+from fdaf.dsp.plain import SEGMENT
 
 REACH = 8  # samples by which a frame may lie from its expected place, and still be demodulated from the same window
 MARGIN = REACH + SEGMENT // 2
@@ -36,10 +36,29 @@ class Window:
     """
 
     def __init__(self, samples: Array, first: int, dc: bool = True) -> None:
-        self.samples, self.first = np.ascontiguousarray(samples), first
+        self.samples, self.first, self._dc = np.ascontiguousarray(samples), first, dc
         self.mean, self.power, self.peak = kernels().levels(self.samples)
         if not dc:
             self.mean[:] = 0
+
+    @property
+    def mean_power(self) -> float:
+        return sum(self.power.tolist()) / len(self.power)
+
+    @property
+    def centred(self) -> Array:
+        """The samples less their DC offset."""
+        return self.samples - self.mean[:, None]
+
+    def holds(self, grid: ResourceGrid, place: Place) -> bool:
+        """Tell whether a frame at this place lies inside, with its margins."""
+        first, end = place.span(grid)
+        return self.first <= first and end <= self.first + self.samples.shape[1]
+
+    def period(self, start: int, count: int) -> Array:
+        """Return the samples of one period, from this time on, less their own mean."""
+        samples = self.samples[:, start - self.first :][:, :count]
+        return samples - samples.mean(axis=1, keepdims=True) if self._dc else samples
 
     def symbols(self, grid: ResourceGrid, place: Place, phase_noise: Array | None = None) -> Array:
         """Return the frame's symbols (K, M, m)."""

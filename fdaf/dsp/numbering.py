@@ -1,4 +1,4 @@
-"""The known symbols of streamed frames. They carry the frame's number, so the nodes need no common clock.
+"""A frame's known symbols. They carry its number, so the nodes need no common clock, and a stale capture fails to lock.
 
 The preamble names the sender. The pilots are a stretch of one long cyclic sequence, which starts elsewhere in each
 frame. One correlation with that sequence therefore tries every number.
@@ -10,9 +10,9 @@ import numpy as np
 from scipy import fft
 
 from fdaf.arrays import Array
-from fdaf.dsp.streaming.grid import ResourceGrid, despread, spread
-from fdaf.dsp.streaming.kernels import kernels
-from fdaf.dsp.symbols import SENDER_SEED, Pilots, Sender, random_symbols
+from fdaf.dsp.grid import ResourceGrid, despread, spread
+from fdaf.dsp.kernels import kernels
+from fdaf.dsp.symbols import SENDER_SEED, Sender, random_symbols
 
 NUMBERS = 1 << 14  # after this many frames the pilots repeat
 _STRIDE = 4099  # so that a frame which is a few symbols late does not pass for its neighbour
@@ -23,21 +23,24 @@ class Numbering:
 
     def __init__(self, grid: ResourceGrid, sender: Sender, streams: int) -> None:
         frame, self._grid = grid.frame, grid
-        preamble = Pilots(frame, sender, 0, streams).symbols[:, : frame.preamble]
+        preamble = random_symbols(
+            np.random.default_rng([SENDER_SEED[sender]]), "qpsk", streams, frame.preamble
+        )
         self._sequence = random_symbols(
             np.random.default_rng([SENDER_SEED[sender], 4]), "qpsk", streams, NUMBERS
         )
-        self._twice = np.tile(self._sequence, 2).ravel()
+        length = NUMBERS + len(frame.known)
+        self._continued = self._sequence.take(range(length), axis=1, mode="wrap").ravel()
         self._places = grid.rank[:, grid.preamble :] - frame.preamble
         self._at = np.ascontiguousarray(
-            self._places[:, None] + 2 * NUMBERS * np.arange(streams)[:, None], np.uint32
+            self._places[:, None] + length * np.arange(streams)[:, None], np.uint32
         )
         self.preamble = np.ascontiguousarray(preamble[:, grid.rank[:, : grid.preamble]].swapaxes(0, 1))
         """(K, streams, count)"""
 
     def symbols(self, number: int) -> Array:
         """Return the known symbols (K, streams, count) of a frame."""
-        return kernels().appended(self.preamble, self._twice[number * _STRIDE % NUMBERS :], self._at)
+        return kernels().appended(self.preamble, self._continued[number * _STRIDE % NUMBERS :], self._at)
 
     def alone(self, preamble: Array) -> Array:
         """Return the symbols of a frame that holds these symbols as its preamble, and nothing else."""
@@ -71,5 +74,5 @@ class Numbering:
         return near + (number - near + NUMBERS // 2) % NUMBERS - NUMBERS // 2
 
 
-numbering_of = lru_cache(maxsize=16)(Numbering)
+numbering_of = lru_cache(maxsize=32)(Numbering)
 """Returns shared tables."""

@@ -9,10 +9,10 @@ from scipy import fft
 
 from fdaf.arrays import Array, dagger, identity
 from fdaf.dsp.canceller import Canceller
+from fdaf.dsp.grid import ResourceGrid, guarded, spread
+from fdaf.dsp.grid import despread as despread
 from fdaf.dsp.phase import phasor, track_phase
-from fdaf.dsp.screen import window_of
-from fdaf.dsp.streaming.grid import GUARD, RISE, TAPER, ResourceGrid, spread
-from fdaf.dsp.streaming.grid import despread as despread
+from fdaf.dsp.spectrum import window_of
 
 SEGMENT = 32  # samples that share one delay; at 50 ppm that errs by −67 dB
 TAPS, STEPS = 12, 2048
@@ -84,15 +84,24 @@ def bins(grid: ResourceGrid, window: Array, start: float, step: float, mean: Arr
 
     mean: (M,). phases: [rad] at every SEGMENT samples from the first to after the last; it is linear in between.
     """
-    segments, middle = len(phases) - 1, (SEGMENT - 1) / 2
+    if step == 1 and start == int(start):
+        body = window[:, int(start) : int(start) + grid.samples] - mean[:, None]
+    else:
+        body = _resampled(window - mean[:, None], start, step, len(phases) - 1)
+    if phases.any():
+        body *= phasor(-phases[:-1, None] - np.diff(phases)[:, None] * (np.arange(SEGMENT) / SEGMENT)).ravel()
+    spectrum = fft.fft(body, norm="forward", overwrite_x=True)
+    return np.ascontiguousarray(spectrum[:, grid.bins].swapaxes(0, 1) / grid.weights)
+
+
+def _resampled(window: Array, start: float, step: float, segments: int) -> Array:
+    middle = (SEGMENT - 1) / 2
     places = start + (SEGMENT * np.arange(segments) + middle) * step - middle
     whole = np.floor(places).astype(int)
     taps = interpolators()[np.rint((places - whole) * STEPS).astype(int)]
-    pieces = sliding_window_view(window - mean[:, None], SEGMENT + TAPS - 1, axis=1)[:, whole - BEFORE]
-    body = sum(taps[:, tap, None] * pieces[..., tap : tap + SEGMENT] for tap in range(TAPS))
-    turn = phases[:-1, None] + np.diff(phases)[:, None] * (np.arange(SEGMENT) / SEGMENT)
-    spectrum = fft.fft((body * phasor(-turn)).reshape(len(window), -1), norm="forward")
-    return np.ascontiguousarray(spectrum[:, grid.bins].swapaxes(0, 1) / grid.weights)
+    pieces = sliding_window_view(window, SEGMENT + TAPS - 1, axis=1)[:, whole - BEFORE]
+    body = np.sum([taps[:, tap, None] * pieces[..., tap : tap + SEGMENT] for tap in range(TAPS)], axis=0)
+    return body.reshape(len(window), -1)
 
 
 def block(grid: ResourceGrid, symbols: Array) -> tuple[Array, Array, Array]:
@@ -100,11 +109,8 @@ def block(grid: ResourceGrid, symbols: Array) -> tuple[Array, Array, Array]:
     body = np.zeros((symbols.shape[1], grid.frame.samples), np.complex64)
     body[:, grid.bins] = (spread(symbols) * grid.weights).swapaxes(0, 1)
     body = fft.ifft(body, norm="forward", overwrite_x=True)
-    samples = np.concatenate([body[:, -GUARD:], body, body[:, :GUARD]], axis=1)
-    samples[:, :TAPER] *= RISE
-    samples[:, -TAPER:] *= RISE[::-1]
     power = np.abs(body).astype(float) ** 2
-    return samples, power.max(axis=1), np.vecdot(power, power) / (power.sum(axis=1) + 1e-300)
+    return guarded(body), power.max(axis=1), np.vecdot(power, power) / (power.sum(axis=1) + 1e-300)
 
 
 def appended(first: Array, sequence: Array, places: Array) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft
 
 from fdaf.arrays import Array
+from fdaf.dsp.compiled.basics import kernel, solve
+from fdaf.dsp.grid import ResourceGrid
 from fdaf.dsp.phase import EVIDENCE, UNWRAP_BELOW, walk_tables
-from fdaf.dsp.streaming.compiled.basics import kernel, solve
-from fdaf.dsp.streaming.grid import ResourceGrid
-from fdaf.dsp.streaming.plain import CLEAR, LOADING, MISSING, Fit
+from fdaf.dsp.plain import CLEAR, LOADING, MISSING, Fit
 
 _STACK = "c8[:, :, ::1]"
 

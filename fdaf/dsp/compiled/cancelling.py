@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fdaf.arrays import Array
+from fdaf.dsp import plain
 from fdaf.dsp.canceller import Canceller
-from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.compiled.basics import kernel, solve
-from fdaf.dsp.streaming.plain import UNSENT
+from fdaf.dsp.compiled.basics import kernel, solve
+from fdaf.dsp.plain import UNSENT
 
 _TILE = 512  # samples, so that the filter's inputs and sums stay in the first-level cache
 _UNROLLED = 8

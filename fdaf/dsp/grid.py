@@ -1,7 +1,7 @@
-"""A streamed frame, as arrays (K, rows, m): for each sub-band and antenna, its m symbols or its m bins.
+"""A frame as arrays (K, rows, m): for each sub-band and antenna, its m symbols or its m bins.
 
-It is the frame of `fdaf.dsp.waveform`, continued by a guard on both sides. A period that starts anywhere inside the
-guards is thus whole. Their outer ends are tapered, so that a frame may follow the last a sample early or late.
+In a stream, the frame of `fdaf.dsp.waveform` is continued by a guard on both sides. A period that starts anywhere
+inside the guards is thus whole. Their outer ends are tapered, so that a frame may come a sample early or late.
 """
 
 from functools import cache, lru_cache, partial
@@ -27,12 +27,13 @@ class ResourceGrid:
 
     bins, frequencies: (K, m), of the frame's Fourier transform and in cycles per sample.
     known, payload: (K, count), the places of those symbols. rank: the place of each known one in `Frame.known`.
-    bursts: (bursts, 16), indices into the known symbols of all sub-bands in a row.
+    bursts: (bursts, count), indices into the known symbols of all sub-bands in a row. Each holds the pilots of
+        `burst_slots` slots, so many that it spans the band. In part of the band, a delay would pass for a phase.
     line: (bursts,), which turns their phases into a carrier offset. weights: (m,), on the bins of each sub-band.
     """
 
     def __init__(self, frame: Frame) -> None:
-        K, (positions, weights) = frame.subbands, frame.cells
+        K, (positions, weights) = frame.subbands, frame.spreading
         self.frame, self.period = frame, period_of(frame.symbols)
         self.subbands, self.length, self.samples = K, frame.symbols // K, frame.samples
         self.preamble = frame.preamble // K
@@ -46,7 +47,8 @@ class ResourceGrid:
             np.ascontiguousarray(np.nonzero(mask)[1].reshape(K, -1)) for mask in (is_known, ~is_known)
         )
         self.rank = np.searchsorted(frame.known, positions[is_known]).reshape(K, -1)
-        in_burst = np.flatnonzero(frame.known % SLOT < BURST).reshape(-1, BURST)
+        self.burst_slots = max(1, K // SLOT)
+        in_burst = np.flatnonzero(frame.known % SLOT < BURST).reshape(-1, BURST * self.burst_slots)
         self.bursts = np.argsort(self.rank.ravel())[in_burst]
         self.times = OVERSAMPLING * frame.middles[positions[0]].astype(float)
         self.burst_times = OVERSAMPLING * frame.middles[frame.known][in_burst].mean(axis=1)
@@ -77,6 +79,14 @@ class ResourceGrid:
         symbols.reshape(-1)[self.at_payload(rows)] = payload
         symbols.reshape(-1)[self.at_known(rows)] = known
         return symbols
+
+
+def guarded(body: Array) -> Array:
+    """Return one period (rows, n) between its two guards."""
+    samples = np.concatenate([body[:, -GUARD:], body, body[:, :GUARD]], axis=1)
+    samples[:, :TAPER] *= RISE
+    samples[:, -TAPER:] *= RISE[::-1]
+    return samples
 
 
 def spread(symbols: Array) -> Array:

@@ -10,11 +10,11 @@ from itertools import pairwise
 import numpy as np
 
 from fdaf.arrays import Array
-from fdaf.dsp.streaming import plain
-from fdaf.dsp.streaming.compiled.basics import kernel
-from fdaf.dsp.streaming.compiled.fourier import BACKWARD, FORWARD, planned, transformed
-from fdaf.dsp.streaming.grid import GUARD, RISE, TAPER, ResourceGrid
-from fdaf.dsp.streaming.plain import BEFORE, PEAKS, SEGMENT, SHORT_FFT, SPAN, STEPS, TAPS
+from fdaf.dsp import plain
+from fdaf.dsp.compiled.basics import kernel
+from fdaf.dsp.compiled.fourier import BACKWARD, FORWARD, planned, transformed
+from fdaf.dsp.grid import GUARD, RISE, TAPER, ResourceGrid
+from fdaf.dsp.plain import BEFORE, PEAKS, SEGMENT, SHORT_FFT, SPAN, STEPS, TAPS
 
 
 @kernel("f4(f4[::1])")

@@ -4,9 +4,9 @@ Numba keeps the machine code on disk, so only the first import is slow. A frame 
 NumPy's calls cost more than their arithmetic. Each function here is thus one loop.
 """
 
-from fdaf.dsp.streaming.compiled.cancelling import cancel, correction
-from fdaf.dsp.streaming.compiled.pilots import appended, fit, forwarded, turned
-from fdaf.dsp.streaming.compiled.samples import bins, block, despread, empty_band, levels
+from fdaf.dsp.compiled.cancelling import cancel, correction
+from fdaf.dsp.compiled.pilots import appended, fit, forwarded, turned
+from fdaf.dsp.compiled.samples import bins, block, despread, empty_band, levels
 
 __all__ = [
     "appended",

@@ -1,0 +1,135 @@
+"""Finds another system's bursts, from the spectrum near half the sample rate, which our frames leave empty.
+
+Nothing inside the signal's band can make a frame suspect, so the detector cannot pick those with a small error.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fdaf.arrays import Array
+from fdaf.dsp.faults import Burst
+from fdaf.dsp.kernels import kernels
+from fdaf.dsp.plain import SHORT_FFT, high_passes
+from fdaf.dsp.waveform import EDGE, OVERSAMPLING
+
+LEAKAGE = 1e-8  # of the signal's power, through the filters' side lobes
+CONTRAST = 2.4  # of the loudest span against the lower quartile
+# A burst shorter than a span must be this loud against that quartile, and against the signal.
+SPIKE, SPIKE_SHARE = 10.0, 0.03
+LOUDER = 3.0  # than clean frames allow, for a burst that fills a whole frame
+# Our own distortion repeats with a block, and a steady interferer is no burst: both give one level again and again.
+SAME_LEVEL, STEADY_CONTRAST = 3.0, 10.0  # the first in units of chance, which is 1/√looks
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """At one receiver: the captures that were screened, those that were hit, and their bursts' mean power."""
+
+    captures: int = 0
+    hit: int = 0
+    power: float = 0.0
+
+    def __add__(self, other: "Bursts") -> "Bursts":
+        return self._joined(other, 1)
+
+    def __sub__(self, earlier: "Bursts") -> "Bursts":
+        return self._joined(earlier, -1)
+
+    def _joined(self, other: "Bursts", sign: int) -> "Bursts":
+        hit, energy = self.hit + sign * other.hit, self.hit * self.power + sign * other.hit * other.power
+        return Bursts(self.captures + sign * other.captures, hit, energy / hit if hit else 0.0)
+
+
+class _Levels(NamedTuple):
+    """The powers on one antenna, each as it would count within the signal's band.
+
+    empty: the mean outside the band. usual, loudest: there, over a span. excess: that of an uneven stretch, or 0.
+    """
+
+    signal: float
+    empty: float
+    usual: float
+    loudest: float
+    excess: float
+
+
+class InterferenceDetector:
+    """Judges one receiver's frames. count: of all so far.
+
+    patience: after how many suspect frames of one level in a row that level counts as steady.
+    memory: with how many clean frames each is compared.
+    """
+
+    def __init__(self, patience: int, memory: int) -> None:
+        self.count, self._patience = Bursts(), patience
+        self._clean: deque[_Levels] = deque(maxlen=memory)
+        self._suspects: list[_Levels] = []
+
+    def forget(self) -> None:
+        """Drop what earlier frames have shown, since the gain or the band has changed."""
+        self._clean.clear()
+        self._suspects.clear()
+
+    def check(self, samples: Array, signal: float, wanted: float, offset: float = 0.0) -> None:
+        """Raise Burst if another system has sent into these samples.
+
+        samples: (M, n), less the relay's self-interference. signal: the power on one antenna, with it.
+        wanted: the power of what the frame is there for. offset: the largest CFO in them [cycles per sample].
+        """
+        leaked = _leakage(round(offset, 3)) * signal + 1e-35
+        empty, usual, steady, loudest, peak = (
+            float(power) / OVERSAMPLING for power in kernels().empty_band(samples, leaked)
+        )
+        excess = 0.0
+        if steady > CONTRAST * usual:
+            excess = loudest - usual
+        elif peak > max(SPIKE * usual, SPIKE_SHARE * wanted):
+            excess = peak - usual
+        seen = _Levels(signal, empty, usual, loudest, excess)
+        # Noise stays as it is, and distortion grows with the signal.
+        alike = [
+            one
+            for one in self._clean
+            if empty < LOUDER * (leaked + one.empty * max(1, signal / (one.signal + 1e-35)))
+        ]
+        self.count += Bursts(captures=1)
+        spread = 1 + SAME_LEVEL * (SHORT_FFT / samples.size) ** 0.5
+        if not ((excess or len(alike) < len(self._clean)) and self._stays_suspect(seen, spread)):
+            self._count_hit(self._suspects, seen)
+            self._clean, self._suspects = deque([*alike, seen], self._clean.maxlen), []
+            return
+        above_db = 10 * math.log10(loudest / min(one.usual for one in (seen, *self._clean)))
+        raise Burst(
+            f"bursts hit one frame after another, {above_db:.0f} dB above the noise floor. `testbed doctor` names a "
+            "quieter frequency; or raise measurement.retries"
+        )
+
+    def _stays_suspect(self, seen: _Levels, spread: float) -> bool:
+        self._suspects.append(seen)
+        if len(self._suspects) > self._patience:
+            self._count_hit([self._suspects.pop(0)], min(self._suspects, key=lambda one: one.empty))
+        levels = [one.empty for one in self._suspects]
+        return not (
+            len(levels) == self._patience
+            and max(levels) < spread * min(levels)
+            and all(one.loudest < STEADY_CONTRAST * one.usual for one in self._suspects)
+        )
+
+    def _count_hit(self, suspects: list[_Levels], quiet: _Levels) -> None:
+        """Count those that differ from a later, quiet frame. Others were the first frames of a new level."""
+        for one in suspects:
+            uneven = one.excess and (not quiet.excess or one.loudest > STEADY_CONTRAST * one.usual)
+            if uneven or one.empty > LOUDER * quiet.empty:
+                self.count += Bursts(0, 1, one.excess or one.empty - quiet.empty)
+
+
+@lru_cache(maxsize=32)
+def _leakage(offset: float) -> float:
+    """Return the share of a frame's power that reaches the empty spectrum's filters at this CFO."""
+    turns = np.outer(np.linspace(-EDGE, EDGE, 8 * SHORT_FFT) + offset, np.arange(SHORT_FFT))
+    return LEAKAGE + float(np.mean(np.sum(np.abs(np.exp(2j * np.pi * turns) @ high_passes()) ** 2, axis=1)))

@@ -1,1 +1,0 @@
-"""The signal processing of frames that are sent once, back to back, with a cyclic prefix."""

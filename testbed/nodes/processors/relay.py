@@ -1,0 +1,166 @@
+"""The relay takes its self-interference out of frame n to get r̃(n), and some frames later sends G r̃(n)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from fdaf.dsp.canceller import Cancellation
+from fdaf.dsp.kernels import kernels
+from fdaf.dsp.numbering import numbering_of
+from fdaf.dsp.probe import Probe
+from fdaf.dsp.symbols import Sender
+from fdaf.dsp.sync import Synchronised
+from fdaf.estimation.observation import Observation
+from fdaf.estimation.sounder import ProbeFit
+from fdaf.scheme import forwarding_delay
+from testbed.net import messages
+from testbed.nodes.processors import runaway
+from testbed.nodes.processors.base import Arrival, Incoming, Outgoing, Transmitter, power_of
+from testbed.nodes.processors.plan import Use
+from testbed.nodes.processors.receiving import Receiving
+from testbed.nodes.processors.self_interference import SelfInterferenceCanceller
+
+T = TypeVar("T")
+CATCH_UP_PASSES = 4
+CAUGHT_UP = 0.95  # the share of the pilots' error that a pass leaves, from which on no other follows
+
+
+class Relay(Receiving):
+    """It begins a design, and bridges a lost frame, with a filler. That keeps its loop near the steady state."""
+
+    def __init__(self, name: str, setup: messages.Prepare, transmitter: Transmitter) -> None:
+        super().__init__(name, setup, transmitter)
+        self.canceller = SelfInterferenceCanceller(setup, transmitter)
+
+    def begin(self, subbands: int, delay: int, seed: int, follow_terms: int = 0) -> None:
+        super().begin(subbands, delay, seed)
+        self.canceller.adapt_with(self.grid, follow_terms)
+        self._received: dict[int, Incoming] = {}
+        self._sent: dict[int, Outgoing] = {}
+
+    def checked(self, design: messages.Stage) -> Use:
+        antennas, K = self.antennas, design.subbands
+        G = self._matrix("G", design.matrix, K, antennas, antennas)
+        H_sr = self.link("source").response.in_subbands(self.grid_for(K).frame)
+        sends = self._matrix("the pilots' precoder", design.sends, K, antennas)
+        self.transmitter.check_power("the pilots' precoder", power_of(sends))
+        hears = self._matrix("the source's pilots", design.hears, K, H_sr.shape[-1])
+        self.transmitter.check_power("G", power_of(G @ H_sr @ hears))
+        return Use(design.design_id, design.scheme, G, sends, hears)
+
+    def process(self, number: int, arrival: Arrival) -> Incoming:
+        use, frame = self.plan.use_at(number), self._synchronised(number, arrival)
+        for _ in range(CATCH_UP_PASSES):
+            if not (
+                arrival.loopback
+                and self.canceller.adapt(number, frame, arrival.loopback)
+                and arrival.acquired
+            ):
+                break
+            # After a pause the channel may have moved far, so this frame is cancelled again with what it has shown.
+            arrival, before = replace(arrival, clean=arrival.loopback.cancelled(arrival.raw)), frame
+            frame = self._synchronised(number, arrival)
+            if (
+                np.vdot(frame.errors, frame.errors).real
+                > CAUGHT_UP * np.vdot(before.errors, before.errors).real
+            ):
+                break
+        own, trips = self._sent.get(number), 0
+        if own and own.use is use:
+            trips = 1 + (own.forwards.trips if own.forwards else 0)
+        cancelled = arrival.raw.power - arrival.clean.power
+        report = partial(self._report, use, number, frame, cancelled, self.canceller.cancellation)
+        self._received = _recent(self._received, number, self.delay)
+        self._received[number] = Incoming(use, frame, report, trips)
+        return self._received[number]
+
+    def _report(
+        self,
+        use: Use,
+        number: int,
+        frame: Synchronised,
+        cancelled: np.ndarray,
+        cancellation: Callable[[], Cancellation | None],
+        share: float,
+    ) -> messages.Received:
+        """A chain's power counts within the band. Outside it, cancelling changes nothing."""
+        power = np.mean(np.abs(frame.symbols) ** 2, axis=(0, 2)) + cancelled
+        change = self._change(use, number, frame, share)
+        return messages.Received(use.design_id, power, change=change, cancellation=cancellation())
+
+    def transmit(self, number: int) -> Outgoing | None:
+        """Raises Runaway, and from then on for every frame of that design."""
+        use = self.plan.use_at(number)
+        self._sent = _recent(self._sent, number, self.delay)
+        if use.sends is None or not use.is_turn_of("relay", number):
+            return None
+        if use.stopped:
+            raise runaway.Runaway(use.stopped)
+        incoming = self._received.get(number - forwarding_delay(use.scheme, self.delay))
+        if incoming is None or incoming.use is not use or use.matrix is None:
+            symbols = self._framed("relay", number, use.sends)
+            self._sent[number] = Outgoing(use, self._samples(symbols, None), symbols)
+            return self._sent[number]
+        known = numbering_of(self.grid, "relay", use.sends.shape[-1]).symbols(number)
+        symbols, chain_power = kernels().forwarded(
+            self.grid, use.matrix, incoming.frame.symbols, use.sends, known
+        )
+        try:
+            runaway.check_mean(chain_power, self.transmitter.power_limit)
+            samples = self._samples(symbols, chain_power)
+        except runaway.Runaway as fault:
+            use.stopped = str(fault)
+            raise
+        self._sent[number] = Outgoing(
+            use, samples, symbols, messages.Sent(use.design_id, chain_power), incoming
+        )
+        return self._sent[number]
+
+    def sent_symbols(self, number: int) -> np.ndarray | None:
+        """Return those of one of its last frames, unless it was silent."""
+        return self._sent[number].symbols if number in self._sent else None
+
+    def _samples(self, symbols: np.ndarray, chain_power: np.ndarray | None) -> np.ndarray:
+        """Return a frame's samples, levelled and clipped; or raise Runaway. chain_power: None for a filler."""
+        (block, peaks, levels), transmitter = kernels().block(self.grid, symbols), self.transmitter
+        peak = max(peaks.tolist())
+        if chain_power is not None and peak > runaway.PEAK * transmitter.power_limit:
+            runaway.check_peaks(peaks, chain_power, transmitter.power_limit)
+        if amplifiers := self.canceller.amplifiers:
+            for parts, scale in zip(block.view(np.float32), amplifiers.scales(levels), strict=True):
+                parts *= scale
+        return transmitter.clipped(block) if peak > transmitter.clips_at else block
+
+    def forget(self, sender: Sender) -> None:
+        super().forget(sender)
+        if sender == "relay":
+            self.canceller.forget()
+
+    def prepare_for(self, probe: Probe, pilots: int) -> None:
+        super().prepare_for(probe, pilots)
+        if probe.sender == "relay":
+            self.canceller.prepare_for(probe)
+
+    def estimate(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> messages.Sounded:
+        """A sounding of the self-interference channel also trains the canceller."""
+        if probe.sender == "relay":
+            return self.canceller.train(probe, arrival, fit)
+        return super().estimate(probe, arrival, fit)
+
+    def observe(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> Observation:
+        if probe.sender == "relay":
+            return self.canceller.observe(probe, arrival, fit)
+        return super().observe(probe, arrival, fit)
+
+    def _unexplained(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> np.ndarray:
+        if probe.sender == "relay":
+            return self.canceller.left_of(probe, arrival)
+        return super()._unexplained(probe, arrival, fit)
+
+
+def _recent(frames: dict[int, T], number: int, delay: int) -> dict[int, T]:
+    """Return the frames before this one that may still be needed."""
+    return {earlier: frame for earlier, frame in frames.items() if number - delay - 2 <= earlier < number}

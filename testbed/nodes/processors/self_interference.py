@@ -1,0 +1,174 @@
+"""The relay's self-interference canceller: trained by each sounding, and adapted by the frames in between."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from fdaf.dsp import canceller
+from fdaf.dsp.adaptation import Corrector, Trainer, widened
+from fdaf.dsp.canceller import Cancellation, Canceller
+from fdaf.dsp.compression import Amplifiers
+from fdaf.dsp.grid import ResourceGrid
+from fdaf.dsp.probe import Probe
+from fdaf.dsp.self_interference import delayed, has_phase_noise
+from fdaf.dsp.sync import Synchronised
+from fdaf.dsp.waveform import OVERSAMPLING
+from fdaf.estimation.channel import least_squares
+from fdaf.estimation.observation import Observation
+from fdaf.estimation.response import Response
+from fdaf.estimation.sounder import ProbeFit
+from testbed.errors import InputError
+from testbed.net import messages
+from testbed.nodes.processors import canceller_choice
+from testbed.nodes.processors.base import Arrival, Loopback, Transmitter
+from testbed.nodes.processors.canceller_choice import ONE_TAP
+
+# Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
+NOTABLE_LEAK = 0.1
+SURE_TAPS = 16  # from this length on, a filter that fits at the antennas also fits in the nulls
+
+
+class SelfInterferenceCanceller:
+    """Its structure is chosen by the first sounding. A transport lays `filter`'s prediction onto the samples.
+
+    fraction: of a sample, by which that prediction must be delayed. noisy_phase: whether its phase moves in a frame.
+    amplifiers: if they have been found to compress.
+    cancellation: works out what the last training has achieved, which must not hold a stream up.
+    """
+
+    def __init__(self, setup: messages.Prepare, transmitter: Transmitter) -> None:
+        self._setup, self._transmitter = setup, transmitter
+        self.fraction, self.noisy_phase = 0.0, False
+        self.amplifiers: Amplifiers | None = None
+        self.cancellation: Callable[[], Cancellation | None] = lambda: None
+        self._filter: Callable[[], Canceller | None] = lambda: None
+        self._sounded: messages.Sounded | None = None
+        self._prepared: dict[Probe, Trainer] = {}
+        self._corrector: Corrector | None = None
+        self._leak: float | None = None
+
+    @property
+    def filter(self) -> Canceller | None:
+        """None until the self-interference channel has been sounded."""
+        return self._filter()
+
+    def forget(self) -> None:
+        """Stop cancelling, since the relay no longer hears itself."""
+        self._filter = self.cancellation = lambda: None
+
+    def _take(self, trained: Canceller) -> None:
+        self._filter = lambda: trained
+
+    def prepare_for(self, probe: Probe) -> None:
+        """Work out ahead how to train on a frame that will come again and again, aligned only to a whole sample."""
+        self._prepared[probe] = Trainer(self._as_sent(probe), widened(self._structure))
+
+    def _as_sent(self, probe: Probe) -> np.ndarray:
+        return self._transmitter.clipped(probe.block)
+
+    def train(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> messages.Sounded:
+        """Fit the filter to a sounding frame of the relay's own, and return the channel."""
+        start = round(fit.place.start)
+        received, late = arrival.raw.period(start, probe.frame.samples), fit.place.start + fit.late - start
+        trained: Callable[[], Canceller]
+        if trainer := self._prepared.get(probe):
+            # It is fitted when it is first needed, since the controller is waiting for the estimates.
+            trained, moved_terms = cache(partial(trainer.fit, received)), 0
+            pilots = canceller_choice.equivalent_pilots(trainer.blank, probe)
+            self._filter, self.fraction = trained, 0.0
+        else:
+            moved_terms, received = self._moved_terms(probe, arrival), delayed(received, -late)
+            whole = self._fitted(probe, received, fit)
+            pilots = canceller_choice.equivalent_pilots(whole, probe)
+            self._filter = trained = lambda: whole
+            self.fraction, late = late - round(late), 0.0
+        if self._corrector:
+            self._corrector.centre_on(late)
+        self.cancellation = cache(lambda: self._cancellation(probe, received, late, trained(), moved_terms))
+        if self._leak:
+            pilots = probe.antennas / (probe.antennas / pilots + self._leak)
+        known = self._sounded.cancellation if trainer and self._sounded else self.cancellation()
+        self._sounded = messages.Sounded(self._response(probe, fit).terms, pilots, known)
+        return self._sounded
+
+    def _response(self, probe: Probe, fit: ProbeFit) -> Response:
+        """A flat channel is estimated from the L pilots, as in the paper."""
+        if not fit.response.flat or not probe.pilot_symbols:
+            return fit.response
+        return Response(least_squares(fit.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])[None])
+
+    def _fitted(self, probe: Probe, received: np.ndarray, fit: ProbeFit) -> Canceller:
+        """Train on one period that is aligned with the frame as sent, and judge what the filter leaves."""
+        sent, deciding = self._as_sent(probe), self._sounded is None
+        if deciding:
+            # A design with an antenna to spare steers into the channel's weakest mode. Faint echoes dominate there,
+            # and so does a misfit of the canceller that is too small to show at any one antenna.
+            steers = self._setup.loop_nulls and not fit.response.flat
+            fewest_taps = min(OVERSAMPLING * len(fit.response.terms), SURE_TAPS) if steers else 1
+            trained = canceller_choice.choose(self._setup, sent, received, fewest_taps)
+            self._structure = trained.structure
+        else:
+            trained = canceller.fit(sent, received, self._structure, cyclic=True)
+        if trained.structure == ONE_TAP:  # the paper's canceller: the estimate from the L pilots
+            H = least_squares(fit.symbols[:, probe.sounding], probe.symbols[:, probe.sounding])
+            trained = replace(trained, weights=H[:, :, None].astype(np.complex64))
+        if trained.structure.polynomial_order > 1:
+            self.amplifiers = Amplifiers.of(trained, sent)
+        left = received - trained.predict(sent, cyclic=True)
+        self.noisy_phase = has_phase_noise(received - left, left)
+        if deciding or self._leak:
+            leak = canceller_choice.leak(probe.frame.demodulate(left), probe)
+            self._leak = leak if leak > NOTABLE_LEAK or not deciding else None
+        return trained
+
+    def _cancellation(
+        self, probe: Probe, received: np.ndarray, late: float, trained: Canceller, moved_terms: int
+    ) -> Cancellation:
+        """late: the part of the delay that the filter has taken."""
+        sent, aligned = self._as_sent(probe), delayed(received, -late)
+        one_tap = least_squares(aligned, sent).astype(np.complex64) @ sent
+        left = received, aligned - one_tap, received - trained.predict(sent, cyclic=True)
+        before, after_one_tap, residual = (float(probe.frame.power(samples).mean()) for samples in left)
+        return Cancellation(trained.structure, before, after_one_tap, residual, moved_terms)
+
+    def _moved_terms(self, probe: Probe, arrival: Arrival) -> int:
+        """Return in how many terms the last filter clearly misses this test frame; 0 if it still fits."""
+        if not (self._sounded and arrival.loopback):
+            return 0
+        return canceller_choice.moved_terms(self.left_of(probe, arrival), probe, self._sounded.pilots)
+
+    def left_of(self, probe: Probe, arrival: Arrival) -> np.ndarray:
+        """Return the symbols that the canceller has left of one of the relay's test frames."""
+        if arrival.loopback is None:
+            raise InputError("the self-interference channel has not been sounded since the radio was tuned")
+        start = round(arrival.place.start)
+        return probe.frame.demodulate(
+            arrival.clean.period(start, probe.frame.samples), arrival.place.start - start
+        )
+
+    def observe(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> Observation:
+        """Return a test frame's signal before the canceller, with the error that no such canceller could remove."""
+        left, signal = (
+            self.left_of(probe, arrival),
+            Observation.of_probe(fit.symbols, probe, fit.response).signal,
+        )
+        if self._leak:
+            seen = Observation.of_probe(left, probe)
+        elif self._structure == ONE_TAP:
+            seen = Observation.of_frame(left, probe.symbols)
+        else:
+            seen = canceller_choice.beyond(self._structure, self._as_sent(probe), left, probe)
+        return replace(seen, signal=signal)
+
+    def adapt_with(self, grid: ResourceGrid, terms: int) -> None:
+        """terms: of the polynomial over the band that each frame adds to the filter; 0 keeps it as trained."""
+        self._corrector = Corrector(grid, self.filter.structure, terms) if terms and self.filter else None
+
+    def adapt(self, number: int, frame: Synchronised, loopback: Loopback) -> bool:
+        """Correct the filter from one of the source's frames, and tell whether it has been."""
+        if not (self._corrector and (old := self.filter) and (own := loopback.beside(number, frame.place))):
+            return False
+        self._take(self._corrector.corrected(old, frame, *own))
+        return True
