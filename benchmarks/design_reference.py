@@ -44,27 +44,26 @@ def spans(sizes):
 
 def self_interference(p, M):
     """Return what the relay's own transmission adds to its input, after cancellation."""
-    Qr = M + p.kappa_r * dg(M)
-    return (
-        p.kappa_r * p.H_rr @ dg(M) @ hermitian(p.H_rr) + error(p, "rr", Qr) + p.beta_r * dg(link(p, "rr", Qr))
-    )
+    distortion = p.kappa_r * dg(M) + p.phi_r * M
+    arriving = link(p, "rr", M + distortion)
+    return link(p, "rr", distortion) + error(p, "rr", M) + p.beta_r * dg(arriving) + p.psi_r * arriving
 
 
 def full_model(p, F, G):
     """Evaluate F and G, or stacks of them, with the best C. The loop is solved on all Nr² entries of M."""
     Nr, Mr = G.shape[-2:]
     Q = F @ hermitian(F)
-    Qs = Q + p.kappa_s * dg(Q)
+    Qs = Q + p.kappa_s * dg(Q) + p.phi_s * Q
     floor = (p.tx_floor_r or 0) * np.eye(Nr)
     M0 = link(p, "sr", Qs) + p.noise_r * np.eye(Mr) + link(p, "rr", floor)
     each = G[..., None, :, :]
     trip = each @ self_interference(p, np.eye(Nr * Nr).reshape(-1, Nr, Nr)) @ hermitian(each)
     trip = trip.reshape(*G.shape[:-2], Nr * Nr, Nr * Nr).mT
-    first = G @ (M0 + p.beta_r * dg(M0)) @ hermitian(G)
+    first = G @ (M0 + p.beta_r * dg(M0) + p.psi_r * M0) @ hermitian(G)
     M = np.linalg.solve(np.eye(Nr * Nr) - trip, first.reshape(*G.shape[:-2], -1, 1)).reshape(first.shape)
-    Qr = M + p.kappa_r * dg(M)
+    Qr = M + p.kappa_r * dg(M) + p.phi_r * M
     U = link(p, "sd", Qs) + link(p, "rd", Qr + floor) + np.diag(per_antenna(p, p.noise_d))
-    Y = U + per_antenna(p, p.beta_d) * dg(U)
+    Y = U + per_antenna(p, p.beta_d) * dg(U) + per_antenna(p, p.psi_d) * U  # only each user's block is read
     B = p.H_rd @ G @ p.H_sr @ F
     mse = rate = 0
     for rows, columns in zip(spans(p.antennas_per_user), spans(p.streams_per_user), strict=True):
@@ -73,7 +72,7 @@ def full_model(p, F, G):
         mse, rate = mse + trace(E).real, rate - np.linalg.slogdet(E)[1] / np.log(2)
     power_s, power_r = trace(Qs).real, trace(Qr).real
     transmitted = Qr.diagonal(0, -2, -1).real
-    received = (1 + p.beta_r) * (M0 + link(p, "rr", Qr)).diagonal(0, -2, -1).real
+    received = (1 + p.beta_r + p.psi_r) * (M0 + link(p, "rr", Qr)).diagonal(0, -2, -1).real
     loads = [power_s[..., None] / p.power_s, power_r[..., None] / p.power_r]
     if p.tx_chain_limit:
         loads.append(transmitted * p.tx_papr / p.tx_chain_limit)
@@ -102,7 +101,7 @@ def drifted(problem, rng):
 
 def saturating(problem, evaluation, share=0.6):
     """Add chain limits that the evaluated design exceeds."""
-    floor = (1 + problem.beta_r) * problem.noise_r
+    floor = (1 + problem.beta_r + problem.psi_r) * problem.noise_r
     return replace(
         problem,
         tx_papr=4.0,

@@ -15,6 +15,11 @@ def dg(X):
     return X.mean(-3, keepdims=True) * np.eye(X.shape[-1])
 
 
+def smeared(p, X):
+    """Narrow phase noise stays in its sub-band, and the rest spreads over all."""
+    return p.narrow_share * X + (1 - p.narrow_share) * X.mean(-3, keepdims=True)
+
+
 def trace(X):
     return X.trace(axis1=-2, axis2=-1)[..., None, None]
 
@@ -29,31 +34,32 @@ def link(p, name, Q):
 
 
 def self_interference(p, M):
-    Qr = M + p.kappa_r * dg(M)
-    return (
-        p.kappa_r * p.H_rr @ dg(M) @ hermitian(p.H_rr) + error(p, "rr", Qr) + p.beta_r * dg(link(p, "rr", Qr))
-    )
+    distortion = p.kappa_r * dg(M) + p.phi_r * smeared(p, M)
+    arriving = link(p, "rr", M + distortion)
+    received = p.beta_r * dg(arriving) + p.psi_r * smeared(p, arriving)
+    return link(p, "rr", distortion) + error(p, "rr", M) + received
 
 
 def full_model(p, F, G):
     """Evaluate F and G with the best C. The loop is solved on all K·Nr² entries of M at once."""
     K, Nr, Mr = G.shape
-    Qs = F @ hermitian(F) + p.kappa_s * dg(F @ hermitian(F))
+    Q = F @ hermitian(F)
+    Qs = Q + p.kappa_s * dg(Q) + p.phi_s * smeared(p, Q)
     floor = (p.tx_floor_r or 0) * np.eye(Nr)
     M0 = link(p, "sr", Qs) + p.noise_r * np.eye(Mr) + link(p, "rr", floor)
     size = K * Nr * Nr
     trip = (
         (G @ self_interference(p, np.eye(size).reshape(-1, K, Nr, Nr)) @ hermitian(G)).reshape(size, size).T
     )
-    first = G @ (M0 + p.beta_r * dg(M0)) @ hermitian(G)
+    first = G @ (M0 + p.beta_r * dg(M0) + p.psi_r * smeared(p, M0)) @ hermitian(G)
     M = np.linalg.solve(np.eye(size) - trip, first.ravel()).reshape(first.shape)
-    Qr = M + p.kappa_r * dg(M)
-    noise, beta = (
+    Qr = M + p.kappa_r * dg(M) + p.phi_r * smeared(p, M)
+    noise, beta, psi = (
         np.repeat(np.broadcast_to(value, len(p.antennas_per_user)), p.antennas_per_user)
-        for value in (p.noise_d, p.beta_d)
+        for value in (p.noise_d, p.beta_d, p.psi_d)
     )
     U = link(p, "sd", Qs) + link(p, "rd", Qr + floor) + np.diag(noise)
-    Y, B = U + beta * dg(U), p.H_rd @ G @ p.H_sr @ F
+    Y, B = U + beta * dg(U) + psi * smeared(p, U), p.H_rd @ G @ p.H_sr @ F
     mse = rate = row = column = 0
     for antennas, streams in zip(p.antennas_per_user, p.streams_per_user, strict=True):
         rows, columns = slice(row, row := row + antennas), slice(column, column := column + streams)
@@ -62,7 +68,7 @@ def full_model(p, F, G):
         )
         mse, rate = mse + trace(E).real.mean(), rate - np.linalg.slogdet(E)[1].mean() / np.log(2)
     transmitted = dg(Qr)[0].diagonal().real
-    received = (1 + p.beta_r) * dg(M0 + link(p, "rr", Qr))[0].diagonal().real
+    received = (1 + p.beta_r + p.psi_r) * dg(M0 + link(p, "rr", Qr))[0].diagonal().real
     power_s = trace(Qs).real.mean()
     loads = [power_s / p.power_s, transmitted.sum() / p.power_r]
     if p.tx_chain_limit:

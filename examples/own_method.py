@@ -19,7 +19,9 @@ def eigenbeams(problem):
     d = problem.streams  # With sub-bands every matrix is a stack, so count axes from the end.
     arrivals, _, from_source = np.linalg.svd(problem.H_sr)
     _, _, from_relay = np.linalg.svd(problem.H_rd)
-    F = from_source[..., :d, :].conj().mT * np.sqrt(problem.power_s / (1 + problem.kappa_s) / d)
+    F = from_source[..., :d, :].conj().mT * np.sqrt(
+        problem.power_s / (1 + problem.kappa_s + problem.phi_s) / d
+    )
     G = from_relay[..., :d, :].conj().mT @ arrivals[..., :d].conj().mT
     G *= np.sqrt(problem.power_r) / np.linalg.norm(G @ problem.H_sr @ F, axis=(-2, -1), keepdims=True)
     # The distortion loop adds to the relay's power, so Design.of scales a candidate down where it must.

@@ -44,6 +44,16 @@ def each_antenna(count: int) -> Array:
     return identity(count)[:, :, None] * identity(count).astype(complex)
 
 
+@lru_cache(maxsize=8)
+def hermitian_basis(size: int) -> Array:
+    """Return an orthonormal basis (size², size, size) of the Hermitian matrices. It begins with `each_antenna`."""
+    rows, columns = np.triu_indices(size, 1)
+    upper = identity(size)[rows, :, None] * identity(size)[columns, None, :] * np.sqrt(0.5)
+    basis = np.concatenate([each_antenna(size), upper + upper.mT, 1j * (upper - upper.mT)])
+    basis.flags.writeable = False
+    return basis
+
+
 def band_mean(values: Array, axes: int) -> Array:
     """Return the mean over a leading axis of sub-bands. Values with no more than `axes` axes are flat already."""
     return values.sum(0) / len(values) if values.ndim > axes else values

@@ -7,7 +7,7 @@ import numpy as np
 from fdaf.arrays import Array, band_mean, dagger, diagonal
 from fdaf.errors import UnstableDesign
 from fdaf.links import Network
-from fdaf.loop import Loop
+from fdaf.loop import loop_of
 from fdaf.model import Evaluation, steady_state
 from fdaf.problem import Problem
 
@@ -60,22 +60,22 @@ def scale_down(
 
     share: of each limit, that may be used. slack: by this share a scale may be lower than it need be.
     """
-    allowed, used = share * problem.power_s / (1 + problem.kappa_s), np.vdot(F, F).real / problem.subbands
+    allowed, used = share * problem.power_s / problem.tx_factor_s, np.vdot(F, F).real / problem.subbands
     if used > allowed:
         F = F * np.sqrt(allowed / used)
     network = network or Network.of(problem)
     signal = network.sr(F @ dagger(F))
-    loop = Loop(network.rr, G, np.array(np.broadcast_arrays(signal, network.idle_r)))
+    loop = loop_of(network.rr, G, np.array(np.broadcast_arrays(signal, network.idle_r)))
     from_signal, from_noise = loop.first
     tx_limit, rx_limit = chain_limits(problem)
 
     def transmit_load(relay: float) -> float:
-        chains = (1 + problem.kappa_r) * loop.chains(loop.settle(from_signal + from_noise, relay))[0]
+        chains = problem.tx_factor_r * loop.chains(loop.settle(from_signal + from_noise, relay))[0]
         return max(chains.sum() / problem.power_r, chains.max() / tx_limit) / share
 
     def receive_load(both: float) -> float:
         looped = loop.chains(loop.settle(both * from_signal + from_noise, both * relay))[1]
-        chains = both * band_mean(diagonal(signal), 1) + (1 + problem.beta_r) * looped
+        chains = both * band_mean(diagonal(signal), 1) + problem.rx_factor_r * looped
         return (chains / (rx_limit - network.idle_chain_power())).max() / share
 
     relay = _largest(transmit_load, min(1.0, share / loop.gain_or(0.5)), slack)

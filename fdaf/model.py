@@ -11,7 +11,7 @@ from fdaf.arrays import Array, band_mean, blocks, dagger, diagonal, identity, pr
 from fdaf.equivalents import equivalent
 from fdaf.errors import ProblemError, UnstableDesign
 from fdaf.links import Network
-from fdaf.loop import Loop
+from fdaf.loop import loop_of
 from fdaf.problem import Problem
 from fdaf.scheme import Scheme
 
@@ -106,7 +106,7 @@ def steady_state(
     network = network or Network.of(problem)
     Q = product(F, dagger(F))
     silent = network.silent_relay_input(Q)
-    loop = Loop(network.rr, G, silent[None])
+    loop = loop_of(network.rr, G, silent[None])
     if not loop.gain < 1:
         raise UnstableDesign(loop.gain)
     drives = loop.settle(loop.first[0])
@@ -118,12 +118,12 @@ def steady_state(
     gain = product(Ch, effective_channel(problem, F, G))
     E = product(product(Ch, Y), C) - gain - dagger(gain) + identity(problem.streams)
     errors = band_mean(diagonal(E), 1).tolist()
-    tx_chain_power = (1 + problem.kappa_r) * band_mean(diagonal(M), 1)
+    tx_chain_power = problem.tx_factor_r * band_mean(diagonal(M), 1)
     return Evaluation(
         mse=sum(errors),
         mse_per_user=tuple(sum(errors[own]) for own in blocks(problem.streams_per_user)),
         rate=rate(E, problem.streams_per_user),
-        power_s=(1 + problem.kappa_s) * float(np.vdot(F, F).real) / problem.subbands,
+        power_s=problem.tx_factor_s * float(np.vdot(F, F).real) / problem.subbands,
         power_r=sum(tx_chain_power.tolist()),
         loop_gain=loop.gain,
         C=C,
@@ -131,7 +131,7 @@ def steady_state(
         relay_covariance=M,
         received_covariance=Y,
         tx_chain_power=tx_chain_power,
-        rx_chain_power=band_mean(diagonal(silent), 1) + (1 + problem.beta_r) * loop.chains(drives)[1],
+        rx_chain_power=band_mean(diagonal(silent), 1) + problem.rx_factor_r * loop.chains(drives)[1],
     )
 
 

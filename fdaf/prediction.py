@@ -29,8 +29,8 @@ def interval(
     The prediction is a mean over the channels' estimation error, while a measurement sees one draw of that
     error, one true hardware and a finite frame. An unstable draw counts as an infinite MSE.
 
-    hardware_draws: plausible values of any of kappa_s, kappa_r, beta_r, beta_d, noise_r, noise_d and tx_floor_r,
-        each (n,), or (n, users) at the destination. Equal rows belong together.
+    hardware_draws: plausible values of any of kappa_s, kappa_r, beta_r, beta_d, phi_s, phi_r, psi_r, psi_d, noise_r,
+        noise_d and tx_floor_r, each (n,), or (n, users) at the destination. Equal rows belong together.
     symbol_kurtosis: E|s|⁴; 2 for Gaussian symbols, 1 for PSK.
     independent_errors: how many times a channel's error is drawn across the band, if not for every sub-band.
         An estimate that was smoothed over the sub-bands has only as many as its fit has terms.
@@ -55,8 +55,10 @@ def budget(
     `equalizer_bias` is what remains of the symbols: bias, and interference between streams and users.
     multipath: for links such as "sr", the share of the channel error that is variation inside each sub-band.
     ageing: likewise, the share that is the channel's change since it was sounded.
-    Only with each is there a part of its name, and `tx_floor` only if the problem has one.
+    Only with each is there a part of its name, and `tx_floor` only if the problem has one. Likewise `phase_noise_s`,
+    `phase_noise_r` and `phase_noise_d` are there for each node that has a φ or a ψ above 0.
     """
+    phase_noise = {"s": problem.phi_s, "r": problem.phi_r + problem.psi_r, "d": np.max(problem.psi_d)}
     shares = {
         key: given for key, given in (("multipath", multipath), ("ageing", ageing)) if given is not None
     }
@@ -84,13 +86,21 @@ def budget(
     if problem.tx_floor_r is not None:
         at_relay, at_destination = network.from_tx_floor(problem.tx_floor_r)
         parts["tx_floor"] = sum(
-            np.vecdot(onward, onward @ floor).real.sum()
-            for onward, floor in ((from_relay, at_relay), (Ch, at_destination))
+            _power(onward, floor) for onward, floor in ((from_relay, at_relay), (Ch, at_destination))
         )
+    common = {
+        "s": 0.0,
+        "r": problem.psi_r * parts["noise_r"],
+        "d": _power(Ch, np.diag(per_antenna(problem, problem.psi_d) * per_antenna(problem, problem.noise_d))),
+    }
     for name in LINKS:
         link, (transmitter, receiver) = getattr(network, name), list(name)
         onward = from_relay if receiver == "r" else Ch
-        intended, arriving, error = link.drives(Q if transmitter == "s" else M)
+        sent = Q if transmitter == "s" else M
+        if link.has_phase_noise:
+            for node, covariance in zip(name, link.phase_noise(sent), strict=True):
+                common[node] += _power(onward, covariance)
+        intended, arriving, error = link.drives(sent)
         parts[f"kappa_{transmitter}"] += np.vecdot(
             link.kappa * intended, row_power((onward @ link.H).mT)
         ).sum()
@@ -102,6 +112,13 @@ def budget(
             parts[key] += np.sum(errors * own.get(name, 0.0))
     if design.no_relay:
         parts |= {"kappa_s": parts["kappa_r"], "kappa_r": 0.0, "noise_r": 0.0}
+        common |= {"s": common["r"], "r": 0.0}
+    parts |= {f"phase_noise_{node}": part for node, part in common.items() if phase_noise[node]}
     return {
         key: max(float(value), 0.0) / design.scheme.slots / problem.subbands for key, value in parts.items()
     }
+
+
+def _power(onward: Array, covariance: Array) -> float:
+    """Return tr(onward covariance onwardᴴ), summed over the sub-bands."""
+    return float(np.vecdot(onward, onward @ covariance).real.sum())

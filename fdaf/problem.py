@@ -13,6 +13,7 @@ from fdaf.streams import MOST_SUBBANDS, check_streams
 from fdaf.words import counted
 
 LINKS = ("sr", "rr", "rd", "sd")
+DISTORTIONS = ("kappa_s", "kappa_r", "beta_r", "beta_d", "phi_s", "phi_r", "psi_r", "psi_d")
 _ABSENT: Any = None
 
 
@@ -25,12 +26,15 @@ class Problem:
 
     H_sr (Mr, Ns), H_rr (Mr, Nr), H_rd (Md, Nr), H_sd (Md, Ns): the estimated channels.
     Crx_*, Ctx_*: a channel's error is Crx^½ W Ctx^½ for white W. Zero and the identity if absent.
-    kappa_*, beta_*: transmit and receive distortion as power ratios (EVM squared).
+    kappa_*, beta_*: transmit and receive distortion as power ratios (EVM squared), independent on each chain.
+    phi_*, psi_*: the transmit and receive distortion that a radio's chains share, such as the phase noise
+        [rad²] of its synthesiser. 0 if absent.
+    narrow_share: the share of phi_* and psi_* that stays in its sub-band, from 0 to 1. The rest is white.
     noise_*: noise power on each antenna, above 0.
     power_*: the limit on a node's total transmit power.
     streams: d, over all users.
     user_antennas, user_streams: how the rows of H_rd and H_sd, and the streams, are shared among several
-        users; the streams evenly if not given. beta_d and noise_d may then hold a value for each user.
+        users; the streams evenly if not given. beta_d, psi_d and noise_d may then hold a value for each.
     tx_chain_limit, rx_chain_limit: the peak power of each relay chain, which the mean power times
         tx_papr or rx_papr must not exceed. Those two are 1 if not given.
     tx_floor_r: the noise that each of the relay's transmit chains sends at any power. None if absent.
@@ -66,6 +70,11 @@ class Problem:
     tx_papr: float = 1.0
     rx_papr: float = 1.0
     tx_floor_r: float | None = None
+    phi_s: float = 0.0
+    phi_r: float = 0.0
+    psi_r: float = 0.0
+    psi_d: float | tuple[float, ...] = 0.0
+    narrow_share: float = 0.0
 
     def __post_init__(self) -> None:
         self._check_channels()
@@ -106,6 +115,21 @@ class Problem:
         """`user_streams`, or the even share if that was not given."""
         users = len(self.antennas_per_user)
         return self.user_streams or (self.streams // users,) * users
+
+    @property
+    def tx_factor_s(self) -> float:
+        """1 + κs + φs: the power that the source sends, over the power that it means to send."""
+        return 1 + self.kappa_s + self.phi_s
+
+    @property
+    def tx_factor_r(self) -> float:
+        """1 + κr + φr: the same for the relay."""
+        return 1 + self.kappa_r + self.phi_r
+
+    @property
+    def rx_factor_r(self) -> float:
+        """1 + βr + ψr: the power in one of the relay's receive chains, over the power that arrives there."""
+        return 1 + self.beta_r + self.psi_r
 
     def _set(self, key: str, value: object) -> None:
         object.__setattr__(self, key, value)
@@ -157,12 +181,14 @@ class Problem:
         check_streams(self.antennas, self.antennas_per_user, self.streams_per_user)
 
     def _check_hardware(self) -> None:
-        for key in ("kappa_s", "kappa_r", "beta_r"):
+        for key in ("kappa_s", "kappa_r", "beta_r", "phi_s", "phi_r", "psi_r", "narrow_share"):
             self._set(key, validation.real(key, getattr(self, key), positive=False))
+        if self.narrow_share > 1:
+            raise ProblemError(f"narrow_share: a share lies from 0 to 1, and is not {self.narrow_share:g}")
         for key in ("noise_r", "power_s", "power_r", "tx_papr", "rx_papr"):
             self._set(key, validation.real(key, getattr(self, key), positive=True))
         users = len(self.antennas_per_user)
-        for key in ("beta_d", "noise_d"):
+        for key in ("beta_d", "psi_d", "noise_d"):
             values = validation.reals(key, getattr(self, key), positive=key == "noise_d")
             if len(values) not in (1, users):
                 raise ProblemError(
@@ -180,7 +206,7 @@ class Problem:
             self._set("tx_floor_r", floor := validation.real("tx_floor_r", self.tx_floor_r, positive=False))
             loop = row_power(self.H_rr) + diagonal(self.Crx_rr) * diagonal(self.Ctx_rr).sum(-1, keepdims=True)
             idle += floor * float(band_mean(loop, 1).max())
-        silent_peak = idle * (1 + self.beta_r) * self.rx_papr
+        silent_peak = idle * self.rx_factor_r * self.rx_papr
         if self.rx_chain_limit is not None and self.rx_chain_limit <= silent_peak * (1 + 1e-6):
             raise ProblemError(
                 f"rx_chain_limit: {self.rx_chain_limit:g} leaves no room for a signal, "

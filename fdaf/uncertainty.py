@@ -9,13 +9,16 @@ from fdaf.ageing import Ageing
 from fdaf.arrays import Array, complex_normal, dagger, diagonal, identity, row_power, square_root
 from fdaf.equivalents import equivalent
 from fdaf.errors import ProblemError
+from fdaf.links import same_radio
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Design
 
 _DRAWS = 400
 _FRAMES = 8 * _DRAWS
 _FEW_SUBBANDS = 32  # with more, half the draws will do
-_HARDWARE = ("kappa_s", "kappa_r", "beta_r", "beta_d", "noise_r", "noise_d", "tx_floor_r")
+_EACH_CHAIN = ("kappa_s", "kappa_r", "beta_r", "beta_d", "noise_r", "noise_d", "tx_floor_r")
+_PHASE_NOISE = ("phi_s", "phi_r", "psi_r", "psi_d")
+_HARDWARE = _EACH_CHAIN + _PHASE_NOISE
 _BATCH_ENTRIES = 2_000_000
 
 
@@ -37,13 +40,15 @@ def interval_of(
     problem, G = equivalent(problem, design.scheme, design.G)
     design = replace(design, G=G)
     if design.no_relay:  # the source stands in the relay's place
-        hardware["kappa_r"] = hardware["kappa_s"]
-        hardware |= dict.fromkeys(("kappa_s", "beta_r", "noise_r", "tx_floor_r"), np.zeros((_DRAWS, 1)))
+        hardware["kappa_r"], hardware["phi_r"] = hardware["kappa_s"], hardware["phi_s"]
+        absent = ("kappa_s", "phi_s", "beta_r", "psi_r", "noise_r", "tx_floor_r")
+        hardware |= dict.fromkeys(absent, np.zeros((_DRAWS, 1)))
         stands_for = {"rd": "sd"}
     basis, gains, _ = np.linalg.svd(G, full_matrices=False)
     basis = basis[..., : max(1, np.max(np.count_nonzero(gains > 1e-7 * gains.max(), axis=-1)))]
     rank, size = basis.shape[-1], max(*problem.antennas, problem.H_rd.shape[-2])
-    batch = max(1, _BATCH_ENTRIES // (K * (rank**4 + size * rank**2 + size**2)))
+    powers = size**2 if _is_wide(problem, hardware) else size
+    batch = max(1, _BATCH_ENTRIES // (K * (rank**4 + powers * rank**2 + powers**2)))
     followed = ageing is None or ageing.followed
     draws, moments = _DRAWS if K <= _FEW_SUBBANDS else _DRAWS // 2, []
     for first in range(0, draws, batch):
@@ -108,8 +113,15 @@ def _conditional_error(
     F, Ch, flat = design.F, dagger(design.C), problem.subbands == 1
     lead, rank = H["sr"].shape[:-2], basis.shape[-1]
     kappa_s, kappa_r, beta_r, beta_d, noise_r, noise_d, tx_floor = (
-        hardware[key] if flat else hardware[key][:, None] for key in _HARDWARE
+        hardware[key] if flat else hardware[key][:, None] for key in _EACH_CHAIN
     )
+    common = any(hardware[key].any() for key in _PHASE_NOISE)
+    phi_s, phi_r, psi_r, psi_d = (hardware[key].reshape(*kappa_s.shape, -1) for key in _PHASE_NOISE)
+    narrow = 1.0 if flat else problem.narrow_share
+
+    def smeared(covariance: Array) -> Array:
+        """Return the covariance of unit phase noise on a signal."""
+        return covariance if flat else narrow * covariance + (1 - narrow) * covariance.mean(-3, keepdims=True)
 
     def whole_band(powers: Array) -> Array:
         return powers if flat else powers.mean(-2, keepdims=True)
@@ -124,14 +136,33 @@ def _conditional_error(
     arriving += tx_floor * power["rr"].sum(-1)
     signal, loop = G @ at_relay, G @ H["rr"]
     first = signal @ dagger(signal) + _spread(G @ H["sr"], source_distortion)
+    if common:
+        source_phase_noise = phi_s * smeared(F @ dagger(F))
+        turned = _carried(H["sr"], source_phase_noise)
+        arriving += whole_band(diagonal(turned))
+        whole = at_relay @ dagger(at_relay) + turned + _spread(H["sr"], source_distortion)
+        whole += _spread(H["rr"], tx_floor) + noise_r[..., None] * identity(whole.shape[-1])
+        first += _carried(G, turned + psi_r * smeared(whole))
     first += _spread(G, noise_r + beta_r * arriving) + _spread(loop, tx_floor)
 
     # What the canceller misses carries the self-interference round as well.
     leak = G @ _times(uncancelled, basis)
-    trip = (leak[..., :, None, :, None] * leak.conj()[..., None, :, None, :]).reshape(*lead, rank**2, rank**2)
+    trip, looped = _outer(leak), _times(H["rr"], basis)
     distorted = kappa_r[..., None] * _outer_rows(basis)
-    received = beta_r[..., None] * (_outer_rows(_times(H["rr"], basis)) + power["rr"] @ distorted)
-    chains = [(_outer_rows(loop.mT).mT, distorted), (_outer_rows(G.mT).mT, received)]
+    # The white distortion follows the chains' powers, and with wide phase noise their correlations too.
+    rows, sent, rx_white, across = _outer_rows, distorted, beta_r[..., None], power["rr"]
+    if _is_wide(problem, hardware):
+        tx_white, rx_white = (
+            own[..., None] * identity(size).reshape(-1, 1) + (1 - narrow) * shared
+            for own, shared, size in ((kappa_r, phi_r, basis.shape[-2]), (beta_r, psi_r, G.shape[-1]))
+        )
+        rows, sent, across = _outer, tx_white * _outer(basis), _outer(H["rr"]).mean(1, keepdims=True)
+    arrives, spreads = rows(looped), rows(loop.mT).mT
+    if common:
+        phi, psi = narrow * phi_r, narrow * psi_r
+        trip += (phi + psi + phi * psi) * _outer(G @ looped)
+        arrives, spreads = (1 + phi) * arrives, (1 + psi) * spreads
+    chains = [(spreads, sent), (rows(G.mT).mT, rx_white * (arrives + across @ sent))]
     # A positive map is a contraction exactly if its sum over all trips keeps the identity positive definite.
     inputs = np.stack(np.broadcast_arrays(first, identity(rank)), axis=-1).reshape(*lead, rank**2, 2)
     X, witness = np.moveaxis(_all_trips(trip, chains, inputs), -1, 0)
@@ -145,6 +176,19 @@ def _conditional_error(
     through, interference = Ch @ relayed, Ch @ direct
     bias = through @ signal - identity(problem.streams)
     E = bias @ dagger(bias) + interference @ dagger(interference)
+    if common:
+        turned = _carried(H["rd"], phi_r * smeared(_carried(basis, X))) + _carried(
+            H["sd"], source_phase_noise
+        )
+        arriving += whole_band(diagonal(turned))
+        whole = (
+            _carried(relayed, X)
+            + direct @ dagger(direct)
+            + turned
+            + noise_d[..., None] * identity(Ch.shape[-1])
+        )
+        whole += _spread(H["rd"], relay_distortion) + _spread(H["sd"], source_distortion)
+        E += _carried(Ch, turned + psi_d * same_radio(problem) * smeared(whole))
     E += through @ (X - signal @ dagger(signal)) @ dagger(through) + _spread(Ch, noise_d + beta_d * arriving)
     E += _spread(Ch @ H["rd"], relay_distortion) + _spread(Ch @ H["sd"], source_distortion)
 
@@ -153,6 +197,12 @@ def _conditional_error(
     variance += (kurtosis - 2) * ((row_power(bias.mT) + row_power(interference.mT)) ** 2).sum(-1)
     mean, variance = (values.reshape(lead[0], -1).mean(1) for values in (diagonal(E).sum(-1), variance))
     return mean, variance, stable
+
+
+def _is_wide(problem: Problem, hardware: Mapping[str, Array]) -> bool:
+    """Tell whether the relay has phase noise that spreads over several sub-bands."""
+    at_relay = bool(hardware["phi_r"].any() or hardware["psi_r"].any())
+    return at_relay and problem.subbands > 1 and problem.narrow_share < 1
 
 
 def _all_trips(trip: Array, chains: list[tuple[Array, Array]], inputs: Array) -> Array:
@@ -190,6 +240,18 @@ def _apply(matrix: Array, vector: Array) -> Array:
 def _spread(matrix: Array, variances: Array) -> Array:
     """Return the covariance of matrix @ z, for independent entries of z."""
     return (matrix * variances[..., None, :]) @ dagger(matrix)
+
+
+def _carried(matrix: Array, covariance: Array) -> Array:
+    """Return the covariance of matrix @ z, given that of z."""
+    return matrix @ covariance @ dagger(matrix)
+
+
+def _outer(matrix: Array) -> Array:
+    """Return the matrix that maps X to matrix @ X @ matrixᴴ, both flattened."""
+    *lead, rows, columns = matrix.shape
+    entries = matrix[..., :, None, :, None] * matrix.conj()[..., None, :, None, :]
+    return entries.reshape(*lead, rows**2, columns**2)
 
 
 def _outer_rows(matrix: Array) -> Array:

@@ -85,6 +85,8 @@ def _semidefinite(key: str, array: Array, scale: Array) -> Array:
 
 def reals(key: str, value: Any, *, positive: bool) -> tuple[float, ...]:
     """Return a number, row or column as a tuple of non-negative, or positive, floats."""
+    if isinstance(value, float) and (0 < value < np.inf or (value == 0 and not positive)):
+        return (float(value),)
     array = _numbers(key, value)
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise ProblemError(f"{key}: has shape {array.shape}, but must be a number")
@@ -99,8 +101,6 @@ def reals(key: str, value: Any, *, positive: bool) -> tuple[float, ...]:
 
 def real(key: str, value: Any, *, positive: bool) -> float:
     """Return one non-negative, or positive, float."""
-    if isinstance(value, float) and 0 < value < np.inf:
-        return float(value)
     values = reals(key, value, positive=positive)
     if len(values) != 1:
         raise ProblemError(f"{key}: must be one number, not {len(values)}")

@@ -37,7 +37,7 @@ class PowerLimits:
             self.forms = np.concatenate([self.forms, (forms.T / ((1 - MARGIN) * limit * K)).T])
 
         if tx_limit < problem.power_r:
-            add(0.0, (1 + problem.kappa_r) * everywhere(each_antenna(Nr)), tx_limit)
+            add(0.0, problem.tx_factor_r * everywhere(each_antenna(Nr)), tx_limit)
         if interference is not None:
             add(0.0, (dagger(problem.H_rr) @ problem.H_rr)[None], interference)
         self._separate = len(self.forms)

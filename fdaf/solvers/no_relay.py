@@ -28,7 +28,7 @@ def design(problem: Problem, task: Task) -> Solution:
     # With one transmitter, more power never does harm.
     F = (
         F
-        * np.sqrt((1 - MARGIN) * problem.power_s / (1 + problem.kappa_s) * problem.subbands)
+        * np.sqrt((1 - MARGIN) * problem.power_s / problem.tx_factor_s * problem.subbands)
         / np.linalg.norm(F)
     )
     G = np.zeros((*bands, Nr, Mr), complex)

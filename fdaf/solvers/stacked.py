@@ -34,8 +34,8 @@ class Stacked:
         self.columns = blocks(problem.streams_per_user)
         self.N, self.M = N, M = max(self.transmitters), max(self.receivers)
         self.powers = (
-            (1 - MARGIN) * problem.power_s / (1 + problem.kappa_s),
-            (1 - MARGIN) * problem.power_r / (1 + problem.kappa_r),
+            (1 - MARGIN) * problem.power_s / problem.tx_factor_s,
+            (1 - MARGIN) * problem.power_r / problem.tx_factor_r,
         )
         self.links: list[tuple[CovarianceMap, CovarianceMap]] = [(network.sr, network.rr)]
         floors = [network.floor_r]
@@ -70,17 +70,20 @@ class Stacked:
 
     @cached_property
     def coupling(self) -> tuple[Array, Array]:
-        """The rest of K, for several sub-bands: from XXᴴ to each chain's power, and from their means to Σ."""
-        N, M, K = self.N, self.M, self.problem.subbands
-        chains = 2 * N + len(self.floor) * M
+        """The rest of K, for several sub-bands: from XXᴴ to the powers that couple them, and from their means to Σ."""
+        N, K = self.N, self.problem.subbands
+        sent = [link.coupled()[0] for link in self.links[0]]
+        spans = blocks([*sent, *(links[0].coupled()[1] for links in self.links)])
+        chains = spans[-1].stop
         gather = np.zeros((chains, K, 2, N, N), complex)
         spread = np.zeros((chains, K, *self.floor.shape), complex)
         for k, m in enumerate(self.receivers):
             for h, n in enumerate(self.transmitters):
                 forms, responses = self.links[k][h].coupling()
-                own = np.array([*range(h * N, h * N + n), *range(2 * N + k * M, 2 * N + k * M + m)])
+                own = np.r_[spans[h], spans[2 + k]]
                 # The receive chains count in units of their noise, and the transmit chains of their limit.
-                units = np.array([self.powers[h]] * n + [self.floor[k, 0, 0]] * m)[:, None, None, None]
+                units = np.repeat([self.powers[h], self.floor[k, 0, 0]], self.links[k][h].coupled())
+                units = units[:, None, None, None]
                 gather[own, :, h, :n, :n] = forms.mT * (self.powers[h] / units)
                 spread[own, :, k, :m, :m] = responses * units
         return gather.reshape(chains, K, -1).transpose(1, 2, 0), spread.reshape(chains, K, -1).swapaxes(0, 1)

@@ -34,6 +34,21 @@ def paper(seed=0, **setting):
     return draw_problem(np.random.default_rng(seed), **setting)
 
 
+def with_phase_noise(problem, seed, terms=("phi_s", "phi_r", "psi_r", "psi_d")):
+    """Give these terms values that all differ, and a share of narrow phase noise of none, all or some."""
+    rng = np.random.default_rng([seed, 1])
+    sizes = {"psi_d": len(problem.antennas_per_user)}
+    levels = {key: 10 ** rng.uniform(-3.5, -1.5, sizes.get(key)) for key in terms}
+    return replace(problem, **levels, narrow_share=rng.choice([0, 1, rng.random()]))
+
+
+def varied(seed):
+    """Return an uneven problem with no phase noise, all four terms of it, or some."""
+    terms = np.array(["phi_s", "phi_r", "psi_r", "psi_d"])
+    chosen = np.random.default_rng([seed, 2]).random(4) < seed % 3 / 2
+    return with_phase_noise(uneven(seed), seed, terms[chosen].tolist())
+
+
 def arbitrary_design(problem, seed, loop_gain=0.5):
     """Return a random F, and a random G with this loop gain."""
     rng, (Ns, Mr, Nr) = np.random.default_rng(seed), problem.antennas

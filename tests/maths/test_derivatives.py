@@ -16,7 +16,7 @@ from fdaf.solvers.pdd.loops import cold_starts
 from fdaf.solvers.reduced import Reduced
 from fdaf.solvers.stacked import Stacked
 from fdaf.solvers.step import nonnegative_minimum
-from tests.maths.problems import arbitrary_design, paper, seeds, uneven
+from tests.maths.problems import arbitrary_design, paper, seeds, varied
 
 objectives = st.sampled_from(["mse", "rate"])
 
@@ -35,7 +35,7 @@ def two_points(problem):
 
 @given(seeds, objectives)
 def test_the_reduced_form_is_the_model_and_always_stable(seed, objective):
-    reduced = Reduced(Stacked(problem := uneven(seed)), objective)
+    reduced = Reduced(Stacked(problem := varied(seed)), objective)
     point = reduced.at(two_points(problem)[0])
     truth = full_model(problem, *reduced.matrices(point))
     assert truth.loop_gain < 1
@@ -47,7 +47,7 @@ def test_the_reduced_form_is_the_model_and_always_stable(seed, objective):
 
 @given(seeds, objectives)
 def test_the_reduced_forms_gradient_and_hessian(seed, objective):
-    reduced = Reduced(Stacked(problem := uneven(seed)), objective)
+    reduced = Reduced(Stacked(problem := varied(seed)), objective)
     X, direction = two_points(problem)
 
     def gradient(X):
@@ -70,7 +70,7 @@ def test_the_benchmarks_rival_has_the_right_gradient():
 
 @given(seeds)
 def test_the_limits_forms_give_the_true_loads(seed):
-    problem = uneven(seed)
+    problem = varied(seed)
     problem = saturating(problem, fdaf.evaluate(problem, *arbitrary_design(problem, seed)))
     stacked = Stacked(problem)
     reduced, limits = Reduced(stacked, "mse"), PowerLimits(stacked)
@@ -81,7 +81,7 @@ def test_the_limits_forms_give_the_true_loads(seed):
 
 @given(seeds, st.floats(0.1, 1e4), st.booleans())
 def test_any_design_is_scaled_into_the_limits_and_no_further(seed, loop_gain, saturation):
-    problem = uneven(seed)
+    problem = varied(seed)
     if saturation:
         problem = saturating(problem, fdaf.evaluate(problem, *arbitrary_design(problem, seed, 0.1)))
     F, G = arbitrary_design(problem, seed, loop_gain)
@@ -95,7 +95,7 @@ def test_any_design_is_scaled_into_the_limits_and_no_further(seed, loop_gain, sa
 @settings(max_examples=20)
 @given(seeds, objectives)
 def test_the_lifted_form_is_the_model_and_has_these_derivatives(seed, objective):
-    stacked, rng = Stacked(uneven(seed)), np.random.default_rng(seed)
+    stacked, rng = Stacked(varied(seed)), np.random.default_rng(seed)
     design = cold_starts(stacked, objective, None)[0]
     lifted = Lifted(stacked, objective, design)
     assert np.abs(lifted.residual(lifted.start)).max() < 1e-9

@@ -14,7 +14,7 @@ from fdaf.arrays import complex_normal, dagger
 from fdaf.links import Network
 from fdaf.model import equalizer, rate
 from fdaf.problem import LINKS
-from tests.maths.problems import CASES, arbitrary_design, case, in_units, paper, seeds, uneven
+from tests.maths.problems import CASES, arbitrary_design, case, in_units, paper, seeds, uneven, varied
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -27,7 +27,7 @@ def test_reproduces_the_reference_probe(name):
 
 @given(seeds, st.floats(0.01, 0.99))
 def test_agrees_with_the_equations_written_out(seed, loop_gain):
-    problem = uneven(seed)
+    problem = varied(seed)
     F, G = arbitrary_design(problem, seed, loop_gain)
     ours, theirs = fdaf.evaluate(problem, F, G), full_model(problem, F, G)
     for figure in ("mse", "rate", "power_s", "power_r", "loop_gain", "tx_chain_power", "rx_chain_power"):
@@ -50,7 +50,7 @@ def test_the_relays_units_do_not_matter_with_one_stream():
 
 @given(seeds, st.floats(1.001, 100))
 def test_an_unstable_design_has_no_mse(seed, loop_gain):
-    problem = uneven(seed)
+    problem = varied(seed)
     with pytest.raises(fdaf.UnstableDesign, match="scale G down") as caught:
         fdaf.evaluate(problem, *arbitrary_design(problem, seed, loop_gain))
     assert caught.value.loop_gain == pytest.approx(loop_gain)
@@ -58,7 +58,7 @@ def test_an_unstable_design_has_no_mse(seed, loop_gain):
 
 @given(seeds)
 def test_no_other_equalizer_does_better(seed):
-    problem = uneven(seed)
+    problem = varied(seed)
     F, G = arbitrary_design(problem, seed)
     best = fdaf.evaluate(problem, F, G)
     assert_allclose(equalizer(problem, F, G, best.received_covariance), best.C)
@@ -68,7 +68,7 @@ def test_no_other_equalizer_does_better(seed):
 
 @given(seeds, st.sampled_from(LINKS))
 def test_a_link_its_adjoint_and_its_tensor_are_one_map(seed, name):
-    link, rng = getattr(Network.of(uneven(seed)), name), np.random.default_rng(seed)
+    link, rng = getattr(Network.of(varied(seed)), name), np.random.default_rng(seed)
     W, Q = (root @ dagger(root) for root in (complex_normal(rng, n, n) for n in link.H.shape))
     assert_allclose(np.trace(link.adjoint(W) @ Q), np.trace(W @ link(Q)), rtol=1e-10)
     by_formula = link(Q)

@@ -11,14 +11,14 @@ import fdaf
 from fdaf.arrays import complex_normal, square_root
 from fdaf.prediction import budget, interval
 from fdaf.problem import LINKS
-from tests.maths.problems import arbitrary_design, paper, seeds, uneven
+from tests.maths.problems import arbitrary_design, paper, seeds, varied
 
 PERFECT_ESTIMATES = {f"Crx_{link}": None for link in LINKS}
 
 
 @given(seeds, st.floats(0.01, 0.99))
 def test_the_budget_of_any_design_sums_to_its_mse(seed, loop_gain):
-    problem = uneven(seed)
+    problem = varied(seed)
     F, G = arbitrary_design(problem, seed, loop_gain)
     C = fdaf.evaluate(problem, F, G).C * (0.7 + 0.2j)
     evaluation = fdaf.evaluate(problem, F, G, C)

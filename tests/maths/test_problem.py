@@ -8,12 +8,12 @@ from hypothesis import given
 from numpy.testing import assert_array_equal
 
 from fdaf import Problem, ProblemError
-from tests.maths.problems import paper, seeds, uneven
+from tests.maths.problems import paper, seeds, varied
 
 
 @given(seeds)
 def test_survives_a_trip_through_arrays(seed):
-    problem = uneven(seed)
+    problem = varied(seed)
     again = Problem.from_arrays(problem.to_arrays() | {"note": "ignored"})
     for key in Problem.KEYS:
         assert_array_equal(getattr(again, key), getattr(problem, key), err_msg=key)
@@ -30,6 +30,11 @@ def test_survives_a_trip_through_arrays(seed):
         ({"Ctx_rd": -np.eye(4)}, "Ctx_rd: a covariance must be positive semidefinite"),
         ({"kappa_s": -40}, "kappa_s: .* not in dB"),
         ({"beta_r": "small"}, "beta_r: must be numeric"),
+        ({"phi_s": -40}, "phi_s: .* not in dB"),
+        ({"phi_r": np.inf}, "phi_r: contains NaN or infinity"),
+        ({"psi_r": (1e-4, 1e-3)}, "psi_r: must be one number"),
+        ({"psi_d": (1e-4, 1e-3)}, "psi_d: has 2 values for 1 user"),
+        ({"narrow_share": 1.5}, "narrow_share: .* from 0 to 1"),
         ({"noise_r": 0}, "noise_r: must be above 0"),
         ({"power_s": 1j}, "power_s: must be real"),
         ({"noise_d": (1, 2)}, "noise_d: has 2 values for 1 user"),

@@ -22,7 +22,7 @@ from fdaf.solvers.pdd.lifted import Lifted
 from fdaf.solvers.pdd.loops import cold_starts
 from fdaf.solvers.reduced import Reduced
 from fdaf.solvers.step import Coupled, Damped
-from tests.maths.problems import arbitrary_design, paper, seeds, uneven
+from tests.maths.problems import arbitrary_design, paper, seeds, varied
 from tests.maths.test_derivatives import objectives, real, slope
 from tests.support import reference
 
@@ -42,7 +42,7 @@ def case(name):
 
 def selective(seed, count):
     """Return an uneven problem in which every matrix differs from one sub-band to the next."""
-    flat, rng, arrays = uneven(seed), np.random.default_rng(seed), {}
+    flat, rng, arrays = varied(seed), np.random.default_rng(seed), {}
     for key in MATRICES:
         matrix = getattr(flat, key)
         mixing = complex_normal(rng, count, len(matrix), len(matrix)) / np.sqrt(len(matrix))
@@ -74,7 +74,7 @@ def test_the_model_is_the_plain_one(seed, count, loop_gain):
 @settings(max_examples=15)
 @given(seeds, counts)
 def test_equal_sub_bands_are_the_flat_model(seed, count):
-    flat = uneven(seed)
+    flat = varied(seed)
     F, G = arbitrary_design(flat, seed)
     wide = replace(flat, **{key: repeated(getattr(flat, key), count) for key in MATRICES})
     one, many = fdaf.Design.of(flat, F, G), fdaf.Design.of(wide, repeated(F, count), repeated(G, count))
