@@ -1,6 +1,7 @@
 """The three roles' frame processors, joined by matrices in place of radios."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -142,6 +143,24 @@ def test_a_frame_of_another_number_is_not_received(link):
     window = link.window(link.H_sr @ link.source.transmit(FIRST).samples)
     with pytest.raises((NoFrame, Gap)):
         link.relay.process(FIRST + 1, Arrival(window, window, Place(GUARD)))
+
+
+def test_a_wrong_phase_of_the_self_interference_is_mended_from_the_pilots(link):
+    link.load()
+    sent, own = link.source.transmit(FIRST), 3 * link.H_rr @ link.relay.transmit(FIRST).samples
+    raw = link.window(link.H_sr @ sent.samples + own)
+    clean = Window(raw.samples - np.complex64(np.exp(0.02j)) * own, 0)
+    loopback = SimpleNamespace()  # the canceller does not adapt, so nothing is asked of it
+    left = [
+        np.mean(
+            np.abs(
+                link.relay.process(FIRST, Arrival(raw, clean, Place(GUARD), acquired, loopback)).frame.errors
+            )
+            ** 2
+        )
+        for acquired in (False, True)
+    ]
+    assert (left[0] > 30 * NOISE, left[1]) == (True, pytest.approx(NOISE, rel=0.15))
 
 
 def test_a_design_takes_over_at_its_frame(link):

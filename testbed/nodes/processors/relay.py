@@ -12,7 +12,8 @@ from fdaf.dsp.kernels import kernels
 from fdaf.dsp.numbering import numbering_of
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Sender
-from fdaf.dsp.sync import Synchronised
+from fdaf.dsp.sync import SIGNIFICANT, Synchronised
+from fdaf.dsp.window import Window
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.sounder import ProbeFit
 from fdaf.scheme import forwarding_delay
@@ -53,6 +54,13 @@ class Relay(Receiving):
 
     def process(self, number: int, arrival: Arrival) -> Incoming:
         use, frame = self.plan.use_at(number), self._synchronised(number, arrival)
+        if (
+            arrival.acquired
+            and arrival.loopback
+            and self.setup.sync.phase
+            and (turned := self._turned(arrival, frame))
+        ):
+            arrival, frame = turned, self._synchronised(number, turned)
         for _ in range(CATCH_UP_PASSES):
             if not (
                 arrival.loopback
@@ -76,6 +84,20 @@ class Relay(Receiving):
         self._received = _recent(self._received, number, self.delay)
         self._received[number] = Incoming(use, frame, report, trips)
         return self._received[number]
+
+    def _turned(self, arrival: Arrival, frame: Synchronised) -> Arrival | None:
+        """Return the samples with the self-interference taken out at a better phase, if the pilots show one.
+
+        A search finds that phase under the source's signal. Once that is known and gone, it shows far more clearly.
+        """
+        own = Window(arrival.raw.centred - arrival.clean.centred, arrival.raw.first)
+        symbols = kernels().turned(own.symbols(self.grid, frame.place), frame.phase)
+        known = symbols.take(self.grid.at_known(self.antennas))
+        across = np.vecdot(known, frame.errors, axis=1).imag.astype(float)
+        if not abs(across.sum()) > SIGNIFICANT * np.linalg.norm(across):
+            return None
+        turn = np.complex64(np.exp(1j * across.sum() / np.vdot(known, known).real) - 1)
+        return replace(arrival, clean=Window(arrival.clean.centred - turn * own.samples, own.first))
 
     def _report(
         self,
