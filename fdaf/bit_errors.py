@@ -2,6 +2,7 @@
 
 Other streams and the direct link carry QAM too. They are bounded, and a Gaussian in their place would overstate
 the rate many times, so their true distribution is used. Noise, distortion and channel error are Gaussian.
+Phase noise turns a symbol, so the error that it adds on one axis grows with the symbol's level on the other.
 """
 
 import numpy as np
@@ -32,10 +33,13 @@ def predicted_ber(problem: Problem, design: Design, modulation: str) -> float:
     discrete = np.concatenate([wanted - identity(d), direct], axis=-1).reshape(-1, 2 * d)
     gaussian = diagonal(design.evaluation.error_covariance).ravel() - np.vecdot(discrete, discrete).real
     rates, grid = [], _GRID if problem.subbands == 1 else _COARSE_GRID
+    turning, squares = _phase_variances(problem, design), symbols.levels(modulation) ** 2
     for row, gain in enumerate(wanted.diagonal(0, -2, -1).ravel()):
         if abs(gain) > _SILENT:
-            deviation = np.sqrt(max(gaussian[row], _SILENT) / 2) / abs(gain)
-            rates.append(_stream_ber(np.delete(discrete[row], row % d) / gain, deviation, modulation, grid))
+            phase = turning[row % d]
+            circular = max(gaussian[row] - phase * abs(gain) ** 2, _SILENT) / 2 / abs(gain) ** 2
+            deviations = np.sqrt(circular + (phase * squares[: len(squares) // 2] if phase else np.zeros(1)))
+            rates.append(_stream_ber(np.delete(discrete[row], row % d) / gain, deviations, modulation, grid))
         else:
             rates.append(0.5)
     return float(np.mean(rates))
@@ -48,8 +52,18 @@ def _transfers(problem: Problem, design: Design) -> tuple[Array, Array]:
     return Ch @ effective_channel(problem, design.F, G), Ch @ problem.H_sd @ design.F
 
 
-def _stream_ber(interferers: Array, deviation: float, modulation: str, grid: int) -> float:
-    """interferers: the other symbols' complex gains. deviation: of the Gaussian rest on one axis.
+def _phase_variances(problem: Problem, design: Design) -> Array:
+    """Return the variance of the phase by which each stream's symbols are turned on their way.
+
+    Wide phase noise mixes the symbols of many sub-bands, and so counts as Gaussian noise.
+    """
+    p, _ = equivalent(problem, design.scheme, design.G)
+    at_users = np.repeat(np.broadcast_to(p.psi_d, len(p.streams_per_user)), p.streams_per_user)
+    return (p.phi_s + p.psi_r + p.phi_r + at_users) * (p.narrow_share if p.subbands > 1 else 1.0)
+
+
+def _stream_ber(interferers: Array, deviations: Array, modulation: str, grid: int) -> float:
+    """interferers: the other symbols' complex gains. deviations: of the Gaussian rest on one axis, all as likely.
 
     A square constellation is the same after a quarter turn, so one axis stands for both.
     """
@@ -57,7 +71,7 @@ def _stream_ber(interferers: Array, deviation: float, modulation: str, grid: int
     offsets, chances = _interference(np.concatenate([interferers.real, interferers.imag]), levels, grid)
     # Only tails are computed, and never one less a tail, so that a rate of 1e-30 keeps its digits.
     distance = np.abs(edges - levels[:, None])
-    beyond = ndtr((offsets - distance[..., None]) / deviation) @ chances
+    beyond = (ndtr((offsets - distance[..., None]) / deviations[:, None, None, None]) @ chances).mean(0)
     places = np.arange(len(levels))
     wrong = bits.wrong_bits(places[:, None], places).astype(int)
     added = np.diff(wrong) * np.sign(edges - levels[:, None])  # by crossing each edge, away from the level

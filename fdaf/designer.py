@@ -8,6 +8,8 @@ import numpy as np
 
 from fdaf.equivalents import two_slots
 from fdaf.errors import ProblemError
+from fdaf.links import Network
+from fdaf.loop import check_size
 from fdaf.methods import check, find
 from fdaf.model import per_slot, steady_state
 from fdaf.problem import Problem, check_problem
@@ -56,6 +58,8 @@ def _solved(problem: Problem, method: str, start: Design | None, task: Task) -> 
         objective=task.objective,
         subbands=problem.subbands,
     )
+    if (problem.phi_r or problem.psi_r) and chosen.scheme is Scheme.FULL_DUPLEX:
+        check_size(Network.of(problem).rr, problem.streams)
     solver = import_module(f"fdaf.solvers.{chosen.solver}")
 
     began = time.perf_counter()

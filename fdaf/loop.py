@@ -1,6 +1,7 @@
 """The distortion loop M = G (R₀ + rr(M)) Gᴴ: its gain and its steady state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 
@@ -162,14 +163,23 @@ class CovarianceLoop:
 
 def loop_of(link: CovarianceMap, G: Array, inputs: Array) -> Loop | CovarianceLoop:
     """Return the smaller form of the loop that holds for this self-interference link."""
-    return (CovarianceLoop if link.has_phase_noise else Loop)(link, G, inputs)
+    if not link.has_phase_noise:
+        return Loop(link, G, inputs)
+    if _is_closed(link):
+        return CovarianceLoop(link, G, inputs)
+    return Loop(replace(link, phi=0.0, psi=None), G, inputs)
+
+
+def _is_closed(link: CovarianceMap) -> bool:
+    """Tell whether the relay receives any of what it sends. It does not in half duplex."""
+    return bool(link.H.any() or link.Crx.any())
 
 
 def check_size(link: CovarianceMap, rank: int) -> None:
-    """Raise ProblemError if the loop of a G of this rank would not fit into memory."""
+    """Raise ProblemError if a `CovarianceLoop` for a G of this rank would not fit into memory."""
     *bands, M, N = link.H.shape
     unknowns = max(rank**2, sum(link.coupled()) if bands else 0)
-    if link.has_phase_noise and unknowns * prod(bands) * max(M, N) ** 2 > _MOST_ENTRIES:
+    if unknowns * prod(bands) * max(M, N) ** 2 > _MOST_ENTRIES and _is_closed(link):
         raise ProblemError(
             "phi_r, psi_r: with phase noise at the relay, the distortion loop of so many antennas, streams and "
             "sub-bands is too large to solve; use fewer, or add phi_r to kappa_r and psi_r to beta_r"

@@ -17,6 +17,8 @@ from fdaf.problem import Problem
 # Up to this many entries, one product with the whole linear map is faster than applying the links.
 _DENSE_ENTRIES = 50_000
 _DENSE_ENTRIES_IN_ALL = 8_000_000
+# Wide phase noise couples the sub-bands through whole covariances, which makes that map several times as large.
+_DENSE_ENTRIES_IF_WIDE = 70_000
 
 
 class Stacked:
@@ -57,7 +59,11 @@ class Stacked:
             for k, (size, idle) in enumerate(zip(self.receivers, [network.idle_r, *users], strict=True)):
                 self.idle[..., k, :size, :size] = idle
         self.entries = 2 * N * N * self.floor.size
-        self._dense = self.entries <= min(_DENSE_ENTRIES, _DENSE_ENTRIES_IN_ALL // problem.subbands)
+        wide = self.bands and any(
+            link.has_phase_noise and link.narrow < 1 for pair in self.links for link in pair
+        )
+        in_all = _DENSE_ENTRIES_IF_WIDE if wide else _DENSE_ENTRIES_IN_ALL
+        self._dense = self.entries <= min(_DENSE_ENTRIES, in_all // problem.subbands)
 
     @cached_property
     def tensor(self) -> Array:

@@ -81,6 +81,28 @@ def test_a_strong_direct_link_counts_as_the_qam_that_it_is(modulation, direct_db
     assert predicted_ber(p, design, modulation) == pytest.approx(found.bit_errors / found.bits, rel=0.04)
 
 
+@pytest.mark.parametrize(("modulation", "unit", "tolerance"), [("64qam", 4e-4, 0.06), ("16qam", 2e-3, 0.25)])
+def test_phase_noise_counts_as_the_turn_that_it_is(modulation, unit, tolerance):
+    """The turns are up to 3.6° and 8° rms. The larger also pulls the outer points in, which is of second order."""
+    p, rng, count = clean(1, antennas=2, streams=2, noise_dbm=-75), np.random.default_rng(0), 400_000
+    p = replace(p, H_rr=0 * p.H_rr, H_sd=0 * p.H_sd, user_antennas=(1, 1))
+    p = replace(p, phi_s=unit, psi_r=2 * unit, phi_r=3 * unit, psi_d=(0.5 * unit, 4 * unit))
+    design, s = fdaf.design(p, "direct"), random_symbols(rng, modulation, 2, count)
+
+    def turned(signal, *variances):
+        phases = np.sqrt(variances)[:, None] * rng.standard_normal((len(variances), count))
+        return signal * np.exp(1j * phases)
+
+    at_relay = p.H_sr @ turned(design.F @ s, p.phi_s) + p.noise_r**0.5 * complex_normal(rng, 2, count)
+    y = p.H_rd @ turned(design.G @ turned(at_relay, p.psi_r), p.phi_r)
+    y = turned(y + p.noise_d**0.5 * complex_normal(rng, 2, count), *p.psi_d)
+    found = count_errors(s, dagger(design.C) @ y / decision_gains(p, design)[:, None], modulation)
+    assert found.bit_errors > 3000
+    assert predicted_ber(p, design, modulation) == pytest.approx(found.bit_errors / found.bits, rel=tolerance)
+    as_gaussian = predicted_ber(replace(p, phi_s=0, psi_r=0, phi_r=0, psi_d=0), design, modulation)
+    assert as_gaussian < 0.6 * found.bit_errors / found.bits
+
+
 def test_a_stream_that_is_switched_off_gets_half_its_bits_wrong():
     problem = clean(antennas=2, streams=2, noise_dbm=-120)
     design = fdaf.Design.of(replace(problem, H_sd=0 * problem.H_sd), np.diag([0.5, 0]), np.eye(2))

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fdaf
+from benchmarks import design_reference, subband_reference
 from fdaf.arrays import blocks, complex_normal, dagger
+from fdaf.designer import warm_start
 from fdaf.links import per_antenna
 from fdaf.prediction import budget, interval
 from fdaf.problem import LINKS
@@ -20,6 +22,7 @@ from tests.support import reference
 CASES = ("one_stream", "two_streams", "four_antennas", "level")
 TERMS = ("phi_s", "phi_r", "psi_r", "psi_d")
 NONE = dict.fromkeys(TERMS, 0.0)
+LEVELS = {"phi_s": 2e-3, "phi_r": 1e-3, "psi_r": 5e-4, "psi_d": 4e-3}
 PERFECT_ESTIMATES = {f"Crx_{link}": None for link in LINKS}
 
 
@@ -187,3 +190,77 @@ def test_the_intervals_draws_may_hold_each_term(term, method):
     for end, value in zip(ends, draws, strict=True):
         truth = fdaf.evaluate(replace(problem, **{term: value}), design.F, design.G, design.C, **scheme)
         assert end == pytest.approx(truth.mse, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_designing_for_it_beats_the_papers_model(name):
+    p, _ = case(name)
+    dropped = replace(p, **NONE)
+    added = replace(
+        dropped,
+        kappa_s=p.kappa_s + p.phi_s,
+        kappa_r=p.kappa_r + p.phi_r,
+        beta_r=p.beta_r + p.psi_r,
+        beta_d=p.beta_d + p.psi_d,
+    )
+    best = fdaf.design(p, "direct").evaluation.mse
+    for believed in (dropped, added):
+        design = fdaf.design(believed, "direct")
+        assert best < fdaf.Design.of(p, design.F, design.G).evaluation.mse
+
+
+@pytest.mark.parametrize(("subbands", "objective"), [(1, "rate"), (2, "mse")])
+@pytest.mark.parametrize("method", ["pdd", "direct", "unaware", "dr-low", "half-duplex", "no-relay"])
+def test_every_method_holds_the_true_limits_with_two_users(method, subbands, objective):
+    problem = replace(
+        paper(subbands=subbands, kappa_db=-35), **LEVELS, user_antennas=(2, 2), narrow_share=0.4
+    )
+    problem = replace(problem, psi_d=(4e-3, 3e-4), tx_chain_limit=0.2, rx_chain_limit=0.1)
+    design = fdaf.design(problem, method, objective=objective)
+    later = design_reference.drifted(problem, np.random.default_rng(0))
+    for p, found in ((problem, design), (later, warm_start(later, design, objective, 3))):
+        assert sum(budget(p, found).values()) == pytest.approx(found.evaluation.mse)
+        sent = (1 + p.kappa_s + p.phi_s) * np.linalg.norm(found.F) ** 2 / subbands
+        assert found.evaluation.power_s == pytest.approx(sent)
+        assert sent <= p.power_s
+        if not (found.half_duplex or found.no_relay):
+            plain = design_reference if subbands == 1 else subband_reference
+            load = plain.full_model(p, found.F, found.G).loads.max()
+            assert load <= 1 + 1e-9
+            assert load > 0.99 or method == "dr-low"  # its own cap may bind first
+
+
+def test_a_baseline_ignores_it():
+    plain = paper()
+    with_it, without = (fdaf.design(p, "unaware") for p in (replace(plain, **LEVELS), plain))
+    assert_allclose(with_it.C, without.C)
+    assert with_it.evaluation.mse > without.evaluation.mse
+
+
+@pytest.mark.parametrize("objective", ["mse", "rate"])
+@pytest.mark.parametrize("narrow_share", [0, 1])
+def test_a_general_optimiser_cannot_improve_on_sub_bands(narrow_share, objective):
+    problem = replace(paper(antennas=2, streams=1, subbands=2), **LEVELS, narrow_share=narrow_share)
+    design = fdaf.design(problem, objective=objective)
+    rival = subband_reference.slsqp(problem, objective, design.F, design.G)
+    assert getattr(design.evaluation, objective) == pytest.approx(rival, rel=1e-4)
+
+
+@pytest.mark.parametrize("subbands", [1, 2])
+def test_cold_pdd_finds_the_optimum_by_itself(subbands, monkeypatch):
+    problem = replace(paper(antennas=2, streams=1, subbands=subbands), **LEVELS, narrow_share=0.4)
+    best = fdaf.design(problem).evaluation.mse
+    monkeypatch.delattr("fdaf.solvers.direct.solve")
+    design = fdaf.design(problem, cold=True, trace=True)
+    assert design.trace.mse[0] > 1.01 * best
+    assert design.evaluation.mse == pytest.approx(best, rel=1e-3)
+    assert design.trace.lagrangian[-1] == pytest.approx(best, rel=1e-3)
+
+
+def test_a_loop_that_is_too_large_is_refused_before_any_work(monkeypatch):
+    monkeypatch.delattr("fdaf.solvers.direct.solve")
+    problem = replace(paper(antennas=32, subbands=32), **LEVELS)
+    with pytest.raises(fdaf.ProblemError, match=r"phi_r, psi_r: .* too large to solve; use fewer"):
+        fdaf.design(problem, "direct")
+    with pytest.raises(fdaf.ProblemError, match="too large to solve"):
+        fdaf.evaluate(replace(paper(antennas=128), **LEVELS), np.eye(128, 2), 1e-3 * np.eye(128))
