@@ -53,7 +53,6 @@ def test_the_rates_equal_a_recount_and_are_near_the_prediction(tmp_path, payload
     )
 
 
-@pytest.mark.long
 def test_no_errors_at_all_is_a_bound(tmp_path):
     done = measured(tmp_path, *SMALL, "waveform.payload=qpsk", "sim.noise_dbm=-70", "trials=2")
     row, pooled = done.results[0], summarise(done.results)["direct"]

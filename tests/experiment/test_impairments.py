@@ -26,12 +26,6 @@ def mse_db(*changes):
         ("iq_image_db=-32", "canceller.conjugate=false"),
     ],
 )
-@pytest.mark.long_cases(
-    "carrier_ppm=25-sync.carrier=false",
-    "clock_ppm=100-sync.clock=false",
-    "fractional_delay_samples=0.5-sync.timing=false",
-    "random_phase=true-sync.phase=false",
-)
 def test_a_correction_is_needed(impairment, off):
     setting = (f"sim.impairments.{impairment}", *(STRONG_LOOP if off.startswith("canceller") else ()))
     corrected = mse_db(*setting)

@@ -155,14 +155,12 @@ def test_every_kind_of_method_agrees_with_its_prediction(changes):
         assert np.mean(result.measured.mse_per_subband) == pytest.approx(result.measured.mse)
 
 
-@pytest.mark.long
 def test_a_fault_after_sounding_is_still_diagnosed_in_a_room_with_echoes():
     for fault in ("drift", "multipath"):
         (result,) = results(1, *ROOM, f"sim.fault={fault}")
         assert result.diagnosis.cause == fault
 
 
-@pytest.mark.long
 def test_tracking_follows_a_room_with_echoes():
     with open_bench(settings(*ROOM, "sim.impairments.drift_percent=1.5")) as bench:
         tracker = Tracker(bench, None, Designer(bench.settings.design))
@@ -172,7 +170,6 @@ def test_tracking_follows_a_room_with_echoes():
     assert np.median([gap_db(step.results[0]) for step in steps]) < 1
 
 
-@pytest.mark.long
 def test_measured_wifi_channels_close_the_loop(tmp_path):
     with np.load(reference("data", "wifi_channels", "channels.npz")) as file:
         np.savez(tmp_path / "wifi.npz", **wifi_links(file["H_3x2"], 1))

@@ -43,7 +43,6 @@ def test_four_different_coefficients_are_recovered():
     assert row["noise_r"] == pytest.approx(-80, abs=0.2)
 
 
-@pytest.mark.long
 def test_awareness_halves_the_measured_error():
     aware, unaware = np.mean(
         [[r.measured.mse for r in trial.results] for trial in trials(3, *all_at(-30))], axis=0
@@ -64,7 +63,6 @@ def test_a_wrong_g_leaves_the_interval(monkeypatch):
     assert result.diagnosis.cause == "unexplained"
 
 
-@pytest.mark.long
 def test_a_trial_does_not_depend_on_those_before_it():
     with open_bench(settings(*SMALL, "sim.profile=pluto")) as bench:
         first, other, again = (rows(run_trial(bench, number)[0], 1) for number in (3, 0, 3))

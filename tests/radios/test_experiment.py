@@ -43,7 +43,7 @@ def assert_agrees(folder, drivers, antennas):
 @pytest.mark.parametrize(
     ("backend", "antennas", "profile", "faults"),
     [
-        ("pluto", 1, "pluto", ["relay:timeout:20:2", "destination:dc_notch:0:1000"]),
+        ("pluto", 1, "pluto", ["relay:timeout:10:2", "destination:dc_notch:0:1000"]),
         ("pluto", 2, "ideal", ["relay:short_read:12", "destination:disconnect:20"]),
         pytest.param(
             "soapy",

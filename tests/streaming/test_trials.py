@@ -49,7 +49,6 @@ def test_streams_measure_what_blocks_do_in_a_room_with_echoes(profile, delay):
     assert result.mse_tracked == pytest.approx(result.measured.mse, rel=0.03)
 
 
-@pytest.mark.long
 def test_every_scheme_streams_and_two_users_count_their_bits():
     methods = "design.methods=[half-duplex, no-relay, unaware+rxopt, pdd]"
     changes = ("sim.antennas=4", "design.users=2", "waveform.payload=16qam", "waveform.frame_symbols=2048")
@@ -63,7 +62,6 @@ def test_every_scheme_streams_and_two_users_count_their_bits():
     )
 
 
-@pytest.mark.long
 def test_the_plain_step_gives_what_the_compiled_one_does():
     changes = (*QUICK, "sim.profile=pluto", "waveform.subbands=16", "waveform.frame_symbols=2048")
     (compiled,) = results(1, *changes)
