@@ -74,9 +74,8 @@ def test_the_prediction_holds_with_people_and_fails_without_the_repeats():
     )
     assert sum(result.inside for result in aware) >= 25  # fewer would happen once in 300 runs
     assert sum(result.inside for result in blind) <= 1
-    # One antenna's change is a single real number, whose square has its median 3.4 dB under its mean.
-    several = results(30, *lab, "sim.gain_rr_db=-30", "sim.antennas=2")
-    assert abs(np.median([10 * np.log10(result.ratio or np.inf) for result in several])) < 2
+    # The prediction is a mean. One antenna's change is a real number, whose square has its median 3.4 dB under that.
+    assert -3.4 - 1 < np.median([10 * np.log10(result.ratio or np.inf) for result in aware]) < 1
 
 
 def test_the_canceller_follows_a_loop_that_moves():

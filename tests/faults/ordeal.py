@@ -14,12 +14,12 @@ from tests.net.rig import until
 
 SENDERS = ROLES[:2]
 PHASES = {  # with the fewest requests that each has, on two antennas
-    "prepare": 1, "levels": 16, "carriers": 6, "sounding": 5, "sweep": 10,
+    "prepare": 1, "levels": 10, "carriers": 6, "sounding": 4, "sweep": 4,
     "design": 1, "stage": 1, "commit": 1, "relaying": 6, "saving": 1,
 }  # fmt: skip
 OPENS = {
     "prepare": "prepare", "measure_level": "levels", "find_carrier": "carriers", "sound": "sounding",
-    "measure_noise": "sweep", "stage": "stage", "commit": "commit", "send_block": "relaying",
+    "measure_errors": "sweep", "stage": "stage", "commit": "commit", "send_block": "relaying",
 }  # fmt: skip
 SIGNALS = {"kill": signal.SIGKILL, "suspend": signal.SIGSTOP, "restart": signal.SIGTERM}
 SPOILT_MESSAGES = 16
