@@ -27,6 +27,7 @@ sync:
   clock: true
   phase: true
   dc: true
+  iq: true
 
 canceller:                  # the relay's filter against its own signal; auto chooses from the sounding
   taps: auto                # 1 to 64
@@ -125,7 +126,10 @@ sim:                        # the simulator's hidden truth; no node or controlle
     wifi_duty_percent:      # the share of the time in which an access point sends
     wifi_dbm:               # its level on each receive antenna, within the signal's band; -65 if empty
     wifi_frequency_hz:      # the middle of its 20 MHz; 2.437 GHz, channel 6, if empty
+    bluetooth_duty_percent: # the share of the time in which a Bluetooth packet lies inside the band
+    bluetooth_dbm:          # its level on each receive antenna; -65 if empty
   impairments:              # empty leaves the profile's value; off removes a level. See docs/reference/settings.md
+    tx_full_scale_dbm:
     carrier_ppm:
     clock_ppm:
     fractional_delay_samples:
@@ -136,7 +140,10 @@ sim:                        # the simulator's hidden truth; no node or controlle
     iq_image_db:
     dc_dbfs:
     lo_leakage_dbfs:
+    lo_leakage_slope:
     phase_jitter_db:
+    phase_noise_deg:
+    phase_noise_corner_hz:
     linewidth_hz:
     random_phase:
     gain_steps:

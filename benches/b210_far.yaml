@@ -3,9 +3,9 @@
 
 nodes:
   source:
-    tx_gain_db: -15   # a power limit of -5 dBm
+    tx_gain_db: -5   # a power limit of -5 dBm
   relay:
-    tx_gain_db: -15
+    tx_gain_db: -5
 
 sim:
   profile: usrp

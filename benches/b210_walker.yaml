@@ -3,9 +3,9 @@
 
 nodes:
   source:
-    tx_gain_db: -20   # a power limit of -10 dBm
+    tx_gain_db: -10   # a power limit of -10 dBm
   relay:
-    tx_gain_db: -20
+    tx_gain_db: -10
 
 sim:
   profile: usrp

@@ -3,9 +3,9 @@
 
 nodes:
   source:
-    tx_gain_db: -28   # a power limit of -18 dBm
+    tx_gain_db: -10   # a power limit of -18 dBm
   relay:
-    tx_gain_db: -28
+    tx_gain_db: -10
 
 sim:
   profile: pluto

@@ -15,7 +15,9 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from benches import bench_settings
+from sim_backend.world import PROFILES
 from testbed import load_run
+from testbed.records.migrate import FIRST_PROFILES
 from testbed.runs import run
 from testbed.settings import settings_from
 
@@ -23,9 +25,20 @@ TRIALS = 30
 FEWEST_INSIDE = binom.ppf(0.01, TRIALS, 0.95)  # a true 95 % interval has fewer in under one run of a hundred
 
 
+def with_first_radios(bench):
+    """Return a bench with the simulated radios of that commit, at the same power."""
+    profile = bench["sim.profile"]
+    first = FIRST_PROFILES[profile]
+    lower_db = first["tx_full_scale_dbm"] - PROFILES[profile].tx_full_scale_dbm
+    gains = {key: value - lower_db for key, value in bench.items() if key.endswith("tx_gain_db")}
+    return bench | gains | {f"sim.impairments.{key}": value for key, value in first.items()}
+
+
 def check(targets, case, baseline):
     bench, mode = case.split("-")
-    settings = settings_from({}, bench_settings(bench) | {"measurement.mode": mode, "trials": TRIALS})
+    settings = settings_from(
+        {}, with_first_radios(bench_settings(bench)) | {"measurement.mode": mode, "trials": TRIALS}
+    )
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         results = load_run(run.start(settings, Path(folder), lambda _: None)).results
     for method, before in baseline.items():

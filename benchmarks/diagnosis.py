@@ -31,6 +31,6 @@ if __name__ == "__main__":
                 f"{lab}, {fault}: right in {found[fault]} of the {found.total()} flagged in 30 {dict(found)}",
             )
         found = causes(100, changes)
-        named = found.total() - found["unexplained"]
+        named = found.total() - found["unexplained"] - found["chance"]
         targets.check(named <= 5, f"{lab}, clean: a cause named in {named} of 100 {dict(found)}")
     sys.exit(targets.missed > 0)

@@ -25,7 +25,7 @@ from sim_backend.channels import LOOP, draw_paths
 from sim_backend.faults import FAULTS
 from sim_backend.propagation import Scene
 from sim_backend.tuning import Tuning
-from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, linear
+from sim_backend.world import RX_FULL_SCALE_DBM, linear
 from testbed import load_run
 from testbed.backend.simulated import make_world
 from testbed.settings import settings_from
@@ -57,7 +57,7 @@ def optimum(done, row):
         echoes = world.impairments.loop_multipath_db if link == "rr" else world.impairments.multipath_db
         taps, _ = scene.paths[sender, receiver].taps(echoes, tunings[sender].sample_rate_hz)
         nominal_db = (
-            TX_FULL_SCALE_DBM + tunings[sender].tx_gain_db,
+            world.tx_full_scale_dbm(sender) + tunings[sender].tx_gain_db,
             tunings[receiver].rx_gain_db - RX_FULL_SCALE_DBM,
         )
         gain = scene.gain(sender, "tx", nominal_db[0]) * scene.gain(receiver, "rx", nominal_db[1])
@@ -121,7 +121,6 @@ def measured(targets, trials, responses):
         np.savez(file := Path(folder, "wifi.npz"), **wifi_links(np.load(responses)["H_3x2"], trials))
         for name, own in (
             ("2.5 MS/s", {}),
-            ("2.5 MS/s, 48 taps and the conjugate", {"canceller.taps": 48, "canceller.conjugate": True}),
             ("20 MS/s", {"radio.sample_rate_hz": 20e6}),
         ):
             changes = {"sim.room.delay_spread_ns": 0, "sim.channels": file} | own

@@ -5,6 +5,8 @@ the rate many times, so their true distribution is used. Noise, distortion and c
 Phase noise turns a symbol, so the error that it adds on one axis grows with the symbol's level on the other.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -14,10 +16,12 @@ from fdaf.equivalents import equivalent
 from fdaf.model import effective_channel
 from fdaf.problem import Problem
 from fdaf.result import Design
+from fdaf.uncertainty import FRAMES_A_DRAW, Draws, Interval, middle_95
 
 _GRID = 2048  # steps from no interference to the most that there can be
 _COARSE_GRID = 256  # for each of many sub-bands
 _SILENT = 1e-100
+_LEVELS_DB = np.arange(-50, 50, 0.1)  # of the noise against the symbols
 
 
 def decision_gains(problem: Problem, design: Design) -> Array:
@@ -43,6 +47,37 @@ def predicted_ber(problem: Problem, design: Design, modulation: str) -> float:
         else:
             rates.append(0.5)
     return float(np.mean(rates))
+
+
+def ber_interval(
+    problem: Problem, design: Design, modulation: str, draws: Draws, symbols: int, rng: np.random.Generator
+) -> Interval:
+    """Return the 95 % interval for the rate that is counted on this many symbol vectors. An unstable draw has a half.
+
+    Each draw's errors count as Gaussian, but for a factor on their power that makes the model's give its own rate.
+    """
+    gains = decision_gains(problem, design).reshape(-1)
+
+    def gaussian_ber(errors: Array, scale: float) -> Array:
+        rest = np.maximum(errors.reshape(-1, len(gains)) - np.abs(1 - gains) ** 2, _SILENT)
+        levels_db = 10 * np.log10(rest / np.abs(gains) ** 2) + scale
+        return np.exp(np.interp(levels_db, _LEVELS_DB, _log_bers(modulation))).mean(-1)
+
+    predicted, scales = predicted_ber(problem, design, modulation), np.linspace(-10, 10, 81)
+    model = diagonal(design.evaluation.error_covariance)
+    curve = [np.log(gaussian_ber(model, scale)[0]) for scale in scales]
+    rates = gaussian_ber(diagonal(draws.E), float(np.interp(np.log(predicted + _SILENT), curve, scales)))
+    count = symbols * problem.streams * bits.bits_per_symbol(modulation)
+    return middle_95(
+        rng.binomial(count, np.where(draws.stable, rates, 0.5), (FRAMES_A_DRAW, len(rates))) / count
+    )
+
+
+@cache
+def _log_bers(modulation: str) -> Array:
+    """Return the log of the rate in Gaussian noise at each of _LEVELS_DB."""
+    deviations = np.sqrt(10 ** (_LEVELS_DB / 10) / 2)[:, None]
+    return np.log([_stream_ber(np.zeros(0), deviation, modulation, 1) + _SILENT for deviation in deviations])
 
 
 def _transfers(problem: Problem, design: Design) -> tuple[Array, Array]:

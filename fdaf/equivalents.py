@@ -49,6 +49,7 @@ def one_hop(problem: Problem, noise_share: float = NO_NOISE) -> Problem:
         beta_d=problem.beta_d,
         phi_r=problem.phi_s,
         psi_d=problem.psi_d,
+        tx_floor_r=problem.tx_floor_s,
         narrow_share=problem.narrow_share,
         noise_r=noise_share * problem.power_s,
         noise_d=problem.noise_d,

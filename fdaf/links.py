@@ -235,7 +235,7 @@ class Network:
     """A problem's four links, and what the receivers pick up without any signal.
 
     floor_*: each receive antenna's noise, with the distortion that it causes.
-    idle_*: the covariance of that and of the relay's transmit floor together.
+    idle_*: the covariance of that and of the transmitters' noise floors together.
     """
 
     sr: CovarianceMap
@@ -268,14 +268,17 @@ class Network:
         network.idle_r, network.idle_d = (
             floor * identity(len(floor)) for floor in (network.floor_r, network.floor_d)
         )
-        if p.tx_floor_r:
-            at_relay, at_destination = network.from_tx_floor(p.tx_floor_r)
+        if p.tx_floor_r or p.tx_floor_s:
+            at_relay, at_destination = network.from_tx_floors(p)
             network.idle_r, network.idle_d = network.idle_r + at_relay, network.idle_d + at_destination
         return network
 
-    def from_tx_floor(self, floor: float) -> tuple[Array, Array]:
-        """Return what the relay's transmit floor adds to R and to Y."""
-        return self.rr.of_noise(floor), self.rd.of_noise(floor)
+    def from_tx_floors(self, problem: Problem) -> tuple[Array, Array]:
+        """Return what the transmitters' noise floors add to R and to Y."""
+        source, relay = problem.tx_floor_s or 0.0, problem.tx_floor_r or 0.0
+        return self.sr.of_noise(source) + self.rr.of_noise(relay), self.sd.of_noise(
+            source
+        ) + self.rd.of_noise(relay)
 
     def idle_chain_power(self) -> Array:
         """Return what each of the relay's receive chains carries without any signal."""

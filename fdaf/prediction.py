@@ -11,7 +11,7 @@ from fdaf.links import Network, per_antenna
 from fdaf.model import steady_state
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Design
-from fdaf.uncertainty import interval_of
+from fdaf.uncertainty import draw
 
 
 def interval(
@@ -30,7 +30,7 @@ def interval(
     error, one true hardware and a finite frame. An unstable draw counts as an infinite MSE.
 
     hardware_draws: plausible values of any of kappa_s, kappa_r, beta_r, beta_d, phi_s, phi_r, psi_r, psi_d, noise_r,
-        noise_d and tx_floor_r, each (n,), or (n, users) at the destination. Equal rows belong together.
+        noise_d, tx_floor_s and tx_floor_r, each (n,), or (n, users) at the destination. Equal rows belong together.
     symbol_kurtosis: E|s|⁴; 2 for Gaussian symbols, 1 for PSK.
     independent_errors: how many times a channel's error is drawn across the band, if not for every sub-band.
         An estimate that was smoothed over the sub-bands has only as many as its fit has terms.
@@ -39,8 +39,12 @@ def interval(
         raise ProblemError(f"symbols: must be at least 1, not {symbols}")
     if independent_errors is not None and independent_errors < 1:
         raise ProblemError(f"independent_errors: must be at least 1, not {independent_errors}")
-    groups = independent_errors or problem.subbands
-    return interval_of(problem, design, symbols, rng, hardware_draws or {}, symbol_kurtosis, groups)
+    K = problem.subbands
+    groups = min(independent_errors or K, K)
+    errors = dict.fromkeys(LINKS, identity(groups)[np.arange(K) * groups // K, None])
+    return draw(problem, design, rng, hardware_draws or {}, symbol_kurtosis, errors).mse_interval(
+        symbols, rng
+    )
 
 
 def budget(
@@ -83,8 +87,8 @@ def budget(
     ).sum()
     parts["equalizer_bias"] = row_power(from_relay @ problem.H_sr @ F - identity(problem.streams)).sum()
     parts |= dict.fromkeys(shares, 0.0)
-    if problem.tx_floor_r is not None:
-        at_relay, at_destination = network.from_tx_floor(problem.tx_floor_r)
+    if problem.tx_floor_r is not None or problem.tx_floor_s is not None:
+        at_relay, at_destination = network.from_tx_floors(problem)
         parts["tx_floor"] = sum(
             _power(onward, floor) for onward, floor in ((from_relay, at_relay), (Ch, at_destination))
         )

@@ -37,7 +37,8 @@ class Problem:
         users; the streams evenly if not given. beta_d, psi_d and noise_d may then hold a value for each.
     tx_chain_limit, rx_chain_limit: the peak power of each relay chain, which the mean power times
         tx_papr or rx_papr must not exceed. Those two are 1 if not given.
-    tx_floor_r: the noise that each of the relay's transmit chains sends at any power. None if absent.
+    tx_floor_r, tx_floor_s: the noise that each of the relay's and the source's transmit chains sends at any power.
+        None if absent.
     """
 
     KEYS: ClassVar[tuple[str, ...]]
@@ -75,6 +76,7 @@ class Problem:
     psi_r: float = 0.0
     psi_d: float | tuple[float, ...] = 0.0
     narrow_share: float = 0.0
+    tx_floor_s: float | None = None
 
     def __post_init__(self) -> None:
         self._check_channels()
@@ -202,10 +204,14 @@ class Problem:
             if getattr(self, key) < 1:
                 raise ProblemError(f"{key}: a peak-to-average ratio is 1 or more, not {getattr(self, key):g}")
         idle = self.noise_r
-        if self.tx_floor_r is not None:
-            self._set("tx_floor_r", floor := validation.real("tx_floor_r", self.tx_floor_r, positive=False))
-            loop = row_power(self.H_rr) + diagonal(self.Crx_rr) * diagonal(self.Ctx_rr).sum(-1, keepdims=True)
-            idle += floor * float(band_mean(loop, 1).max())
+        for key, H, Crx, Ctx in (
+            ("tx_floor_s", self.H_sr, self.Crx_sr, self.Ctx_sr),
+            ("tx_floor_r", self.H_rr, self.Crx_rr, self.Ctx_rr),
+        ):
+            if getattr(self, key) is not None:
+                self._set(key, floor := validation.real(key, getattr(self, key), positive=False))
+                gains = row_power(H) + diagonal(Crx) * diagonal(Ctx).sum(-1, keepdims=True)
+                idle += floor * float(band_mean(gains, 1).max())
         silent_peak = idle * self.rx_factor_r * self.rx_papr
         if self.rx_chain_limit is not None and self.rx_chain_limit <= silent_peak * (1 + 1e-6):
             raise ProblemError(

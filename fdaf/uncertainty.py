@@ -1,80 +1,122 @@
-"""The spread of one measurement, from draws of the true channels and hardware with the exact loop solved for each."""
+"""The spread of one measurement, from draws of the true channels and hardware."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import polygamma
 
 from fdaf.ageing import Ageing
-from fdaf.arrays import Array, complex_normal, dagger, diagonal, identity, row_power, square_root
+from fdaf.arrays import Array, blocks, complex_normal, diagonal, row_power, square_root
+from fdaf.conditional import EACH_CHAIN, PHASE_NOISE, conditional_error, is_wide, times
 from fdaf.equivalents import equivalent
 from fdaf.errors import ProblemError
-from fdaf.links import same_radio
 from fdaf.problem import LINKS, Problem
 from fdaf.result import Design
 
+FRAMES_A_DRAW = 16
 _DRAWS = 400
-_FRAMES = 8 * _DRAWS
 _FEW_SUBBANDS = 32  # with more, half the draws will do
-_EACH_CHAIN = ("kappa_s", "kappa_r", "beta_r", "beta_d", "noise_r", "noise_d", "tx_floor_r")
-_PHASE_NOISE = ("phi_s", "phi_r", "psi_r", "psi_d")
-_HARDWARE = _EACH_CHAIN + _PHASE_NOISE
+_HARDWARE = EACH_CHAIN + PHASE_NOISE
 _BATCH_ENTRIES = 2_000_000
+_LOOP_POINTS = 16  # the frequencies across the band at which a canceller's error is drawn, at least
+
+Interval = tuple[float, float]
 
 
-def interval_of(
+def middle_95(values: Array) -> Interval:
+    """Return the range that holds 95 % of the values."""
+    low, high = np.quantile(values, [0.025, 0.975], method="nearest")
+    return float(low), float(high)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """What may be true of one design. An unstable draw counts as an infinite MSE, and no rate.
+
+    E: (draws, K, d, d), the covariance of Cᴴy − s. variance: of one symbol vector's ‖Cᴴy − s‖².
+    slots: the time slots that a frame takes. streams: of each user.
+    """
+
+    E: Array
+    variance: Array
+    stable: Array
+    slots: int
+    streams: tuple[int, ...]
+
+    def mse_interval(self, symbols: int, rng: np.random.Generator) -> Interval:
+        """Return the 95 % interval for a measurement over this many symbol vectors."""
+        # A mean of squared errors is close to a gamma variable, which stays positive on short frames too.
+        mean = np.maximum(diagonal(self.E).sum(-1).mean(1), 1e-30)
+        shape = symbols * mean**2 / np.maximum(self.variance, 1e-12 * mean**2)
+        measured = rng.gamma(shape, mean / shape, (FRAMES_A_DRAW, len(mean)))
+        return middle_95(np.where(self.stable, measured, np.inf) / self.slots)
+
+    def rate_interval(self, symbols: int, rng: np.random.Generator) -> Interval:
+        """Likewise for the rate [bit per symbol], from each sub-band's sample covariance."""
+        draws, K = self.E.shape[:2]
+        nats = np.zeros((FRAMES_A_DRAW, draws))
+        for own, streams in zip(blocks(self.streams), self.streams, strict=True):
+            # The log determinant of a Wishart matrix has this variance.
+            deviation = polygamma(1, max(symbols / K, streams) - np.arange(streams)).sum() ** 0.5
+            true = -np.linalg.slogdet(self.E[..., own, own])[1]
+            nats += np.maximum(true + deviation * rng.standard_normal((FRAMES_A_DRAW, draws, K)), 0).mean(-1)
+        return middle_95(np.where(self.stable, nats, 0) / math.log(2) / self.slots)
+
+
+def draw(
     problem: Problem,
     design: Design,
-    symbols: int,
     rng: np.random.Generator,
     hardware_draws: Mapping[str, Array],
     symbol_kurtosis: float,
-    independent_errors: int,
+    errors: Mapping[str, Array],
     ageing: Ageing | None = None,
-) -> tuple[float, float]:
-    """Return what `fdaf.prediction.interval` does. ageing: further channel error, which the problem leaves out."""
-    K = problem.subbands
-    groups = np.arange(K) * min(independent_errors, K) // K
-    hardware = _hardware(problem, hardware_draws, rng)
+) -> Draws:
+    """Return draws of the truth. hardware_draws, symbol_kurtosis: as `fdaf.prediction.interval` takes them.
+
+    errors: for links such as "sr", how the channel error runs across the band: (K, r, Q), the weights of Q independent
+        parts at r frequencies in each sub-band. Its size is the problem's. Any other link has one part.
+    ageing: further channel error, which the problem leaves out.
+    """
+    K, hardware, streams = problem.subbands, _hardware(problem, hardware_draws, rng), problem.streams_per_user
     stands_for = {"sr": "sr", "rd": "rd"} | ({} if design.half_duplex else {"sd": "sd", "rr": "rr"})
     problem, G = equivalent(problem, design.scheme, design.G)
     design = replace(design, G=G)
     if design.no_relay:  # the source stands in the relay's place
-        hardware["kappa_r"], hardware["phi_r"] = hardware["kappa_s"], hardware["phi_s"]
-        absent = ("kappa_s", "phi_s", "beta_r", "psi_r", "noise_r", "tx_floor_r")
+        hardware |= {f"{key}_r": hardware[f"{key}_s"] for key in ("kappa", "phi", "tx_floor")}
+        absent = ("kappa_s", "phi_s", "beta_r", "psi_r", "noise_r", "tx_floor_s")
         hardware |= dict.fromkeys(absent, np.zeros((_DRAWS, 1)))
         stands_for = {"rd": "sd"}
     basis, gains, _ = np.linalg.svd(G, full_matrices=False)
     basis = basis[..., : max(1, np.max(np.count_nonzero(gains > 1e-7 * gains.max(), axis=-1)))]
     rank, size = basis.shape[-1], max(*problem.antennas, problem.H_rd.shape[-2])
-    powers = size**2 if _is_wide(problem, hardware) else size
+    powers = size**2 if is_wide(problem, hardware) else size
     batch = max(1, _BATCH_ENTRIES // (K * (rank**4 + powers * rank**2 + powers**2)))
     followed = ageing is None or ageing.followed
-    draws, moments = _DRAWS if K <= _FEW_SUBBANDS else _DRAWS // 2, []
+    courses = {link: _course(errors.get(stands_for.get(link, link), np.ones((K, 1, 1)))) for link in LINKS}
+    draws, found = _DRAWS if K <= _FEW_SUBBANDS else _DRAWS // 2, []
     for first in range(0, draws, batch):
         part = {key: values[:draws][first : first + batch] for key, values in hardware.items()}
-        H = {link: _true_channels(problem, link, len(part["kappa_s"]), groups, rng) for link in LINKS}
+        off = {link: _errors(problem, link, len(part["kappa_s"]), courses[link], rng) for link in LINKS}
+        H = {link: getattr(problem, f"H_{link}") + off[link][0] for link in LINKS}
         by_frame = [
-            _conditional_error(
+            conditional_error(
                 problem,
                 design,
                 basis,
                 aged,
-                (H if followed else aged)["rr"] - problem.H_rr,
+                off["rr"] if followed else off["rr"] + (aged["rr"] - H["rr"]),
                 part,
                 symbol_kurtosis,
             )
             for aged in (ageing.draw(H, stands_for, rng) if ageing else [H])
         ]
-        means, variances, stables = zip(*by_frame, strict=True)
-        moments.append((np.mean(means, axis=0), np.mean(variances, axis=0), np.all(stables, axis=0)))
-    mean, variance, stable = (np.concatenate(column)[:, None] for column in zip(*moments, strict=True))
-    # A mean of squared errors is close to a gamma variable, which stays positive on short frames too.
-    mean = np.maximum(mean, 1e-30)
-    shape = symbols * mean**2 / np.maximum(variance, 1e-12 * mean**2)
-    measured = np.where(stable, rng.gamma(shape, mean / shape, (draws, _FRAMES // draws)), np.inf)
-    low, high = np.quantile(measured, [0.025, 0.975], method="nearest") / design.scheme.slots
-    return float(low), float(high)
+        covariances, variances, stables = zip(*by_frame, strict=True)
+        found.append((np.mean(covariances, axis=0), np.mean(variances, axis=0), np.all(stables, axis=0)))
+    E, variance, stable = (np.concatenate(column) for column in zip(*found, strict=True))
+    return Draws(E, variance, stable, design.scheme.slots, tuple(streams))
 
 
 def _hardware(problem: Problem, given: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Array]:
@@ -96,164 +138,18 @@ def _hardware(problem: Problem, given: Mapping[str, Array], rng: np.random.Gener
     return hardware
 
 
-def _conditional_error(
-    problem: Problem,
-    design: Design,
-    basis: Array,
-    H: Mapping[str, Array],
-    uncancelled: Array,
-    hardware: Mapping[str, Array],
-    kurtosis: float,
-) -> tuple[Array, Array, Array]:
-    """Return the mean and variance of ‖Cᴴy − s‖² for each draw of true channels, and whether its loop is stable.
-
-    uncancelled: the part of H_rr that the canceller misses.
-    The relay's output lies in the span of `basis` (Nr, r), so the loop is solved for X in M = basis X basisᴴ.
-    """
-    F, Ch, flat = design.F, dagger(design.C), problem.subbands == 1
-    lead, rank = H["sr"].shape[:-2], basis.shape[-1]
-    kappa_s, kappa_r, beta_r, beta_d, noise_r, noise_d, tx_floor = (
-        hardware[key] if flat else hardware[key][:, None] for key in _EACH_CHAIN
-    )
-    common = any(hardware[key].any() for key in _PHASE_NOISE)
-    phi_s, phi_r, psi_r, psi_d = (hardware[key].reshape(*kappa_s.shape, -1) for key in _PHASE_NOISE)
-    narrow = 1.0 if flat else problem.narrow_share
-
-    def smeared(covariance: Array) -> Array:
-        """Return the covariance of unit phase noise on a signal."""
-        return covariance if flat else narrow * covariance + (1 - narrow) * covariance.mean(-3, keepdims=True)
-
-    def whole_band(powers: Array) -> Array:
-        return powers if flat else powers.mean(-2, keepdims=True)
-
-    power = {link: np.abs(H[link]) ** 2 for link in LINKS}
-    power = {link: gains if flat else gains.mean(1, keepdims=True) for link, gains in power.items()}
-    G = dagger(basis) @ design.G
-
-    source_distortion = kappa_s * whole_band((np.abs(F) ** 2).sum(-1))
-    at_relay = _times(H["sr"], F)
-    arriving = whole_band(row_power(at_relay)) + _apply(power["sr"], source_distortion) + noise_r
-    arriving += tx_floor * power["rr"].sum(-1)
-    signal, loop = G @ at_relay, G @ H["rr"]
-    first = signal @ dagger(signal) + _spread(G @ H["sr"], source_distortion)
-    if common:
-        source_phase_noise = phi_s * smeared(F @ dagger(F))
-        turned = _carried(H["sr"], source_phase_noise)
-        arriving += whole_band(diagonal(turned))
-        whole = at_relay @ dagger(at_relay) + turned + _spread(H["sr"], source_distortion)
-        whole += _spread(H["rr"], tx_floor) + noise_r[..., None] * identity(whole.shape[-1])
-        first += _carried(G, turned + psi_r * smeared(whole))
-    first += _spread(G, noise_r + beta_r * arriving) + _spread(loop, tx_floor)
-
-    # What the canceller misses carries the self-interference round as well.
-    leak = G @ _times(uncancelled, basis)
-    trip, looped = _outer(leak), _times(H["rr"], basis)
-    distorted = kappa_r[..., None] * _outer_rows(basis)
-    # The white distortion follows the chains' powers, and with wide phase noise their correlations too.
-    rows, sent, rx_white, across = _outer_rows, distorted, beta_r[..., None], power["rr"]
-    if _is_wide(problem, hardware):
-        tx_white, rx_white = (
-            own[..., None] * identity(size).reshape(-1, 1) + (1 - narrow) * shared
-            for own, shared, size in ((kappa_r, phi_r, basis.shape[-2]), (beta_r, psi_r, G.shape[-1]))
-        )
-        rows, sent, across = _outer, tx_white * _outer(basis), _outer(H["rr"]).mean(1, keepdims=True)
-    arrives, spreads = rows(looped), rows(loop.mT).mT
-    if common:
-        phi, psi = narrow * phi_r, narrow * psi_r
-        trip += (phi + psi + phi * psi) * _outer(G @ looped)
-        arrives, spreads = (1 + phi) * arrives, (1 + psi) * spreads
-    chains = [(spreads, sent), (rows(G.mT).mT, rx_white * (arrives + across @ sent))]
-    # A positive map is a contraction exactly if its sum over all trips keeps the identity positive definite.
-    inputs = np.stack(np.broadcast_arrays(first, identity(rank)), axis=-1).reshape(*lead, rank**2, 2)
-    X, witness = np.moveaxis(_all_trips(trip, chains, inputs), -1, 0)
-    stable = np.linalg.eigvalsh(witness.reshape(lead[0], -1, rank, rank)).min((1, 2)) > 0
-    relay_distortion = whole_band(_apply(distorted, X).real) + tx_floor
-    X = X.reshape(*lead, rank, rank)
-
-    relayed, direct = _times(H["rd"], basis), _times(H["sd"], F)
-    arriving = whole_band(np.vecdot(relayed, relayed @ X).real + row_power(direct)) + noise_d
-    arriving += _apply(power["rd"], relay_distortion) + _apply(power["sd"], source_distortion)
-    through, interference = Ch @ relayed, Ch @ direct
-    bias = through @ signal - identity(problem.streams)
-    E = bias @ dagger(bias) + interference @ dagger(interference)
-    if common:
-        turned = _carried(H["rd"], phi_r * smeared(_carried(basis, X))) + _carried(
-            H["sd"], source_phase_noise
-        )
-        arriving += whole_band(diagonal(turned))
-        whole = (
-            _carried(relayed, X)
-            + direct @ dagger(direct)
-            + turned
-            + noise_d[..., None] * identity(Ch.shape[-1])
-        )
-        whole += _spread(H["rd"], relay_distortion) + _spread(H["sd"], source_distortion)
-        E += _carried(Ch, turned + psi_d * same_radio(problem) * smeared(whole))
-    E += through @ (X - signal @ dagger(signal)) @ dagger(through) + _spread(Ch, noise_d + beta_d * arriving)
-    E += _spread(Ch @ H["rd"], relay_distortion) + _spread(Ch @ H["sd"], source_distortion)
-
-    # Each symbol enters the error twice: over the direct link, and one step later through the relay.
-    variance = row_power(E).sum(-1) + 2 * row_power(bias @ dagger(interference)).sum(-1)
-    variance += (kurtosis - 2) * ((row_power(bias.mT) + row_power(interference.mT)) ** 2).sum(-1)
-    mean, variance = (values.reshape(lead[0], -1).mean(1) for values in (diagonal(E).sum(-1), variance))
-    return mean, variance, stable
+def _course(error: Array) -> Array:
+    """Return an error's weights (r, K, Q) at a few frequencies in each sub-band, each for a unit variance."""
+    K, r, parts = error.shape
+    kept = min(r, parts, max(_LOOP_POINTS // K, 1))
+    error = error[:, (2 * np.arange(kept) + 1) * r // (2 * kept)].swapaxes(0, 1)
+    return error / np.sqrt(row_power(error) + 1e-300)[..., None]
 
 
-def _is_wide(problem: Problem, hardware: Mapping[str, Array]) -> bool:
-    """Tell whether the relay has phase noise that spreads over several sub-bands."""
-    at_relay = bool(hardware["phi_r"].any() or hardware["psi_r"].any())
-    return at_relay and problem.subbands > 1 and problem.narrow_share < 1
-
-
-def _all_trips(trip: Array, chains: list[tuple[Array, Array]], inputs: Array) -> Array:
-    """Solve X = inputs + trip X + Σ spread · mean(gather X), for each pair in `chains`. The mean is over sub-bands."""
-    unit = identity(trip.shape[-1])
-    if trip.ndim == 3:
-        return np.linalg.solve(unit - (trip + sum(spread @ gather for spread, gather in chains)), inputs)
-    spreads = [np.broadcast_to(spread, (*trip.shape[:-1], spread.shape[-1])) for spread, _ in chains]
-    both, count = np.linalg.solve(unit - trip, np.concatenate([inputs, *spreads], axis=-1)), inputs.shape[-1]
-    shared = np.concatenate([(gather @ both).mean(1, keepdims=True) for _, gather in chains], axis=-2)
-    powers = np.linalg.solve(identity(shared.shape[-2]) - shared[..., count:], shared[..., :count])
-    return both[..., :count] + both[..., count:] @ powers
-
-
-def _true_channels(problem: Problem, link: str, draws: int, groups: Array, rng: np.random.Generator) -> Array:
-    """groups: for each sub-band, which of the independent errors it has."""
+def _errors(problem: Problem, link: str, draws: int, course: Array, rng: np.random.Generator) -> Array:
+    """Return what the true channel has more than its estimate, as (r, draws, ..., M, N)."""
     H, Crx, Ctx = (getattr(problem, f"{key}_{link}") for key in ("H", "Crx", "Ctx"))
-    white = complex_normal(rng, draws, groups[-1] + 1, *H.mT.shape[-2:])[:, groups if H.ndim == 3 else 0]
-    return H + _times(_times(white, square_root(Crx).mT).mT, square_root(Ctx))
-
-
-def _times(stack: Array, matrix: Array) -> Array:
-    """Return stack @ matrix as one product for each sub-band, which is much faster on small matrices."""
-    if matrix.ndim == 2:
-        return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
-    by_band = stack.swapaxes(0, 1)
-    products = by_band.reshape(len(matrix), -1, stack.shape[-1]) @ matrix
-    return products.reshape(*by_band.shape[:-1], -1).swapaxes(0, 1)
-
-
-def _apply(matrix: Array, vector: Array) -> Array:
-    return np.einsum("...ij,...j->...i", matrix, vector)
-
-
-def _spread(matrix: Array, variances: Array) -> Array:
-    """Return the covariance of matrix @ z, for independent entries of z."""
-    return (matrix * variances[..., None, :]) @ dagger(matrix)
-
-
-def _carried(matrix: Array, covariance: Array) -> Array:
-    """Return the covariance of matrix @ z, given that of z."""
-    return matrix @ covariance @ dagger(matrix)
-
-
-def _outer(matrix: Array) -> Array:
-    """Return the matrix that maps X to matrix @ X @ matrixᴴ, both flattened."""
-    *lead, rows, columns = matrix.shape
-    entries = matrix[..., :, None, :, None] * matrix.conj()[..., None, :, None, :]
-    return entries.reshape(*lead, rows**2, columns**2)
-
-
-def _outer_rows(matrix: Array) -> Array:
-    """Return the matrix that maps X, flattened, to the diagonal of matrix @ X @ matrixᴴ."""
-    return (matrix[..., :, None] * matrix.conj()[..., None, :]).reshape(*matrix.shape[:-1], -1)
+    (r, K, parts), (M, N) = course.shape, H.shape[-2:]
+    white = course.reshape(-1, parts) @ complex_normal(rng, parts, draws * N * M)
+    white = white.reshape(r, K, draws, N, M).swapaxes(1, 2).reshape(r * draws, *H.mT.shape)
+    return times(times(white, square_root(Crx).mT).mT, square_root(Ctx)).reshape(r, draws, *H.shape)

@@ -4,10 +4,12 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
+from scipy.linalg.blas import stbsv
 
 from sim_backend.randomness import gaussian
 from sim_backend.world import Impairments, linear
 
+LEAK_RISES_FOR_DB = 40  # of attenuation, which is as far as the AD9361's data sheet goes
 CONVERTER_NOISE_STEPS = 0.5  # rms, on I and on Q; it dithers the rounding, as in a real converter
 
 
@@ -36,11 +38,13 @@ def _mix(samples: np.ndarray, image_db: float | None, dc_dbfs: float | None, tur
     return samples
 
 
-def transmit_chain(block: np.ndarray, effects: Impairments, turns: np.ndarray) -> np.ndarray:
+def transmit_chain(block: np.ndarray, effects: Impairments, turns: np.ndarray, gain_db: float) -> np.ndarray:
     """Return a block after the converter, the mixer and the amplifier, still at full scale 1."""
     if effects.converter_bits:
         block = convert(block, effects.converter_bits)
-    block = _mix(block, effects.iq_image_db, effects.lo_leakage_dbfs, turns)
+    if (leak_dbfs := effects.lo_leakage_dbfs) is not None:
+        leak_dbfs += effects.lo_leakage_slope * min(-gain_db, LEAK_RISES_FOR_DB)
+    block = _mix(block, effects.iq_image_db, leak_dbfs, turns)
     if effects.saturation_dbfs is not None:  # Rapp's amplifier, with smoothness 1
         block = block * (1 / np.sqrt(1 + np.abs(block) ** 2 / linear(effects.saturation_dbfs)))
     return block
@@ -60,6 +64,19 @@ def receive_chain(
 def phase_walk(rng: np.random.Generator, linewidth: float, count: int) -> np.ndarray:
     """Return the phase [rad] of an oscillator with this linewidth [cycles per sample]."""
     return np.cumsum(rng.standard_normal(count)) * np.sqrt(2 * np.pi * linewidth)
+
+
+def low_pass_noise(rng: np.random.Generator, corner: float, count: int, last: float | None) -> np.ndarray:
+    """Return Gaussian noise of unit power, flat up to `corner` [cycles per sample] and 20 dB a decade lower beyond.
+
+    last: the sample before, if it is to go on from one.
+    """
+    pole = np.exp(-2 * np.pi * corner)
+    steps = rng.standard_normal(count, np.float32) * np.float32((1 - pole**2) ** 0.5)
+    steps[0] += pole * (rng.standard_normal() if last is None else last)
+    bands = np.empty((2, count), np.float32, order="F")
+    bands[0], bands[1] = 1, -pole
+    return stbsv(1, bands, steps, lower=True)  # x[n] = pole·x[n − 1] + steps[n]
 
 
 def faded(excerpt: np.ndarray, edge: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Every chain adds its own Gaussian distortion in proportion to the power that pas
 what a relay is: the distortion loop appears because the relay's node sends on what it captured.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -16,11 +17,11 @@ from sim_backend import chains
 from sim_backend.channels import Path
 from sim_backend.fading import Fading
 from sim_backend.faults import Fault
+from sim_backend.neighbours import AccessPoint, Bluetooth, Neighbour
 from sim_backend.randomness import constants, gaussian
 from sim_backend.timeline import MARGIN, Excerpt
 from sim_backend.tuning import Tuning
-from sim_backend.wifi import AccessPoint
-from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, Ends, Impairments, World, linear
+from sim_backend.world import RX_FULL_SCALE_DBM, Ends, Impairments, World, linear
 
 GAIN_ERROR_DB = 0.5  # by which a gain step may miss its nominal value
 LONGEST_GAP = 2000  # samples
@@ -47,12 +48,14 @@ class Scene:
         return replace(profile, **changes) if changes else profile  # type: ignore[arg-type]
 
     @property
-    def access_point(self) -> AccessPoint | None:
+    def neighbours(self) -> list[Neighbour]:
         room = replace(self.world.room, **self.fault.room) if self.fault.room else self.world.room
-        if not room.wifi_duty_percent:
-            return None
-        duty, power = room.wifi_duty_percent / 100, linear(room.wifi_dbm)
-        return AccessPoint(self.world.seed, self.trial, duty, power, room.wifi_frequency_hz)
+        own = self.world.seed, self.trial
+        both = (
+            AccessPoint(*own, room.wifi_duty_percent / 100, linear(room.wifi_dbm), room.wifi_frequency_hz),
+            Bluetooth(*own, room.bluetooth_duty_percent / 100, linear(room.bluetooth_dbm)),
+        )
+        return [one for one in both if one.duty]
 
     def fixed(self, purpose: str, count: int = 1) -> tuple[float, ...]:
         """Return random numbers from 0 to 1 that stay the same all through the trial."""
@@ -98,6 +101,8 @@ class OngoingReception:
     places: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
     """The block that each transmitter repeats, and the position in it."""
     phases: dict[str, float] = field(default_factory=dict)
+    synthesisers: dict[tuple[str, str], float] = field(default_factory=dict)
+    """The last sample of the phase noise, by node and side."""
 
 
 def _filtered(taps: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -146,6 +151,27 @@ def _faded(
     return output
 
 
+def _mixed(
+    scene: Scene,
+    samples: np.ndarray,
+    synthesiser: tuple[str, str],
+    reception: OngoingReception,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return samples with the phase noise of the one synthesiser that feeds all their chains."""
+    effects, count, phase = scene.effects, samples.shape[1], np.zeros(1, np.float32)
+    if effects.phase_noise_deg:
+        corner = effects.phase_noise_corner_hz / scene.tunings[synthesiser[0]].sample_rate_hz
+        noise = chains.low_pass_noise(rng, corner, count, reception.synthesisers.get(synthesiser))
+        phase, reception.synthesisers[synthesiser] = (
+            noise * math.radians(effects.phase_noise_deg),
+            float(noise[-1]),
+        )
+    if effects.phase_jitter_db is not None:
+        phase = phase + linear(effects.phase_jitter_db) ** 0.5 * rng.standard_normal(count, np.float32)
+    return samples * chains.phasor(phase / math.tau) if phase.any() else samples
+
+
 def _transmitted(
     scene: Scene,
     sender: str,
@@ -158,12 +184,12 @@ def _transmitted(
     world, effects, receiver = scene.world, scene.effects, reception.receiver
     path, tx, own = scene.paths[sender, receiver], scene.tunings[sender], sender == receiver
     samples = signal.samples if isinstance(signal, Excerpt) else signal
-    block = chains.transmit_chain(samples, effects, scene.mixer_turns(sender, "tx"))
+    block = chains.transmit_chain(samples, effects, scene.mixer_turns(sender, "tx"), tx.tx_gain_db)
     taps, (early, late) = path.taps(
         effects.loop_multipath_db if own else effects.multipath_db, tx.sample_rate_hz
     )
     gain, turn = (
-        scene.gain(sender, "tx", TX_FULL_SCALE_DBM + tx.tx_gain_db),
+        scene.gain(sender, "tx", world.tx_full_scale_dbm(sender) + tx.tx_gain_db),
         complex(np.exp(1j * tx.tx_phase)),
     )
     taps = taps * gain * turn
@@ -189,6 +215,7 @@ def _transmitted(
         reception.places[sender] = signal, (start + count * rate) % block.shape[1]
         start -= late * rate
     sent = chains.replay(block, start, rate, count + len(taps) - 1)
+    sent = _mixed(scene, sent, (sender, "tx"), reception, rng)
 
     distortion = world.kappa(sender) * _power(sent)
     arrived = _filtered(taps, sent)
@@ -236,8 +263,6 @@ def _arrival(
         if effects.linewidth_hz:
             phase += chains.phase_walk(rng, 2 * effects.linewidth_hz / rate_hz, count)
         reception.phases[sender] = (phase[-1] + 2 * np.pi * offset) % (2 * np.pi)
-    if effects.phase_jitter_db is not None:  # of two synthesisers
-        phase += np.sqrt(2 * linear(effects.phase_jitter_db)) * rng.standard_normal(count)
     if phase.any():
         signal *= chains.phasor(phase / (2 * np.pi))
     return signal, in_band
@@ -257,19 +282,17 @@ def receive(scene: Scene, reception: OngoingReception, count: int, rng: np.rando
         if (sender, receiver) in scene.paths and (arrival := _arrival(scene, sender, reception, total, rng)):
             samples += arrival[0]
             power = power + arrival[1]
+    samples = _mixed(scene, samples, (receiver, "rx"), reception, rng)
     if scene.fault.interferer_db is not None:
         level = noise * linear(scene.fault.interferer_db)
         direction = scene.fixed_turns(f"interferer {receiver}", antennas)[:, None]
         samples += np.sqrt(level / world.occupancy) * direction * gaussian(rng, 1, total)
         power += level
     tuning, bursts = scene.tunings[receiver], np.zeros(1, np.float32)
-    if (wifi := scene.access_point) and (
-        burst := wifi.received(
-            receiver, antennas, tuning.frequency_hz, tuning.sample_rate_hz, scene.time_s, total
-        )
-    ):
-        bursts = burst[1]
-        samples += burst[0] * np.sqrt(bursts / world.occupancy).astype(np.float32)
+    for neighbour in scene.neighbours:
+        if burst := neighbour.received(receiver, antennas, tuning, world.occupancy, scene.time_s, total):
+            samples += burst[0]
+            bursts = bursts + burst[1]
     # Thermal noise and the chain's distortion are independent Gaussians, so one draw gives their sum.
     spread = np.sqrt((noise + world.beta(receiver) * (power + bursts)) / world.occupancy)
     samples += spread.astype(np.float32) * gaussian(rng, antennas, total)

@@ -43,6 +43,7 @@ class SimulatedRadio:
             "model": "simulated radio",
             "serial": f"sim-{self._name}",
             "antennas": self._antennas,
+            "tx_full_scale_dbm": self._air.world.tx_full_scale_dbm(self._name),
             "clips": bool(self._air.world.impairments.converter_bits),
             "streams": "timed" if self._air.world.impairments.timestamps else "untimed",
             **ranges,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 TX_FULL_SCALE_DBM = 25.0
-"""Output of a simulated radio at full scale and 0 dB transmit gain."""
+"""Output of an ideal radio at full scale and 0 dB transmit gain."""
 RX_FULL_SCALE_DBM = 30.0
 """Input that reaches full scale at 0 dB receive gain."""
 
@@ -23,6 +23,7 @@ def linear(db: float | None) -> float:
 class Impairments:
     """What real radios add to the paper's model. The defaults add nothing."""
 
+    tx_full_scale_dbm: float = TX_FULL_SCALE_DBM
     carrier_ppm: float = 0.0
     clock_ppm: float = 0.0
     fractional_delay_samples: float = 0.0
@@ -33,7 +34,11 @@ class Impairments:
     iq_image_db: float | None = None
     dc_dbfs: float | None = None
     lo_leakage_dbfs: float | None = None
+    lo_leakage_slope: float = 0.0
+    """By how many dB the leak rises against full scale, for each dB of attenuation."""
     phase_jitter_db: float | None = None
+    phase_noise_deg: float = 0.0
+    phase_noise_corner_hz: float = 100e3
     linewidth_hz: float = 0.0
     random_phase: bool = False
     gain_steps: bool = False
@@ -53,6 +58,7 @@ class Impairments:
 PROFILES = {
     "ideal": Impairments(),
     "pluto": Impairments(
+        tx_full_scale_dbm=7,
         carrier_ppm=25,
         clock_ppm=25,
         fractional_delay_samples=0.5,
@@ -62,7 +68,8 @@ PROFILES = {
         iq_image_db=-48,
         dc_dbfs=-30,
         lo_leakage_dbfs=-50,
-        phase_jitter_db=-52,
+        lo_leakage_slope=0.45,
+        phase_noise_deg=0.37,
         linewidth_hz=0.2,
         start_s=0.03,
         control_s=0.01,
@@ -72,16 +79,18 @@ PROFILES = {
         gain_steps=True,
     ),
     "usrp": Impairments(
+        tx_full_scale_dbm=15,
         carrier_ppm=2,
         clock_ppm=2,
         fractional_delay_samples=0.5,
         loop_multipath_db=-18,
         converter_bits=12,
         saturation_dbfs=7,
-        iq_image_db=-51,
+        iq_image_db=-35,
         dc_dbfs=-30,
         lo_leakage_dbfs=-50,
-        phase_jitter_db=-55,
+        lo_leakage_slope=0.45,
+        phase_noise_deg=0.7,
         linewidth_hz=0.02,
         start_s=0.1,
         control_s=0.02,
@@ -104,11 +113,14 @@ class RoomModel:
     wifi_duty_percent: float = 0.0
     wifi_dbm: float = -65.0
     wifi_frequency_hz: float = 2.437e9
+    bluetooth_duty_percent: float = 0.0
+    bluetooth_dbm: float = -65.0
 
     @property
     def time_varying(self) -> bool:
         """Whether anything depends on the time."""
-        return self.moving_db is not None or self.loop_moving_db is not None or self.wifi_duty_percent > 0
+        moves = self.moving_db is not None or self.loop_moving_db is not None
+        return moves or self.wifi_duty_percent > 0 or self.bluetooth_duty_percent > 0
 
 
 @dataclass(frozen=True)
@@ -140,6 +152,11 @@ class World:
     """A node's frequency error, from −1 to 1 of the tolerance. Random for nodes that are not named."""
     host_rate_hz: float = 5e6
     """The samples a second that a node's host can work through while it streams."""
+    tx_full_scales_dbm: Mapping[str, float] = field(default_factory=dict)
+    """Of the nodes whose output differs from the profile's."""
+
+    def tx_full_scale_dbm(self, node: str) -> float:
+        return self.tx_full_scales_dbm.get(node, self.impairments.tx_full_scale_dbm)
 
     @property
     def links(self) -> list[Ends]:

@@ -8,21 +8,22 @@ k = 3, 5, …, for the amplifier's compression. A `cyclic` signal is one period 
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from operator import add
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from fdaf.dsp.canceller_equations import Equations, Solution
+from fdaf.dsp.canceller_equations import Equations, held_out
 
-TAP_CHOICES = (1, 4, 8, 16, 32)
-LONG_TAP_CHOICES = (32, 64, 128)  # tried only if the longest of the others has won
+TAP_CHOICES = (1, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 ORDER_CHOICES = (1, 3, 5, 7)
+FOLDS = 4
 _CHUNK = 8192
-_MOST_WEIGHTS = 1024  # for one receive antenna
+_MOST_WEIGHTS = 512  # for one receive antenna
 _EVIDENCE = 5.0
-"""What a larger structure must gain in log-likelihood beyond the price of its parameters."""
+"""The held-out log-likelihood by which the simplest structure must be beaten. Chance does that under once in 100."""
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ def fit(sent: NDArray, received: NDArray, structure: Structure, *, cyclic: bool)
     Unless cyclic, the samples at each end that depend on what was sent before or after are left out.
     """
     scale = _scale(sent, received)
-    solution = _gather(sent, received, structure, scale, cyclic).solve()
+    solution = _folds(sent, received, structure, scale, cyclic, 1)[0].solve()
     return Canceller(structure, solution.weights.astype(np.complex64), solution.parameters, scale)
 
 
@@ -151,53 +152,53 @@ def select(
     conjugate: bool | None = None,
     polynomial_order: int | None = None,
     occupancy: float = 1.0,
-    fewest_taps: int = 1,
+    longest: int = TAP_CHOICES[-1],
 ) -> Canceller:
-    """Like `fit`, with each None chosen by the Bayesian information criterion.
+    """Like `fit`, with each None chosen by what a structure leaves of samples that it was not fitted to.
 
     occupancy: the share of the samples that are independent, which is the share of the band in use.
-    fewest_taps: leave the shorter filters out of the choice.
+    longest: the most taps that are tried.
     """
-    scale = _scale(sent, received)
-    lengths = [taps] if taps else [n for n in TAP_CHOICES if n == 1 or 4 * n <= sent.shape[1]]
-    lengths = [n for n in lengths if n >= fewest_taps] or lengths[-1:]
+    scale, (antennas, count) = _scale(sent, received), sent.shape
     mirrors = [False, True] if conjugate is None else [conjugate]
     orders = ORDER_CHOICES if polynomial_order is None else [polynomial_order]
+    lengths = [taps] if taps else [n for n in TAP_CHOICES if n <= longest]
+    simplest = Structure(lengths[0], -(3 * lengths[0] // 8), mirrors[0], orders[0])
 
-    def best_of(candidates: list[Structure]) -> Canceller:
-        """The candidates grow, and the last contains all the others."""
-        widest = candidates[-1]
-        equations = _gather(sent, received, widest, scale, cyclic)
-        independent = max(occupancy * equations.count, 2)
-        floor = 10 * np.finfo(float).tiny + 1e-9 * equations.energy  # rounding is no evidence
-        scored: list[tuple[float, Structure, Solution]] = []
-        for structure in candidates:
-            solution = restrict(equations, widest, structure).solve()
-            price = len(received) * solution.parameters * np.log(independent) + _EVIDENCE * bool(scored)
-            if solution.parameters < independent / 2 or not scored:
-                cost = independent * np.log(solution.residual + floor).sum() + price
-                scored.append((cost, structure, solution))
-        _, structure, solution = min(scored, key=lambda entry: entry[0])
-        return Canceller(structure, solution.weights.astype(np.complex64), solution.parameters, scale)
+    def best_of(candidates: list[Structure]) -> Structure:
+        most = min(_MOST_WEIGHTS, occupancy * count / 4)
+        candidates = [
+            one for one in candidates if one.taps * len(one.terms) * antennas <= most
+        ] or candidates[:1]
+        if len(candidates) == 1:
+            return candidates[0]
+        widest = replace(
+            max(candidates, key=lambda one: (one.taps, one.polynomial_order)),
+            conjugate=any(one.conjugate for one in candidates),
+        )
+        folds = _folds(sent, received, widest, scale, cyclic, FOLDS)
+        floor = 10 * np.finfo(float).tiny + 1e-9 * sum(
+            fold.energy for fold in folds
+        )  # rounding is no evidence
 
-    def with_best_taps(base: Structure) -> Canceller:
-        return best_of([replace(base, taps=n, first_tap=-(3 * n // 8)) for n in lengths])
+        def cost(structure: Structure) -> float:
+            left = held_out([restrict(fold, widest, structure) for fold in folds])
+            return occupancy * count * np.log(left + floor).sum() - _EVIDENCE * (structure == simplest)
+
+        return min(candidates, key=cost)
 
     # Echoes can hide distortion and distortion can hide echoes, so the two are chosen in turn.
-    best = with_best_taps(Structure(conjugate=mirrors[0], polynomial_order=orders[0]))
+    best = best_of([replace(simplest, taps=n, first_tap=-(3 * n // 8)) for n in lengths])
     for _ in range(2):
-        base = best.structure
-        if len(mirrors) * len(orders) > 1:
-            best = best_of([replace(base, conjugate=c, polynomial_order=k) for k in orders for c in mirrors])
-        if best.structure == base or len(lengths) == 1:
+        before = best
+        best = best_of([replace(best, conjugate=c, polynomial_order=k) for k in orders for c in mirrors])
+        if best == before:
             break
-        base, best = best.structure, with_best_taps(best.structure)
-        if best.structure == base:
+        before, near = best, [n for n in lengths if n <= 4 * best.taps + 12]
+        best = best_of([replace(best, taps=n, first_tap=-(3 * n // 8)) for n in near])
+        if best == before:
             break
-    if not taps and best.structure.taps == TAP_CHOICES[-1]:
-        lengths = [n for n in LONG_TAP_CHOICES if n * len(best.weights[0]) <= _MOST_WEIGHTS] or lengths
-        best = with_best_taps(best.structure)
-    return best
+    return fit(sent, received, best, cyclic=cyclic)
 
 
 def restrict(equations: Equations, whole: Structure, part: Structure) -> Equations:
@@ -219,19 +220,25 @@ def _scale(sent: NDArray, received: NDArray) -> float:
     )
 
 
-def _gather(sent: NDArray, received: NDArray, structure: Structure, scale: float, cyclic: bool) -> Equations:
+def _folds(
+    sent: NDArray, received: NDArray, structure: Structure, scale: float, cyclic: bool, parts: int
+) -> list[Equations]:
+    """Return the equations of so many stretches of equal length."""
     count, first_tap = sent.shape[1], structure.first_tap
     last_tap = first_tap + structure.taps - 1
     low, high = (0, count) if cyclic else (max(last_tap, 0), count + min(first_tap, 0))
-    if low >= high:
+    if high - low < parts:
         raise ValueError(f"{count} samples are too few to fit {structure}")
 
-    def piece(start: int) -> Equations:
-        stop = min(start + _CHUNK, high)
+    def piece(start: int, end: int) -> Equations:
+        stop = min(start + _CHUNK, end)
         window = stretch(sent, start - last_tap, stop - first_tap, cyclic).astype(np.complex128)
         return Equations.gather(structure.inputs(window, scale), received[:, start:stop])
 
-    equations = reduce(add, map(piece, range(low, high, _CHUNK)))
-    if not (np.isfinite(equations.gram).all() and np.isfinite(equations.energy).all()):
+    edges = [low + (high - low) * part // parts for part in range(parts + 1)]
+    folds = [
+        reduce(add, (piece(at, end) for at in range(start, end, _CHUNK))) for start, end in pairwise(edges)
+    ]
+    if not all(np.isfinite(fold.gram).all() and np.isfinite(fold.energy).all() for fold in folds):
         raise ValueError("the signals hold NaN or infinity")
-    return equations
+    return folds

@@ -1,6 +1,9 @@
 """The normal equations of a MIMO FIR filter, gathered a stretch of signal at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,18 +76,35 @@ class Equations:
 
     def solve(self) -> Solution:
         """Return the least-squares filter. An input that is silent gets no weight."""
+        weights, factor = self._solved()
+        inverse_factor, _ = get_lapack_funcs("trtri", (factor,))(factor)
+        return Solution(
+            weights=weights.T.reshape(-1, *self.cross.shape[:2]),
+            residual=self.left_by(weights),
+            parameters=max(float(len(factor) - RIDGE * np.linalg.norm(inverse_factor) ** 2), 0.0),
+        )
+
+    def _solved(self) -> tuple[NDArray, NDArray]:
+        """Return the weights (inputs × taps, M), and the Cholesky factor of the scaled Gram matrix."""
         width, taps, outputs = self.cross.shape
         gram = self.gram.reshape(width * taps, width * taps)
         # One scale for all taps of an input: a tap that saw next to nothing must not be blown up.
         norms = np.sqrt(gram.diagonal().real.reshape(width, taps).max(axis=1)).repeat(taps)[:, None]
         norms[norms == 0] = 1
+        scaled = gram * (1 / (norms * norms.T))
+        scaled.flat[:: len(gram) + 1] += RIDGE
+        factor = cholesky(scaled, overwrite_a=True, check_finite=False)
         cross = self.cross.reshape(-1, outputs) / norms
-        factor = cholesky(gram / norms / norms.T + RIDGE * np.eye(len(gram)), check_finite=False)
-        weights = cho_solve((factor, False), cross, check_finite=False)
-        explained = np.vecdot(weights.T, (cross + RIDGE * weights).T).real
-        inverse_factor, _ = get_lapack_funcs("trtri", (factor,))(factor)
-        return Solution(
-            weights=(weights / norms).T.reshape(outputs, width, taps),
-            residual=np.maximum(self.energy - explained, 0),
-            parameters=max(float(len(gram) - RIDGE * np.linalg.norm(inverse_factor) ** 2), 0.0),
-        )
+        return cho_solve((factor, False), cross, check_finite=False) / norms, factor
+
+    def left_by(self, weights: NDArray) -> NDArray[np.float64]:
+        """Return the energy (M,) that weights (inputs × taps, M) leave of these samples."""
+        gram, cross = self.gram.reshape(len(weights), -1), self.cross.reshape(weights.shape)
+        return np.maximum(self.energy + np.vecdot(weights.T, (gram @ weights - 2 * cross).T).real, 0)
+
+
+def held_out(folds: Sequence[Equations]) -> NDArray[np.float64]:
+    """Return the energy (M,) that is left of all folds, each by the filter that is fitted to the others."""
+    whole = reduce(add, folds)
+    rests = (Equations(whole.gram - one.gram, whole.cross - one.cross, whole.energy, 0) for one in folds)
+    return np.sum([one.left_by(rest._solved()[0]) for one, rest in zip(folds, rests, strict=True)], axis=0)

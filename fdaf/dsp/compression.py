@@ -11,7 +11,6 @@ import numpy as np
 
 from fdaf.dsp.canceller import Canceller
 
-EVIDENCE = 8.0  # the log-likelihood that the cubic terms must gain beyond their number
 FAINT = 1e-3  # the amplitude at which a canceller's response is linear
 LEAST_GAIN = 0.9
 
@@ -34,18 +33,6 @@ def _level(sent: np.ndarray) -> np.ndarray:
     """Return E|x|⁴ / E|x|² of each antenna, by which a cubic term changes its mean gain."""
     power = sent.real.astype(float) ** 2 + sent.imag**2
     return np.vecdot(power, power) / (power.sum(-1) + 1e-300)
-
-
-def shows_compression(canceller: Canceller, sent: np.ndarray, received: np.ndarray, occupancy: float) -> bool:
-    """Tell whether a linear canceller leaves a cubic term. `select` sees one later, as it prices a whole filter."""
-    left, terms = (
-        (received - canceller.predict(sent, cyclic=True)).ravel().astype(complex),
-        _cubic_terms(canceller, sent),
-    )
-    shares = np.abs(np.vecdot(terms, left)) ** 2 / (
-        np.vecdot(terms, terms).real * np.vdot(left, left).real + 1e-300
-    )
-    return bool(shares.sum() * occupancy * sent.shape[1] > len(sent) + EVIDENCE)
 
 
 @dataclass(frozen=True, eq=False)

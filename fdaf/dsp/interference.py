@@ -1,6 +1,7 @@
-"""Finds another system's bursts, from the spectrum near half the sample rate, which our frames leave empty.
+"""Finds another system's bursts, from what is known of a frame.
 
-Nothing inside the signal's band can make a frame suspect, so the detector cannot pick those with a small error.
+Wide bursts show near half the sample rate, which our frames leave empty. Those that stay inside the band show in the
+errors of the known symbols. Neither test sees a payload, so the detector cannot pick frames with a small error.
 """
 
 import math
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaf.arrays import Array
+from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Burst
 from fdaf.dsp.kernels import kernels
 from fdaf.dsp.plain import SHORT_FFT, high_passes
@@ -24,6 +26,9 @@ SPIKE, SPIKE_SHARE = 10.0, 0.03
 LOUDER = 3.0  # than clean frames allow, for a burst that fills a whole frame
 # Our own distortion repeats with a block, and a steady interferer is no burst: both give one level again and again.
 SAME_LEVEL, STEADY_CONTRAST = 3.0, 10.0  # the first in units of chance, which is 1/√looks
+# Inside the band, a stretch must differ from the rest of its frame by this many standard deviations, and this factor.
+UNEVEN_Z, UNEVEN = 6.0, 2.0
+EVERY_CAPTURE = 8  # in a row
 
 
 @dataclass(frozen=True)
@@ -69,11 +74,13 @@ class InterferenceDetector:
         self.count, self._patience = Bursts(), patience
         self._clean: deque[_Levels] = deque(maxlen=memory)
         self._suspects: list[_Levels] = []
+        self._uneven: list[Stretch] = []
 
     def forget(self) -> None:
         """Drop what earlier frames have shown, since the gain or the band has changed."""
         self._clean.clear()
         self._suspects.clear()
+        self._uneven.clear()
 
     def check(self, samples: Array, signal: float, wanted: float, offset: float = 0.0) -> None:
         """Raise Burst if another system has sent into these samples.
@@ -109,6 +116,28 @@ class InterferenceDetector:
             "quieter frequency; or raise measurement.retries"
         )
 
+    def check_in_band(self, errors: Array) -> None:
+        """Raise Burst if the errors (M, spans, count) of a frame's known symbols are not steady in time.
+
+        `check` has counted that frame already. Our own distortion stands out too if it is uneven. It then does so in
+        every capture: at one place or, where it is the relay's, only mildly.
+        """
+        found = uneven_stretch(errors)
+        self._uneven = seen = [*self._uneven[1 - EVERY_CAPTURE :], found] if found else []
+        if not found:
+            return
+        at_one_place = np.ptp([one.spans for one in seen], axis=0).max() <= 1
+        if len(seen) == EVERY_CAPTURE and (
+            at_one_place or max(one.contrast for one in seen) < STEADY_CONTRAST / 2
+        ):
+            return
+        self.count += Bursts(0, 1, found.power)
+        raise Burst(
+            f"bursts inside the band hit one frame after another, {10 * math.log10(found.contrast):.0f} dB above "
+            "the noise and distortion. Turn off Bluetooth devices nearby, leave the 2.4 GHz band, or raise "
+            "measurement.retries"
+        )
+
     def _stays_suspect(self, seen: _Levels, spread: float) -> bool:
         self._suspects.append(seen)
         if len(self._suspects) > self._patience:
@@ -126,6 +155,47 @@ class InterferenceDetector:
             uneven = one.excess and (not quiet.excess or one.loudest > STEADY_CONTRAST * one.usual)
             if uneven or one.empty > LOUDER * quiet.empty:
                 self.count += Bursts(0, 1, one.excess or one.empty - quiet.empty)
+
+
+class Stretch(NamedTuple):
+    """spans: its first, and the one after its last. Its power differs from the rest's by `contrast`, or by `power`."""
+
+    spans: tuple[int, int]
+    contrast: float
+    power: float
+
+
+def uneven_stretch(errors: Array) -> Stretch | None:
+    """Return the stretch that stands out of errors (M, spans, count), if any does.
+
+    It is a scan for the stretch whose log power differs most from the rest. The false-alarm rate does not depend on
+    the level; nor much on phase noise and compression, since the scatter between neighbouring spans is measured too.
+    """
+    M, spans, count = errors.shape
+    rows = errors.reshape(M, -1) / (np.abs(errors).max() + np.float32(1e-35))
+    white = (whitener(rows @ rows.conj().T) @ rows).reshape(errors.shape)
+    levels = np.log(np.vecdot(white, white).real.sum(axis=0) + 1e-30)
+    scatter = max(
+        float(np.median(np.abs(np.diff(levels)))) / 0.954, (M * count) ** -0.5
+    )  # 0.954σ is the median
+    starts, ends = _stretches(spans)
+    sums, lengths = np.cumsum([0, *levels - levels.mean()]), ends - starts
+    steps = (sums[ends] - sums[starts]) * spans / (lengths * (spans - lengths))
+    scores = np.abs(steps) / np.sqrt(1 / lengths + 1 / (spans - lengths)) * (np.abs(steps) > math.log(UNEVEN))
+    if scores[best := scores.argmax()] < UNEVEN_Z * scatter:
+        return None
+    powers, inside = np.mean(np.abs(errors) ** 2, axis=(0, 2)), np.zeros(spans, bool)
+    inside[starts[best] : ends[best]] = True
+    further = abs(float(powers[inside].mean() - powers[~inside].mean()))
+    return Stretch((int(starts[best]), int(ends[best])), math.exp(abs(steps[best])), further)
+
+
+@lru_cache(maxsize=8)
+def _stretches(spans: int) -> tuple[Array, Array]:
+    """Return the starts and ends of all stretches of 1, 2, 4, … spans, up to half of them."""
+    lengths = 2 ** np.arange(spans.bit_length() - 1)
+    starts = [np.arange(spans - length + 1) for length in lengths]
+    return np.concatenate(starts), np.concatenate([own + n for own, n in zip(starts, lengths, strict=True)])
 
 
 @lru_cache(maxsize=32)

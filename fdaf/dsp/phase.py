@@ -14,6 +14,7 @@ def track_phase(correlations: np.ndarray, variance: float, known_step: float = 0
     """Return the phase [rad] at each observation.
 
     correlations: (n,), each a positive multiple of exp(jφ), plus noise that gives φ this `variance`.
+        Phase noise that is too fast to follow adds to that, and is told from the observations.
     known_step: the variance of a step, as a clearer frame has shown it. It stands unless this one shows more.
 
     φ is modelled as a random walk, whose step size is chosen by maximum likelihood; the result is the
@@ -28,7 +29,8 @@ def track_phase(correlations: np.ndarray, variance: float, known_step: float = 0
     phases = np.unwrap(np.angle(centred)) if variance < UNWRAP_BELOW else centred.imag / centred.real.mean()
 
     coefficients = fft.dct(phases, norm="ortho")
-    if not (step := max(_likeliest_step(coefficients, variance), known_step / variance)):
+    step, variance = _likeliest_walk(coefficients, variance)
+    if not (step := max(step, known_step / variance)):
         return np.full(count, common)
     coefficients[1:] *= 1 - 1 / (1 + step * _walk(count))
     return common + fft.idct(coefficients, norm="ortho")
@@ -47,12 +49,18 @@ def walk_tables(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return _walk(count), steps, 1 / spread, np.log(spread).sum(axis=1)
 
 
-def _likeliest_step(coefficients: np.ndarray, variance: float) -> float:
-    """Return the variance of a step over that of the noise; 0 without clear evidence."""
+def _likeliest_walk(coefficients: np.ndarray, least: float) -> tuple[float, float]:
+    """Return a step's variance over the noise's, 0 without clear evidence; and the noise's, `least` or more."""
     _, steps, shares, prices = walk_tables(len(coefficients))
-    likelihood = -0.5 * (prices + shares @ coefficients[1:] ** 2 / variance)
+    count, weighed = len(coefficients) - 1, shares @ coefficients[1:] ** 2
+    variances = np.maximum(weighed / count, least)
+    stated, free = (-(count * np.log(own) + weighed / own) / 2 for own in (least, variances))
+    # More noise than is stated needs evidence of its own.
+    variances = np.where(free - EVIDENCE > stated, variances, least)
+    likelihood = np.maximum(free - EVIDENCE, stated) - prices / 2
     best = int(np.argmax(likelihood))
-    return float(steps[best]) if likelihood[best] - likelihood[0] >= EVIDENCE else 0.0
+    best *= bool(likelihood[best] - likelihood[0] >= EVIDENCE)
+    return float(steps[best]), float(variances[best])
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,8 @@ class PhaseNoise:
 
     @classmethod
     def of(cls, phases: np.ndarray, variance: float) -> "PhaseNoise":
-        return cls(variance * _likeliest_step(fft.dct(phases, norm="ortho"), variance), variance, len(phases))
+        step, variance = _likeliest_walk(fft.dct(phases, norm="ortho"), variance)
+        return cls(variance * step, variance, len(phases))
 
     def tracking_error(self, variance: float) -> float:
         """Return the mean square [rad²] that `track_phase` leaves of this known walk, at this noise."""

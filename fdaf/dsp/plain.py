@@ -22,6 +22,7 @@ SHORT_FFT, SPAN = 32, 16  # the samples of one look at the empty spectrum, and t
 PEAKS = 5.0  # our own distortion peaks with the signal, so one look counts for no more than this in a span
 CLEAR = 6.0  # standard deviations
 MISSING = 0.3  # of the known symbols in a stretch, from which on it is broken
+OWN_SHARE = 1e-3  # the least of a delay's effect that counts as unlike a phase's
 LOADING = 1e-5
 UNSENT = 1e-4  # a direction with less than this share of the power is hardly corrected
 
@@ -193,6 +194,12 @@ def fit(
 
     slope = channel @ slope
     information = float(np.vdot(each @ slope, slope).real) + 1e-30
+    if step >= 0:  # what a delay has in common with a phase has been taken out as one
+        first = matched[..., : grid.preamble]
+        common = float((first * slope).sum().imag) ** 2 / (
+            float((first * expected[..., : grid.preamble]).sum().real) + 1e-30
+        )
+        information = max(information - common, OWN_SHARE * information)
     late = float(np.vdot(each @ slope, errors[..., : grid.preamble]).real) / (gain * information)
     turn = float(grid.line @ (phase_noise + along.imag / (gain * energy.mean())))
     broken = is_broken(along.real / gain, energy, noise)

@@ -27,6 +27,8 @@ PREAMBLE = 256
 SLOT_SAMPLES = SLOT * OVERSAMPLING
 GAP = 1 / 128  # no frequency in use is this near to DC [cycles per sample]
 EDGE = 33 / 128  # the highest frequency in use [cycles per sample]
+BAND = np.concatenate([-(_UPPER := GAP + (np.arange(128) + 0.5) / 512)[::-1], _UPPER])
+"""Frequencies that sample the band evenly."""
 
 
 @dataclass(frozen=True)

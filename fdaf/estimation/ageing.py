@@ -9,15 +9,14 @@ from scipy.special import gammainccinv
 
 from fdaf.ageing import Movement
 from fdaf.arrays import Array
-from fdaf.dsp.waveform import EDGE, GAP
+from fdaf.dsp.waveform import BAND
 from fdaf.estimation.channel import error_covariance
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.response import Response, main_delay
 
 FALSE_ALARM = 1e-4  # the chance that one still link seems to have moved
 # Two series of different lengths differ by more than their noise, and so does compression between two test frames.
 SLACK = 1.5
-_BAND = EDGE * ((np.arange(256) + 0.5) / 128 - 1)
-GRID = _BAND[np.abs(_BAND) > GAP]  # nothing is sounded in the gap at DC, where a long series swings freely
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +29,19 @@ class Snapshot:
 
     @classmethod
     def of(
-        cls, response: Response, pilots: float, power: float, hardware: tuple[float, float, float]
+        cls, response: Response, error: FitError, power: float, hardware: tuple[float, float, float]
     ) -> "Snapshot":
         """power: of the transmitter, over all antennas. hardware: the link's κ, β and noise."""
         terms, M, N = response.terms.shape
-        H = response.at(GRID)
-        error = error_covariance(H, power / N, pilots, *hardware)
-        return cls(H, terms * float(error.trace(0, -2, -1).real.mean()) / M, terms)
+        H = response.at(BAND)
+        covariance = error_covariance(H, power / N, error.variance, *hardware)
+        return cls(H, float(covariance.trace(0, -2, -1).real.mean()) / M, terms)
 
 
 def _aligned(H: Array, reference: Array) -> Array:
     """Return H with the phase and the delay of the reference."""
     match = np.sum(reference.conj() * H, axis=(1, 2))
-    turn = np.exp(2j * np.pi * main_delay(GRID, match) * GRID)
+    turn = np.exp(2j * np.pi * main_delay(BAND, match) * BAND)
     return H * (turn * np.exp(-1j * np.angle(match @ turn)))[:, None, None]
 
 

@@ -1,16 +1,28 @@
-"""Splits what a link's model no longer explains into a moved channel, echoes, compression and phase noise."""
+"""Splits what a link's model no longer explains into a moved channel, echoes, compression and phase noise.
+
+The hypotheses are nested: each adds terms to the last, and stands if they explain more than chance would.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainccinv, ndtri
 
 from fdaf.arrays import Array
 from fdaf.dsp.probe import Probe
 from fdaf.estimation.channel import least_squares
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.response import Response
 
 ECHO_LAGS = (-2, -1, 1, 2, 3)  # symbols
-CLEAR = 5.0  # standard deviations
+FALSE_ALARM = 1e-3
+"""The chance that one test of the diagnosis finds what is not there."""
+CLEAR = float(-ndtri(FALSE_ALARM))  # standard deviations
+
+
+def beyond_chance(terms: float) -> float:
+    """Return the multiple of its mean that the power of so many complex Gaussian terms passes at that rate."""
+    return float(gammainccinv(terms, FALSE_ALARM) / terms)
 
 
 @dataclass(frozen=True)
@@ -30,8 +42,8 @@ class Changes:
     shift: Array | None = None
 
 
-def find_changes(unexplained: Array, probe: Probe, response: Response, pilots: float) -> Changes:
-    """unexplained: (M, n), a probe's received symbols less what was expected of a response from L `pilots`."""
+def find_changes(unexplained: Array, probe: Probe, response: Response, error: FitError) -> Changes:
+    """unexplained: (M, n), a probe's received symbols less what was expected of a response with this error."""
     sent, frame = probe.symbols / probe.amplitude, probe.frame
     block = frame.modulate(sent)
     cubic = frame.demodulate(block * np.abs(block) ** 2)
@@ -44,10 +56,10 @@ def find_changes(unexplained: Array, probe: Probe, response: Response, pilots: f
         found.append(before - _power(left))
     rest, count = _power(left), sent.shape[1]
     chance = [len(group) * rest / count for group in groups]
-    chance[0] *= 1 + count / pilots  # the sounding had an error of its own
-    chance[2] *= 1 + count / pilots * (not response.flat)
+    chance[0] *= 1 + count * error.variance  # the sounding had an error of its own
+    chance[2] *= 1 + count * error.variance * (not response.flat)
     flat, compression, echoes = (
-        power - mean if power > mean * (1 + CLEAR / np.sqrt(len(group))) else 0.0
+        power - mean if power > mean * beyond_chance(len(group)) else 0.0
         for power, mean, group in zip(found, chance, groups, strict=True)
     )
 

@@ -51,9 +51,13 @@ def disturbance(signal: Array, kappa: float, beta: float, noise: float) -> Array
 
 
 def error_covariance(
-    H: Array, power: float, pilots: float | Array, kappa: float, beta: float, noise: float
+    H: Array, power: float, variance: float | Array, kappa: float, beta: float, noise: float
 ) -> Array:
-    """Return Crx (..., M, M) for L orthogonal `pilots` at this `power` on each antenna. Ctx is the identity."""
+    """Return Crx (..., M, M) of a fit at this `power` on each antenna. Ctx is the identity.
+
+    variance: of its error at a signal-to-noise ratio of 1, which is 1/L for L orthogonal pilots.
+    """
     return (
-        disturbance(power * H @ dagger(H), kappa, beta, noise) / (np.asarray(pilots) * power)[..., None, None]
+        disturbance(power * H @ dagger(H), kappa, beta, noise)
+        * (np.asarray(variance) / power)[..., None, None]
     )

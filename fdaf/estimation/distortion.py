@@ -1,34 +1,38 @@
-"""Fits κ, β and the noise to a power sweep, by maximum likelihood over all links at once.
+"""Fits the distortion and the noise to a power sweep, by maximum likelihood over all links at once.
 
-With one antenna sending over the column h at power p, the error vectors have the covariance
+If a test frame arrives with the covariance S, and would arrive with T from independent antennas, then
 
-    Σ = κ S + σ² I + β dg((1 + κ) S + σ² I),    S = p hhᴴ
+    Y = S + κ T + φ S + floor·U + σ² I,    and the error vectors have the covariance  Σ = Y − S + β dg(Y) + ψ Y
 
-Power separates the noise from the distortion. Space separates κ, which lies along h, from β. The relay's
-transmitter may also have a noise floor φ, which shows at a very low power: its κ is then κ + φ/p.
+Power separates the noise from the distortion. With one antenna sending, T = S, and direction separates β from the
+rest, which lies along the channel. A beam then separates κ from φ + ψ, the phase noise that the chains share. A
+transmitter may also have a noise floor, which shows at a very low power. It leaves all antennas, whichever
+send, and U is what would arrive of them at the power limit.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fdaf.arrays import Array, dagger
-from fdaf.estimation.channel import disturbance
-from fdaf.estimation.observation import SweepPoint
+from fdaf.estimation.observation import BATCHES, SweepPoint
 
 STEPS = 30
-FLOOR = "floor.relay"
+LIKELY_SCATTER = 30.0  # keeps that figure finite where no distortion shows
+FLOORS = {"source": "floor.source", "relay": "floor.relay"}
 """On each antenna, over the power limit."""
 _SPLIT_WEIGHT = 1e3  # how firmly an assumed split is held when the intervals are worked out
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """values, covariance: of the parameters `names`, which read kappa.NODE, beta.NODE, noise.NODE and perhaps FLOOR.
-
+    """values, covariance: of the parameters `names`, which read kappa.NODE, beta.NODE and noise.NODE; perhaps FLOORS;
+        and perhaps phi.NODE and psi.NODE, the phase noise of a transmitter and of a receiver with several antennas.
     assumed: the links (sender, receiver) whose sum was shared between κ and β by assumption.
     misfit: χ² for each degree of freedom. Above 1 it widens the covariance.
+    narrow_share: of the phase noise, what stays in its sub-band. It is the correlation from one symbol to the next.
+    scatter: over n symbols the distortion's power varies by √(scatter/n) of itself more than Gaussian noise's would.
     """
 
     names: tuple[str, ...]
@@ -36,6 +40,8 @@ class Fit:
     covariance: Array
     assumed: tuple[tuple[str, str], ...]
     misfit: float
+    narrow_share: float = 0.0
+    scatter: float = 0.0
 
     def value(self, *names: str) -> float:
         """Return a parameter, or the sum of several."""
@@ -47,8 +53,9 @@ class Fit:
         return float(np.sqrt(max(selector @ self.covariance @ selector, 0.0)))
 
     def link(self, sender: str, receiver: str) -> tuple[float, float, float]:
-        """Return κ, β and the noise of one link."""
-        return self.value(f"kappa.{sender}"), self.value(f"beta.{receiver}"), self.value(f"noise.{receiver}")
+        """Return one link's distortion along the signal from independent antennas, κ + φ + ψ; its β; and its noise."""
+        along = self.value(f"kappa.{sender}", *shared_names(sender, receiver))
+        return along, self.value(f"beta.{receiver}"), self.value(f"noise.{receiver}")
 
     def draws(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
         """Return `count` plausible values of each parameter."""
@@ -58,30 +65,36 @@ class Fit:
         return dict(zip(self.names, np.maximum(self.values + spread * white, 0).T, strict=True))
 
 
+def shared_names(sender: str, receiver: str) -> tuple[str, str]:
+    """Return the two parameters whose sum is a link's phase noise."""
+    return f"phi.{sender}", f"psi.{receiver}"
+
+
 def _selector(names: Sequence[str], chosen: Sequence[str]) -> Array:
-    return np.isin(names, chosen).astype(float)
+    return np.array([name in chosen for name in names], float)
 
 
-def fit_distortion(points: Sequence[SweepPoint]) -> Fit:
-    """Return the fit. Each receiver needs an observation of silence, and the transmit floor an idle one."""
-    receivers = list(dict.fromkeys(point.receiver for point in points))
-    names = (
-        "kappa.source",
-        "kappa.relay",
-        *(f"{kind}.{node}" for kind in ("beta", "noise") for node in receivers),
-        *[FLOOR] * any(point.idle for point in points),
+def fit_distortion(points: Sequence[SweepPoint], *, shared: bool = False) -> Fit:
+    """Return the fit. Each receiver needs an observation of silence, and a transmit floor an idle one.
+
+    shared: fit the phase noise too, which takes beams.
+    """
+    receivers = {point.receiver: len(point.observation.error) for point in points}
+    beams = {(point.sender or "", point.receiver) for point in points if point.beam and shared}
+    names: tuple[str, ...] = ("kappa.source", "kappa.relay", *(f"beta.{node}" for node in receivers))
+    names += tuple(f"phi.{node}" for node in ("source", "relay") if any(node == link[0] for link in beams))
+    names += tuple(f"psi.{node}" for node, count in receivers.items() if beams and count > 1)
+    ratios, idling = len(names), {point.sender for point in points if point.idle}
+    names += (
+        *(f"noise.{node}" for node in receivers),
+        *(name for node, name in FLOORS.items() if node in idling),
     )
-    ratios = 2 + len(receivers)
     values = np.zeros(len(names))
     for point in points:
         if point.sender is None:
             values[names.index(f"noise.{point.receiver}")] = point.observation.error.diagonal().real.mean()
     floor = 1e-6 * values
-    assumed = _links_to_split(points, names)
-    splits = np.array(
-        [_selector(names, [f"kappa.{a}"]) - _selector(names, [f"beta.{b}"]) for a, b in assumed]
-    )
-    splits = splits.reshape(len(assumed), len(names))
+    splits, assumed = _splits(points, names, beams)
     # A parameter that no link shows stays finite: a power ratio is at most about 1.
     vague = np.diag((np.arange(len(names)) < ratios).astype(float))
 
@@ -94,34 +107,75 @@ def fit_distortion(points: Sequence[SweepPoint]) -> Fit:
         values = np.maximum(_nonnegative(information + prior, (information - vague) @ values + score), floor)
         if step and np.all(np.abs(values - previous) * np.sqrt(information.diagonal()) < 1e-2):
             break
-    freedom = sum(point.observation.error.size for point in points) - len(names) + len(assumed)
+    freedom = sum(point.observation.error.size for point in points) - len(names) + len(splits)
     misfit = chi_square / freedom if freedom >= 8 else 1.0
     covariance = _inverse(information + _SPLIT_WEIGHT**2 * prior) * max(1.0, misfit)
-    return Fit(names, values, covariance, assumed, misfit)
+    fit = Fit(names, values, covariance, assumed, misfit, scatter=_scatter(points, names, values))
+    return replace(fit, narrow_share=_narrow_share(points, fit)) if beams else fit
+
+
+def _narrow_share(points: Sequence[SweepPoint], fit: Fit) -> float:
+    """Return the slope of the frames' slow phase errors against their links' phase noise."""
+    seen = [point for point in points if point.sender and not point.idle]
+    slow, variance = np.transpose(
+        [(one.slow_phase, one.phase_variance) for one in (point.observation.course for point in seen)]
+    )
+    whole = np.array([fit.value(*shared_names(point.sender or "", point.receiver)) for point in seen])
+    return float(np.clip((whole / variance) @ slow / ((whole / variance) @ whole + 1e-300), 0, 1))
+
+
+def _along(point: SweepPoint, names: Sequence[str], values: Array) -> float:
+    """Return the distortion along a frame's signal, over that signal."""
+    own = f"kappa.{point.sender}", *shared_names(point.sender or "", point.receiver)
+    shares = _selector(names, own) + _selector(names, [f"beta.{point.receiver}"]) / len(
+        point.observation.error
+    )
+    return float(shares @ values) if point.sender and not point.idle else 0.0
+
+
+def _scatter(points: Sequence[SweepPoint], names: Sequence[str], values: Array) -> float:
+    """Return the slope of the frames' scatter beyond the Gaussian's, against their squared shares of distortion."""
+    shares, excess = np.zeros((2, len(points)))
+    for index, point in enumerate(points):
+        course = point.observation.course
+        shares[index] = min(_along(point, names, values) / (course.along + 1e-100), 1) ** 2
+        excess[index] = course.scatter / (course.along**2 + 1e-200) - 1
+    slope = 0.0
+    for _ in range(2):  # a frame that scatters more also tells less of that
+        weights = shares * BATCHES / 2 / (1 + slope * shares) ** 2
+        slope = max(float(weights @ excess / (weights @ shares + LIKELY_SCATTER**-2)), 0.0)
+    return slope
 
 
 def _size_of_sums(information: Array, values: Array, ratios: int) -> float:
-    """Return a scale for κ − β on which a prior is too weak to bend any sum."""
+    """Return a scale for a difference of two ratios on which a prior is too weak to bend any sum."""
     return float(np.max(values[:ratios]) + np.min(information.diagonal()[:ratios] ** -0.5))
 
 
-def _links_to_split(points: Sequence[SweepPoint], names: Sequence[str]) -> tuple[tuple[str, str], ...]:
-    """Return the links on which κ = β must be assumed, because single antennas show only sums."""
+def _splits(
+    points: Sequence[SweepPoint], names: Sequence[str], beams: Collection[tuple[str, str]]
+) -> tuple[Array, tuple[tuple[str, str], ...]]:
+    """Return the differences that are assumed to be zero, as rows; and the links on which κ − β is among them.
+
+    A link shows only the sum of its two synthesisers' phase noise, and with single antennas only that of everything.
+    """
     arrays = {(p.sender, p.receiver): len(p.observation.error) for p in points if p.sender is not None}
-    parts = {
-        link: [_selector(names, [f"kappa.{link[0]}"]), _selector(names, [f"beta.{link[1]}"])]
-        for link in arrays
-    }
-    known = [
-        row for link, rows in parts.items() for row in (rows if arrays[link] > 1 else [rows[0] + rows[1]])
-    ]
-    assumed = []
+    known, phases, chains = [], [], []
     for link in sorted(arrays, key=lambda link: link != ("relay", "relay")):
-        wider = [*known, parts[link][0] - parts[link][1]]
-        if np.linalg.matrix_rank(np.array(wider)) > np.linalg.matrix_rank(np.array(known)):
-            known = wider
-            assumed.append(link)
-    return tuple(assumed)
+        kappa, beta, phi, psi = (
+            _selector(names, [name]) for name in (f"kappa.{link[0]}", f"beta.{link[1]}", *shared_names(*link))
+        )
+        known += [kappa + beta + phi + psi, *[beta] * (arrays[link] > 1), *[kappa] * (link in beams)]
+        phases += [phi - psi] * bool(phi.any() and psi.any())
+        chains.append((link, kappa - beta))
+    rows, assumed = [], []
+    lone = [_selector(names, [name]) for name in names if name.startswith(("phi", "psi"))]
+    for ends, row in [*((None, row) for row in phases), *chains, *((None, row) for row in lone)]:
+        if np.linalg.matrix_rank(np.array([*known, row])) > np.linalg.matrix_rank(np.array(known)):
+            known.append(row)
+            rows.append(row)
+            assumed += [ends] if ends else []
+    return np.reshape(rows, (len(rows), len(names))), tuple(assumed)
 
 
 def _scoring(
@@ -129,30 +183,44 @@ def _scoring(
 ) -> tuple[Array, Array, float]:
     """Return the Fisher information, the likelihood's gradient and χ². The first step weighs by the data."""
     information, score, chi_square = np.zeros((len(names),) * 2), np.zeros(len(names)), 0.0
+    scatter = _scatter(points, names, values)
     for point in points:
         S, error, count = point.observation.signal, point.observation.error, point.observation.symbols
-        own = (f"kappa.{point.sender or 'source'}", f"beta.{point.receiver}", f"noise.{point.receiver}")
-        index = [names.index(name) for name in own]
-        kappa, beta, noise = values[index]
-        by_parameter = np.eye(len(names))[index]
-        if point.sender == "relay" and FLOOR in names:
-            by_parameter[0, -1] = 10 ** (-point.power_db / 10)
-            kappa = by_parameter[0] @ values
-        power, identity = np.diag(S.diagonal().real), np.eye(len(S))
-        model = disturbance(S, kappa, beta, noise)
+        sender, receiver, share = point.sender or "source", point.receiver, 10 ** (point.power_db / 10)
+        U = S / share if point.every is None else point.every
+        T = U * share if point.beam else S
+        own = (f"kappa.{sender}", f"beta.{receiver}", f"noise.{receiver}", *shared_names(sender, receiver))
+        by_parameter = np.array([_selector(names, [one]) for one in (*own, FLOORS[sender])])
+        kappa, beta, noise, phi, psi, floor = by_parameter @ values
+        identity = np.eye(len(S))
+        added, received = kappa * T + phi * S + floor * U + noise * identity, 1 + psi + beta * identity
+        Y = S + added
+        model = added + Y * (psi + beta * identity)
         weight = error + 1e-6 * np.trace(error).real * identity if first else model
         whiten = np.linalg.inv(np.linalg.cholesky(weight))
+        # The hops hold compression and untracked phase that the self-interference lacks, so the four links' sums do not
+        # add up. The direct link matters least, and shows only the direction of its distortion.
+        loose = 1.0 if point.sender == "source" and receiver != "relay" else (scatter / count) ** 0.5
+        drifting = S * _along(point, names, values) * loose
         terms = [
-            S + beta * power,
-            (1 + kappa) * power + noise * identity,
-            (1 + beta) * identity,
+            T * received,
+            Y * identity,
+            identity * received,
+            S * received,
+            Y,
+            U * received,
             error - model,
+            drifting,
         ]
-        white = (whiten @ np.array(terms) @ dagger(whiten)).reshape(4, -1)
+        white = (whiten @ np.array(terms) @ dagger(whiten)).reshape(len(terms), -1)
         products = count * (white @ dagger(white)).real
-        information += by_parameter.T @ products[:3, :3] @ by_parameter
-        score += products[:3, 3] @ by_parameter
-        chi_square += products[3, 3]
+        # This frame's own level of distortion is one more unknown, of unit variance, which is eliminated.
+        products = products[:-1, :-1] - np.outer(products[-1, :-1], products[-1, :-1]) / (
+            1 + products[-1, -1]
+        )
+        information += by_parameter.T @ products[:-1, :-1] @ by_parameter
+        score += products[:-1, -1] @ by_parameter
+        chi_square += products[-1, -1]
     return information, score, float(chi_square)
 
 

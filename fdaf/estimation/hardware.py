@@ -7,13 +7,15 @@ from typing import Literal
 
 import numpy as np
 
-from fdaf.estimation.distortion import FLOOR, Fit, fit_distortion
+from fdaf.estimation.distortion import FLOORS, Fit, fit_distortion, shared_names
 from fdaf.estimation.observation import SweepPoint
 
 CLEAR = 4.0  # standard deviations
 FLOOR_CLEAR = 2.5  # a floor that is left out biases the prediction, and one that is not there does no harm
+SHARED_CLEAR = 3.3  # on any link; radios without phase noise then seem to have some in one sweep of 500
 PROPORTIONAL_DB = 0.5
 Z_95 = 1.96
+_PARTNERS = {"kappa": "beta", "beta": "kappa", "phi": "psi", "psi": "phi"}
 
 
 def decibels(power: float) -> float:
@@ -48,7 +50,10 @@ class EvmPoint:
 
 @dataclass(frozen=True)
 class LinkEvm:
-    """evm_db, evm_percent: at the sweep's highest power, noise included. distortion: the link's κ + β."""
+    """evm_db, evm_percent: at the sweep's highest power, noise included.
+
+    distortion: all of the link's, κ + β + φ + ψ. shared: the phase noise φ + ψ, if any link has shown some.
+    """
 
     sender: str
     receiver: str
@@ -57,6 +62,7 @@ class LinkEvm:
     distortion: Level
     proportional: bool
     points: tuple[EvmPoint, ...]
+    shared: Level | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +80,18 @@ def characterise(points: Sequence[SweepPoint], antennas: Mapping[str, int]) -> H
 
     antennas: of each sender. They share its power, so each works at 1/antennas of the limit.
     """
-    fit = fit_distortion(points)
-    if FLOOR in fit.names and fit.value(FLOOR) < FLOOR_CLEAR * fit.deviation(FLOOR):
-        fit = fit_distortion(points := [point for point in points if not point.idle])
-    idle, points = [point for point in points if point.idle], [point for point in points if not point.idle]
+    fit = _with_what_shows(points)
+    swept = [point for point in points if not point.idle and not point.beam]
     quiet = [point for point in points if point.sender is None]
-    bent = [link for link, curve in _curves(points, fit, quiet).items() if not _proportional(curve)]
+    bent = [link for link, curve in _curves(swept, fit, quiet).items() if not _proportional(curve)]
     notes = []
     if bent:
-        powers = {point.power_db for point in points if point.sender}
+        powers = {point.power_db for point in swept if point.sender}
         operating = {
             node: min(powers, key=lambda db: abs(db + decibels(count))) for node, count in antennas.items()
         }
-        fit = fit_distortion(
-            [p for p in points if p.sender is None or p.power_db == operating[p.sender]] + idle
-        )
+        others = [p for p in swept if p.sender and p.power_db != operating[p.sender]]
+        fit = _with_what_shows([point for point in points if point not in others])
         notes.append(
             f"Distortion is not proportional to power on {', '.join(f'{a} to {b}' for a, b in bent)}, as under "
             f"compression. The fit holds at the operating point alone: {operating['source']:g} dB for the source "
@@ -107,13 +110,33 @@ def characterise(points: Sequence[SweepPoint], antennas: Mapping[str, int]) -> H
             receiver=receiver,
             evm_db=curve[-1].evm_db,
             evm_percent=100 * 10 ** (curve[-1].evm_db / 20),
-            distortion=_level(fit, f"kappa.{sender}", f"beta.{receiver}"),
+            distortion=_level(fit, f"kappa.{sender}", f"beta.{receiver}", *shared_names(sender, receiver)),
             proportional=(sender, receiver) not in bent,
             points=curve,
+            shared=_shared(fit, sender, receiver),
         )
-        for (sender, receiver), curve in _curves(points, fit, quiet).items()
+        for (sender, receiver), curve in _curves(swept, fit, quiet).items()
     )
     return Hardware(fit, {name: _level(fit, name) for name in fit.names}, links, tuple(notes))
+
+
+def _with_what_shows(points: Sequence[SweepPoint]) -> Fit:
+    """Return the fit, with phase noise and transmit floors only if they stand clear of chance."""
+    links = {(point.sender or "", point.receiver) for point in points if point.beam}
+    fit = fit_distortion(points, shared=True)
+    sums = [shared_names(*link) for link in links]
+    shared = any(fit.value(*names) > SHARED_CLEAR * fit.deviation(*names) for names in sums)
+    none = {node for node, name in FLOORS.items() if fit.value(name) < FLOOR_CLEAR * fit.deviation(name)}
+    if none or (links and not shared):
+        return fit_distortion(
+            [point for point in points if not (point.idle and point.sender in none)], shared=shared
+        )
+    return fit
+
+
+def _shared(fit: Fit, sender: str, receiver: str) -> Level | None:
+    names = shared_names(sender, receiver)
+    return _level(fit, *names) if set(names) & set(fit.names) else None
 
 
 def with_fresh_noise(hardware: Hardware, quiet: Sequence[SweepPoint]) -> Hardware:
@@ -123,7 +146,7 @@ def with_fresh_noise(hardware: Hardware, quiet: Sequence[SweepPoint]) -> Hardwar
     for receiver in {point.receiver for point in quiet}:
         _, floor, variance = _totals([point for point in quiet if point.receiver == receiver])
         index = fit.names.index(f"noise.{receiver}")
-        values[index] = floor / (1 + fit.value(f"beta.{receiver}"))
+        values[index] = floor / (1 + fit.value(f"beta.{receiver}", f"psi.{receiver}"))
         covariance[index] = covariance[:, index] = 0
         covariance[index, index] = variance
     fit = replace(fit, values=values, covariance=covariance)
@@ -133,11 +156,11 @@ def with_fresh_noise(hardware: Hardware, quiet: Sequence[SweepPoint]) -> Hardwar
 def _level(fit: Fit, *names: str) -> Level:
     value, deviation = fit.value(*names), fit.deviation(*names)
     high = decibels(value + Z_95 * deviation)
-    if fit.assumed and len(names) == 1 and names[0].startswith(("kappa", "beta")):
+    kind = names[0].partition(".")[0]
+    if len(names) == 1 and kind in _PARTNERS and (fit.assumed or kind in ("phi", "psi")):
         # Any split fits as well, so all that is known is that the part is no larger than its smallest sum.
-        other_kind = "beta" if names[0].startswith("kappa") else "kappa"
-        others = [name for name in fit.names if name.startswith(other_kind)]
-        high = min(_level(fit, names[0], other).high_db for other in others)
+        others = [name for name in fit.names if name.startswith(_PARTNERS[kind])]
+        high = min((_level(fit, names[0], other).high_db for other in others), default=high)
         if value > CLEAR * deviation:
             return Level(decibels(value), None, high, "assumed_split")
     if value <= CLEAR * deviation:
@@ -157,10 +180,10 @@ def _curves(
     for (sender, receiver, power_db), group in groupby(sorted(points, key=place), place):
         if not sender:
             continue
-        signal, error, variance = _totals(list(group))
+        signal, error, variance = _totals(members := list(group))
         _, floor, floor_variance = _totals([point for point in quiet if point.receiver == receiver])
         kappa, beta, noise = fit.link(sender, receiver)
-        tx_floor = fit.value(FLOOR) * 10 ** (-power_db / 10) if sender == "relay" else 0.0
+        tx_floor = fit.value(FLOORS[sender]) * 10 ** (-power_db / 10) * _all_over_one(members)
         fitted = kappa + tx_floor + beta * (1 + kappa + tx_floor) + noise * (1 + beta) / signal
         point = EvmPoint(
             power_db=power_db,
@@ -171,6 +194,20 @@ def _curves(
         )
         curves[sender, receiver] = (*curves.get((sender, receiver), ()), point)
     return curves
+
+
+def _all_over_one(points: Sequence[SweepPoint]) -> float:
+    """Return how much more would arrive of all antennas than does of the one that sends."""
+    every = [
+        np.trace(point.every).real * 10 ** (point.power_db / 10)
+        for point in points
+        if point.every is not None
+    ]
+    return (
+        float(np.mean(every) / np.mean([np.trace(one.observation.signal).real for one in points]))
+        if every
+        else 1.0
+    )
 
 
 def _totals(points: Sequence[SweepPoint]) -> tuple[float, float, float]:

@@ -9,23 +9,19 @@ from functools import lru_cache
 from typing import Self
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from fdaf.arrays import Array, dagger
 from fdaf.dsp.detect import whitener
 from fdaf.dsp.waveform import EDGE, Frame
 from fdaf.estimation.channel import covariance
+from fdaf.estimation.fit_error import FitError
+from fdaf.estimation.legendre import polynomials
 
 MOST_TERMS = 96
 # The log-likelihood that further terms must gain beyond twice their number: to leave the flat channel, which
 # chance then does about once in a million frames, and afterwards.
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 15.0, 3.0
 _GRID = np.linspace(-EDGE, EDGE, 257)
-
-
-def polynomials(frequencies: Array, count: int) -> Array:
-    """Return the first polynomials (count, n) at these frequencies [cycles per sample], each of unit mean power."""
-    return (legvander(frequencies / EDGE, count - 1) * np.sqrt(2 * np.arange(count) + 1)).T
 
 
 @lru_cache(maxsize=8)
@@ -172,13 +168,17 @@ def pilots_for(count: int, antennas: int, pilots: int, frame: Frame) -> int:
 class SeriesFit:
     """The least-squares series of `count` terms, for a frame of known symbols (N, n) that may be sent many times.
 
-    positions: the symbols that it is fitted to.
+    positions: the symbols that it is fitted to. power: that each antenna was meant to send.
+    error: of the series, as the mean over the transmit antennas.
     """
 
-    def __init__(self, frame: Frame, sent: Array, count: int, positions: Array | slice) -> None:
+    def __init__(self, frame: Frame, sent: Array, count: int, positions: Array | slice, power: float) -> None:
         shaped = (shapes_on_bins(frame, count)[:, None] * frame.spread(sent)).reshape(-1, frame.symbols)
         used, self._count, self._positions = frame.despread(shaped)[:, positions], count, positions
-        self._solver = dagger(np.linalg.solve(used @ dagger(used), used))
+        inverse, N = np.linalg.inv(used @ dagger(used)), len(sent)
+        self._solver = dagger(inverse @ used)
+        own = np.trace(inverse.reshape(count, N, count, N), axis1=1, axis2=3).conj() / N
+        self.error = FitError(np.linalg.cholesky(own * power))
 
     def response(self, received: Array) -> Response:
         return _as_response(received[:, self._positions] @ self._solver, self._count)
@@ -186,13 +186,3 @@ class SeriesFit:
 
 def _as_response(weights: Array, count: int) -> Response:
     return Response(weights.reshape(len(weights), count, -1).swapaxes(0, 1))
-
-
-@lru_cache(maxsize=32)
-def leverage(frame: Frame, count: int) -> tuple[Array, Array]:
-    """Return by what factor a fit of `count` terms errs more than a flat one: in each sub-band's mean, and about it."""
-    basis = polynomials(frame.frequencies, count)
-    white = np.linalg.solve(np.linalg.cholesky(basis @ basis.T / frame.symbols), basis).reshape(
-        count, frame.subbands, -1
-    )
-    return np.sum(white.mean(-1) ** 2, axis=0), white.var(-1).sum(0)

@@ -19,6 +19,8 @@ from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import MAX_DRIFT, SIGNIFICANT, Synchronised, Synchroniser, SyncOptions
 from fdaf.dsp.window import Place, Window
 from fdaf.estimation.channel import covariance
+from fdaf.estimation.fit_error import FitError
+from fdaf.estimation.images import ImageEquations
 from fdaf.estimation.response import Response, SeriesFit, find_response, pilots_for
 
 DELAYS = np.arange(-48, 48.1, 0.5)  # samples from its expected place, at which a frame is sought
@@ -112,6 +114,16 @@ class Sounder:
             raise NoFrame(f"the {self.probe.sender}'s test frame is not where it should be")
         return self._locked(expected, window, place, False, timed=True)[0].symbols[0]
 
+    def images(self, window: Window, fit: ProbeFit) -> ImageEquations:
+        """Return what a frame that has been fitted shows of both ends' IQ images."""
+        advance = phasor(fit.late * self._angles)
+        symbols, mirrored = (
+            despread(Window(samples, window.first).spectrum(self._grid, fit.place)[0] * advance)
+            for samples in (window.samples, window.samples.conj())
+        )
+        response = self._series(len(fit.response.terms), symbols.shape[1]).response(symbols)
+        return ImageEquations.of(self.probe, response, symbols, mirrored, fit.place.offset * fit.place.step)
+
     def _locked(
         self, expected: Array, window: Window, place: Place, acquired: bool, *, timed: bool
     ) -> tuple[Synchronised, PhaseNoise | None]:
@@ -125,10 +137,10 @@ class Sounder:
         locked = synchroniser.lock(window, place, known, slope, acquired)
         return locked, synchroniser.phase_noise(locked, known)
 
-    def from_pilots(self, fit: ProbeFit) -> tuple[Response, int]:
-        """Return the response from the L pilots, or from more symbols if it has echoes; and how many were used."""
-        used = self._used(terms := len(fit.response.terms))
-        return self._series(terms, used).response(fit.symbols), used
+    def from_pilots(self, fit: ProbeFit) -> tuple[Response, FitError]:
+        """Return the response from the L pilots, or from more symbols if it has echoes; and its error."""
+        series = self._series(terms := len(fit.response.terms), self._used(terms))
+        return series.response(fit.symbols), series.error
 
     def _used(self, terms: int) -> int:
         frame, antennas = self.probe.frame, self.probe.antennas
@@ -147,7 +159,9 @@ class Sounder:
         """Return by how many samples the frame falls behind in each sample, or 0 if that does not stand clear."""
         errors, times = symbols - expected, self._grid.times - self._grid.samples / 2
         whitening = whitener(covariance(errors))
-        change = whitening @ self.probe.frame.delay_slope(expected) * times
+        slope, signal = whitening @ self.probe.frame.delay_slope(expected), whitening @ expected
+        # Where one side of the band is the stronger, part of a delay looks like a phase, and phase noise like a clock.
+        change = (slope - signal * (np.vdot(signal, slope) / np.vdot(signal, signal))) * times
         information, found = np.vdot(change, change).real, np.vdot(change, whitening @ errors).real
         return float(found / information) if 2 * found**2 > SIGNIFICANT**2 * information else 0.0
 
@@ -175,7 +189,7 @@ def _series_fit(probe: Probe, terms: int, used: int) -> SeriesFit:
     """The orthogonal pilots open the payload, so they are the first to be used."""
     frame = probe.frame
     positions = np.concatenate([frame.payload, frame.known])[:used] if used < frame.symbols else slice(None)
-    return SeriesFit(frame, probe.symbols, terms, positions)
+    return SeriesFit(frame, probe.symbols, terms, positions, probe.amplitude**2)
 
 
 @lru_cache(maxsize=8)

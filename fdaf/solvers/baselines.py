@@ -21,7 +21,8 @@ def design(problem: Problem, task: Task, tolerated: float | None = None, residua
     to tolerate, and residual: the noise that stands in for what is left of it; both in units of the relay's noise.
     """
     perfect: dict[str, Any] = dict.fromkeys(DISTORTIONS, 0.0)
-    perfect |= {f"C{side}_{link}": None for side in ("rx", "tx") for link in LINKS} | {"tx_floor_r": None}
+    perfect |= {f"C{side}_{link}": None for side in ("rx", "tx") for link in LINKS}
+    perfect |= {"tx_floor_s": None, "tx_floor_r": None}
     believed = replace(problem, **perfect, noise_r=(1 + residual) * problem.noise_r, rx_chain_limit=None)
     if problem.rx_chain_limit is not None:
         # The stand-in noise is not really there, so it takes no room in the receive chains.

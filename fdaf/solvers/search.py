@@ -6,12 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from fdaf.arrays import Array, complex_normal, dagger, identity, product
+from fdaf.problem import Problem
 from fdaf.result import Solution
 from fdaf.solvers.eigen import eigh, inverse_root
 from fdaf.solvers.limits import PowerLimits
 from fdaf.solvers.reduced import Reduced, ReducedPoint
 from fdaf.solvers.stacked import Stacked
 
+_FAR_UNDER = 0.1
 _STRIDE = 1.3
 _MOMENTUM = 0.65
 # Keeps the update defined when a transmitter's power costs nothing.
@@ -69,7 +71,17 @@ def starts(reduced: Reduced, limits: PowerLimits, count: int) -> Array:
     else:
         eigenbeams = np.linalg.eigh(dagger(stacked.H) @ stacked.H)[1][..., : -d - 1 : -1] / np.sqrt(d)
         beams = np.array([eigenbeams * [[[1]], [[backoff]]] for backoff in (0.3, 1)])
-    return np.concatenate([beams, _in_every_band(stacked, X)])[:count]
+    X = np.concatenate([beams, _in_every_band(stacked, X)])[:count]
+    # From far above the source's best power, a search sheds the surplus into a few sub-bands, and gives those up.
+    share = _best_source_share(stacked.problem)
+    return np.concatenate([X, X[:1] * [[[share**0.5]], [[1]]]]) if share < _FAR_UNDER else X
+
+
+def _best_source_share(problem: Problem) -> float:
+    """Return the share of the source's power at which the direct link costs as much as the relay's noise."""
+    p = problem
+    first, second, direct = (float(np.mean(np.abs(H) ** 2)) + 1e-100 for H in (p.H_sr, p.H_rd, p.H_sd))
+    return (p.noise_r / first * p.power_r * second / direct) ** 0.5 / p.power_s
 
 
 def _in_every_band(stacked: Stacked, points: Array) -> Array:

@@ -24,7 +24,7 @@ _DENSE_ENTRIES_IF_WIDE = 70_000
 class Stacked:
     """The receivers' covariances Σ = idle + K(XXᴴ), the adjoint of K, and the wanted channels H.
 
-    floor: the white part of `idle`, which is all of it unless the relay's transmitter has a noise floor.
+    floor: the white part of `idle`, which is all of it unless a transmitter has a noise floor.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -53,7 +53,7 @@ class Stacked:
             )
             floor[k] = floors[k][0]
         self.floor = self.idle = floor * identity(M)
-        if problem.tx_floor_r:
+        if problem.tx_floor_r or problem.tx_floor_s:
             self.idle = self.floor + np.zeros((*self.bands, 1, 1, 1), complex)
             users = [network.idle_d[..., rows, rows] for rows in blocks(problem.antennas_per_user)]
             for k, (size, idle) in enumerate(zip(self.receivers, [network.idle_r, *users], strict=True)):

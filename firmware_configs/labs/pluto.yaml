@@ -13,9 +13,6 @@ radio:
 sync:
   max_offset_ppm: 60   # each Pluto's oscillator is within 25 ppm
 
-canceller:
-  conjugate: true   # a Pluto's IQ image changes after every mute, so `auto` can miss it
-
 design:
   streams: 1
   methods: [pdd, unaware]

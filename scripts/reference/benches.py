@@ -6,7 +6,7 @@ from typing import Any
 
 from scripts.reference.markdown import table
 from scripts.reference.settings import text_of
-from sim_backend.world import PROFILES, TX_FULL_SCALE_DBM, Impairments
+from sim_backend.world import PROFILES, Impairments
 from testbed.settings import Settings, load_settings
 from testbed.settings.templates import benches
 
@@ -19,7 +19,7 @@ def _row(name: str, settings: Settings) -> list[str]:
         *(
             sim.antennas,
             settings.radio.sample_rate_hz / 1e6,
-            TX_FULL_SCALE_DBM + gain_db - settings.waveform.backoff_db,
+            PROFILES[sim.profile].tx_full_scale_dbm + gain_db - settings.waveform.backoff_db,
         ),
         *(sim.noise_dbm, sim.gain_sr_db, sim.gain_sd_db, -sim.gain_rr_db),
     )

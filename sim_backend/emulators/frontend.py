@@ -33,8 +33,6 @@ class Frontend(ABC):
         """How often things have happened, the faults among them."""
         self.calibrations_hz: list[float] = []
         """Where the transmit oscillator stood at each calibration of the transmitter, which sends a tone."""
-        self.amplifier_db = 0.0
-        """Gain between the transmitters and the air."""
         self._away_until = self._deaf_until = 0.0
         self._armed: dict[str, range] = {}
         self._chances: Counter[str] = Counter()
@@ -128,8 +126,7 @@ class Frontend(ABC):
         """Bring the air up to date. `signal` is a block that the transmitters repeat, or their stream."""
         tx_gains, rx_gains = np.array(self.tx_gains_db()[: self.antennas]), np.array(rx_gains_db)
         # The air knows one frequency and one gain for a node, so the rest is applied to the samples.
-        tx_gain = float(tx_gains.max()) + self.amplifier_db
-        tuning = Tuning(rx_hz, rate_hz, tx_gain, float(rx_gains[0]), self._lo_phases["tx"])
+        tuning = Tuning(rx_hz, rate_hz, float(tx_gains.max()), float(rx_gains[0]), self._lo_phases["tx"])
         signal = signal if abs(tx_hz - rx_hz) < SAME_LO_HZ else None
         tx_trim = 10 ** ((tx_gains - tx_gains.max()) / 20)
         new_signal = signal is not self._sent[0] or tuple(tx_trim) != self._sent[1]

@@ -1,5 +1,6 @@
 """The simulator's channel draws, packed so that another process or machine can work on one."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 
 from fdaf.dsp.probe import FILL
 from fdaf.dsp.waveform import EDGE, Frame
+from fdaf.estimation.distortion import shared_names
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.problem import Estimated
 from fdaf.estimation.response import Response, most_terms, pilots_for
 from sim_backend.air import Air
 from sim_backend.channels import Path, draw_paths
-from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, World, linear
+from sim_backend.world import RX_FULL_SCALE_DBM, World, linear
 from testbed.backend.simulated import make_world, simulated_radio
 from testbed.controller.problem import Knowledge
 from testbed.errors import InputError
@@ -36,31 +39,47 @@ class Draw:
     def estimated(self, settings: Settings) -> Estimated:
         """Return the problem for the model alone.
 
-        The drawn channels stand for the estimates, with the error that the pilots would leave; κ, β and the
-        noise are known exactly.
+        The drawn channels stand for the estimates, with the error that the pilots would leave; κ, β, the
+        phase noise and the noise are known exactly.
         """
         world, air, users = self.world, self.air(), settings.node_names[2:]
         paths, hardware, full_scale = draw_paths(world, self.trial), {}, {}
         for sender in map(str, SENDERS):
             gain = simulated_radio(air, sender, settings.node(sender))[1].tx_gain_db
-            full_scale[sender] = linear(TX_FULL_SCALE_DBM) * linear(gain)
+            full_scale[sender] = linear(world.tx_full_scale_dbm(sender)) * linear(gain)
             hardware[f"kappa.{sender}"] = world.kappa(sender)
         for receiver in ("relay", *users):
             hardware |= {
                 f"beta.{receiver}": world.beta(receiver),
                 f"noise.{receiver}": linear(world.noise_dbm),
             }
+        hardware |= _phase_noise(world, settings.radio.sample_rate_hz)
         power_limits = {
             sender: power / linear(settings.waveform.backoff_db) for sender, power in full_scale.items()
         }
-        pilots, responses = {}, {}
+        errors, responses = {}, {}
         for (sender, receiver), path in paths.items():
             floor = linear(world.noise_dbm) / power_limits[sender]
             share = world.kappa(sender) + world.beta(receiver)
-            responses[sender, receiver], pilots[sender, receiver] = _as_sounded(path, settings, floor, share)
+            response, pilots = _as_sounded(path, settings, floor, share)
+            responses[sender, receiver] = response
+            errors[sender, receiver] = [FitError.of_pilots(pilots, len(response.terms))]
         limits = _chain_limits(settings, full_scale["relay"])
-        known = Knowledge(world.antennas, responses, pilots, hardware, power_limits, limits)
+        known = Knowledge(world.antennas, responses, errors, hardware, power_limits, limits)
         return known.estimated(settings, known.subbands(settings).count, exact=True)
+
+
+def _phase_noise(world: World, rate_hz: float) -> dict[str, float]:
+    """Return each synthesiser's share within the band, as the distortion fit names it; nothing if there is none."""
+    effects = world.impairments
+    width = rate_hz * world.occupancy / effects.phase_noise_corner_hz
+    inside = 2 / math.pi * (math.atan(width) - math.log1p(width**2) / (2 * width))  # the rest leaves the band
+    coloured = inside * math.radians(effects.phase_noise_deg) ** 2
+    if not (whole := coloured + linear(effects.phase_jitter_db) * world.occupancy):
+        return {}
+    narrow = coloured / whole * math.exp(-math.tau / width)
+    names = {name for link in world.links for name in shared_names(*link)}
+    return dict.fromkeys(names, whole) | {"narrow_share": narrow}
 
 
 def _as_sounded(path: Path, settings: Settings, floor: float, share: float) -> tuple[Response, int]:

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sim_backend.air import Air
 from sim_backend.emulators import stacks
 from sim_backend.emulators.bench import EmulatedBench
 from sim_backend.emulators.build import BuildError, build_module
-from sim_backend.world import RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM
-from testbed.backend.simulated import make_air
+from sim_backend.world import RX_FULL_SCALE_DBM
+from testbed.backend.simulated import LOUDEST_DBM, make_air, usual_gain_db
 from testbed.errors import InputError, RadioError
 from testbed.files.units import TUNABLE_HZ
 from testbed.settings import Settings, settings_from
@@ -21,8 +22,6 @@ from testbed.settings.lab import NodeSettings
 from testbed.settings.root import SENDERS
 from testbed.settings.templates import DEVICE_FILES, bundled
 
-NOMINAL_GAIN_DB = -10.0
-"""The transmit gain for which the simulator's levels are meant."""
 _FAULT = re.compile(r"(?P<node>\w+):(?P<fault>\w+)(?::(?P<after>\d+)(?::(?P<times>\d+))?)?")
 
 
@@ -68,21 +67,33 @@ def _antennas(settings: Settings, name: str, real: Collection[str]) -> int:
     return node.antennas or (1 if node.uri or _model(name, node, 2, real) == "plutosdr" else 2)
 
 
+def _air_for(settings: Settings, antennas: Mapping[str, int]) -> Air:
+    """A real radio's gain suits its own lab. An amplifier brings it to the level for which the simulator's is meant."""
+    changes: dict[str, Any] = {f"nodes.{name}.antennas": count for name, count in antennas.items()}
+    for name in SENDERS:
+        if (node := settings.node(name)).uri and (gain := _stated_gain_db(node)) is not None:
+            changes[f"nodes.{name}.tx_full_scale_dbm"] = LOUDEST_DBM - gain
+    return make_air(settings_from(settings, changes))
+
+
+def _stated_gain_db(node: NodeSettings) -> float | None:
+    return node.max_tx_gain_db if node.tx_gain_db is None else node.tx_gain_db
+
+
 def _stand_in(settings: Settings, name: str, bench: EmulatedBench, module: Path | None) -> dict[str, Any]:
-    """Return a node's settings for its emulated device, and match the device to the node's gain."""
-    node = settings.node(name)
+    """Return a node's settings for its emulated device."""
+    node, full_scale_dbm = settings.node(name), bench.air.world.tx_full_scale_dbm(name)
     # Without an address the run starts the node itself, so nothing here can reach the real lab.
     tree = node.model_dump(mode="json", exclude_defaults=True, exclude={"address", "bind"})
     tree |= {"uri": bench.uris[name], "antennas": bench.air.world.antennas[name]}
     if node.driver == "soapy":
         tree.setdefault("soapy", {})["module"] = str(module or build_module())
     if name in SENDERS:
-        gain = next(g for g in (node.tx_gain_db, node.max_tx_gain_db, NOMINAL_GAIN_DB) if g is not None)
+        gain = _stated_gain_db(node)
         centre, width = settings.radio.frequency_hz, settings.radio.sample_rate_hz
-        tree.setdefault("max_tx_gain_db", gain)
+        tree.setdefault("max_tx_gain_db", usual_gain_db(full_scale_dbm) if gain is None else gain)
         tree.setdefault("bands_hz", [[max(TUNABLE_HZ[0], centre - width), centre + width]])
-        bench.devices[name].amplifier_db = NOMINAL_GAIN_DB - gain
-    tree["tx_full_scale_dbm"] = TX_FULL_SCALE_DBM + bench.devices[name].amplifier_db
+    tree["tx_full_scale_dbm"] = full_scale_dbm
     tree["rx_full_scale_dbm"] = RX_FULL_SCALE_DBM
     return tree
 
@@ -112,7 +123,7 @@ def emulated_lab(
         settings = settings_from(settings, {"backend": "soapy" if real else "pluto"})
     antennas = {name: _antennas(settings, name, real) for name in settings.node_names}
     models = {name: _model(name, settings.node(name), count, real) for name, count in antennas.items()}
-    air = make_air(settings_from(settings, {f"nodes.{name}.antennas": n for name, n in antennas.items()}))
+    air = _air_for(settings, antennas)
     try:
         bench = EmulatedBench(air, models, free_clock=free_clock)
     except ValueError as error:

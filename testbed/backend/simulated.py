@@ -10,14 +10,15 @@ from fdaf.methods import find
 from fdaf.problem import Problem
 from sim_backend.air import Air
 from sim_backend.air_server import AirError, AirServer, RemoteAir
-from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, RoomModel, World
+from sim_backend.radio import RANGES
+from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, RoomModel, World
 from testbed.backend.channel_files import ChannelSets, digest_of_channels, read_channels
 from testbed.errors import InputError, TestbedError
 from testbed.radios.base import Radio
 from testbed.settings import Settings
 from testbed.settings.lab import NodeSettings
 
-TX_GAIN_DB = -10.0  # with the default back-off, the paper's power limit of 0 dBm
+LOUDEST_DBM = 15.0  # at full scale; with the default back-off, the paper's power limit of 0 dBm
 _TRUTH = (
     "noise_dbm", "kappa_s_db", "kappa_r_db", "beta_r_db", "beta_d_db",
     "gain_sr_db", "gain_rd_db", "gain_sd_db", "gain_rr_db", "rician_k",
@@ -55,6 +56,9 @@ def make_world(settings: Settings) -> World:
         key: (0 if key == "converter_bits" else None) if value == "off" else value
         for key, value in sim.impairments.model_dump(exclude_none=True).items()
     }
+    if "lo_leakage_dbfs" in changes:  # a leak that is stated holds at any gain
+        changes.setdefault("lo_leakage_slope", 0.0)
+    full_scales = {name: settings.node(name).tx_full_scale_dbm for name in settings.node_names}
     return World(
         antennas=antennas,
         seed=settings.seed,
@@ -63,6 +67,7 @@ def make_world(settings: Settings) -> World:
         frequencies_hz=given.frequencies_hz,
         room=room,
         host_rate_hz=sim.host.rate_hz,
+        tx_full_scales_dbm={name: dbm for name, dbm in full_scales.items() if isinstance(dbm, int | float)},
         **{key: getattr(sim, key) for key in _TRUTH},
     )
 
@@ -104,18 +109,30 @@ def serve_air(settings: Settings, address: str) -> Iterator[str]:
     # The seed and the fault come from the controller.
     stated = settings.sim.model_dump_json(exclude={"air_address", "fault", "channels"}, exclude_defaults=True)
     label = hashlib.sha256(
-        f"{stated}{air.world.antennas}{digest_of_channels(settings)}".encode()
+        f"{stated}{air.world.antennas}{air.world.tx_full_scales_dbm or ''}{digest_of_channels(settings)}".encode()
     ).hexdigest()[:12]
     with air_errors(InputError), AirServer(air, address, label) as server:
         yield server.address
 
 
+def usual_gain_db(full_scale_dbm: float) -> float:
+    """Return the transmit gain that comes nearest to the paper's power."""
+    return min(max(LOUDEST_DBM - full_scale_dbm, RANGES["tx_gain_db"][0]), RANGES["tx_gain_db"][1])
+
+
 def simulated_radio(air: Air | RemoteAir, name: str, node: NodeSettings) -> tuple[Radio, NodeSettings]:
     """Return a node's radio, and its settings with what the radio's data sheet would say filled in."""
-    sheet = {"tx_full_scale_dbm": TX_FULL_SCALE_DBM, "rx_full_scale_dbm": RX_FULL_SCALE_DBM}
-    sheet["tx_gain_db"] = TX_GAIN_DB if node.max_tx_gain_db is None else min(TX_GAIN_DB, node.max_tx_gain_db)
     with air_errors():
         radio = air.radio(name)
+        full_scale_dbm = radio.describe()["tx_full_scale_dbm"]
+    if node.tx_full_scale_dbm not in (None, "off", full_scale_dbm):
+        raise InputError(
+            f"nodes.{name}.tx_full_scale_dbm is {node.tx_full_scale_dbm:g}, but on this air it is "
+            f"{full_scale_dbm:g}; start `testbed air` with the same settings"
+        )
+    gain_db = usual_gain_db(full_scale_dbm)
+    sheet = {"tx_full_scale_dbm": full_scale_dbm, "rx_full_scale_dbm": RX_FULL_SCALE_DBM}
+    sheet["tx_gain_db"] = gain_db if node.max_tx_gain_db is None else min(gain_db, node.max_tx_gain_db)
     return radio, node.model_copy(
         update={key: value for key, value in sheet.items() if getattr(node, key) is None}
     )

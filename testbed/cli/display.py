@@ -180,16 +180,19 @@ def show_hardware(out: Console, hardware: "Hardware", radios: Mapping[str, "Radi
                 _level(level, radios[node].rx_unit if kind == "noise" else "dB"),
             )
         )
+    shared = any(link.shared for link in hardware.links)
     links = (
         (
             f"{link.sender} to {link.receiver}",
             f"{link.evm_percent:.2f} %",
             f"{link.evm_db:.1f} dB",
             _level(link.distortion, "dB"),
+            *([_level(link.shared, "dB") if link.shared else ""] if shared else []),
         )
         for link in hardware.links
     )
     out.print(table(("Fitted", "Value (95 % interval)"), fitted), "", sep="\n")
-    out.print(table(("Link", "EVM", "", "kappa + beta"), links), "", sep="\n")
+    sums = ("All distortion", "phi + psi") if shared else ("kappa + beta",)
+    out.print(table(("Link", "EVM", "", *sums), links), "", sep="\n")
     for note in hardware.notes:
         out.print(note)

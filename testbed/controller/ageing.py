@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, over_time, persistence_of
 from fdaf.estimation.distortion import Fit
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.problem import Ends
 from testbed.controller.bench import Bench
 from testbed.controller.sounding import Channels
@@ -14,12 +15,15 @@ REPEATS = 6
 
 
 def _snapshots(bench: Bench, channels: Channels, fit: Fit) -> Mapping[Ends, Snapshot]:
-    return {
-        ends: Snapshot.of(
-            response, channels.links[ends].pilots, bench.tuned[ends[0]].power_limit, fit.link(*ends)
+    snapshots = {}
+    for ends, sounded in channels.links.items():
+        error = sounded.error
+        if sounded.cancellation and not sounded.response.flat:  # that error is the canceller's
+            error = FitError.of_pilots(bench.settings.waveform.frame_symbols, len(sounded.terms))
+        snapshots[ends] = Snapshot.of(
+            sounded.response, error, bench.tuned[ends[0]].power_limit, fit.link(*ends)
         )
-        for ends, response in channels.responses.items()
-    }
+    return snapshots
 
 
 def room_moves(bench: Bench, first: Channels, second: Channels, fit: Fit) -> bool:

@@ -166,9 +166,8 @@ class Bench:
             frame_symbols=settings.waveform.frame_symbols,
             backoff_db=settings.waveform.backoff_db,
             modulation=settings.waveform.payload,
-            sync=SyncOptions(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm"})),
+            sync=SyncOptions(settings.widest_offset, **sync.model_dump(exclude={"max_offset_ppm", "iq"})),
             record=settings.measurement.save_captures,
-            loop_nulls=settings.nulls_loop(self.layout.antennas),
             screen=settings.measurement.screen,
             watch=self.watched,
             **{
@@ -278,31 +277,17 @@ class Bench:
         self._sequence += 1
         return self._sequence
 
-    def new_probe(
-        self,
-        sender: Sender,
-        *,
-        share: float = 1.0,
-        antenna: int | None = None,
-        pilot_symbols: int = 0,
-    ) -> Probe:
-        """Return a new test frame, at this share of the sender's power limit."""
+    def new_probe(self, sender: Sender, *, share: float = 1.0, **kind: Any) -> Probe:
+        """Return a new test frame, at this share of the sender's power limit. kind: further fields of `Probe`."""
+        waveform, power = self.settings.waveform, share * self.tuned[sender].power_limit
+        antennas = self.layout.antennas[sender]
         return Probe(
-            sender=sender,
-            sequence=self.next_sequence(),
-            antennas=self.layout.antennas[sender],
-            power=share * self.tuned[sender].power_limit,
-            frame_symbols=self.settings.waveform.frame_symbols,
-            modulation=self.settings.waveform.payload,
-            antenna=antenna,
-            pilot_symbols=pilot_symbols,
+            sender, self.next_sequence(), antennas, power, waveform.frame_symbols, waveform.payload, **kind
         )
 
-    def send_probe(
-        self, sender: Sender, *, share: float = 1.0, antenna: int | None = None, pilot_symbols: int = 0
-    ) -> Probe:
+    def send_probe(self, sender: Sender, *, share: float = 1.0, **kind: Any) -> Probe:
         """Put a new test frame on the air, alone."""
-        probe = self.new_probe(sender, share=share, antenna=antenna, pilot_symbols=pilot_symbols)
+        probe = self.new_probe(sender, share=share, **kind)
         self.send({sender: messages.SendProbe(probe)})
         return probe
 

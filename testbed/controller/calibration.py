@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
-from fdaf.estimation.hardware import Hardware, with_fresh_noise
+import numpy as np
+
+from fdaf.estimation.hardware import Hardware, decibels, with_fresh_noise
 from fdaf.estimation.problem import LOOP
 from fdaf.scheme import Scheme
 from testbed.controller.ageing import room_moves
@@ -75,12 +78,17 @@ def calibrate(bench: Bench, calibration: Calibration | None, fitted: Hardware | 
     """
     fitted = calibration.hardware if calibration else fitted
     levels = set_levels(bench, calibration.rx_gains_db if calibration else {})
-    offsets = align_carriers(bench)
+    mixers = align_carriers(bench)
     # The sweep needs the canceller, and to know which links can be heard. It takes a while, so the channels are
     # sounded again after it, and the two soundings show whether the room moves.
     quiet, first = listen_to_silence(bench), sound(bench)
     hardware = with_fresh_noise(fitted, quiet) if fitted else sweep(bench, first.links, quiet)
-    radios = radio_states(bench, levels, offsets)
+    radios = {
+        name: replace(
+            radio, carrier_offset_hz=mixers.above_hz.get(name), **_images_db(mixers.images.get(name))
+        )
+        for name, radio in radio_states(bench, levels).items()
+    }
     second = sound(bench)
     moves = room_moves(bench, first, second, hardware.fit)
     found = Calibrated(bench.layout.antennas, radios, hardware, second, moves)
@@ -95,14 +103,23 @@ def with_new_levels(bench: Bench, found: Calibrated, calibration: Calibration | 
         return None
     if bench.tuned != before:
         found = replace(found, hardware=with_fresh_noise(found.hardware, listen_to_silence(bench)))
-    offsets = {name: radio.carrier_offset_hz for name, radio in found.radios.items()}
-    return replace(found, radios=radio_states(bench, levels, offsets))
+    kept = ("carrier_offset_hz", "tx_image_db", "rx_image_db")
+    radios = {
+        name: replace(radio, **{key: getattr(found.radios[name], key) for key in kept})
+        for name, radio in radio_states(bench, levels).items()
+    }
+    return replace(found, radios=radios)
 
 
-def radio_states(
-    bench: Bench, levels: Mapping[str, float | None], offsets: Mapping[str, float | None]
-) -> dict[str, RadioState]:
-    """Return the radios as they are tuned now. levels [dBFS] and carrier offsets [Hz] are by node."""
+def _images_db(images: np.ndarray | None) -> dict[str, Any]:
+    strongest = np.zeros(2) if images is None else np.abs(images).max(axis=1) ** 2
+    return {
+        f"{side}_image_db": decibels(own) for side, own in zip(("tx", "rx"), strongest, strict=True) if own
+    }
+
+
+def radio_states(bench: Bench, levels: Mapping[str, float | None]) -> dict[str, RadioState]:
+    """Return the radios as they are tuned now. levels [dBFS] are by node."""
     return {
         name: RadioState(
             tuning=tuned.tuning,
@@ -112,7 +129,7 @@ def radio_states(
             tx_unit="dBFS" if bench.layout.nodes[name].tx_full_scale_dbm is None else "dBm",
             rx_unit="dBFS" if bench.layout.nodes[name].rx_full_scale_dbm is None else "dBm",
             level_dbfs=levels.get(name),
-            carrier_offset_hz=offsets.get(name),
+            carrier_offset_hz=None,
         )
         for name, tuned in bench.tuned.items()
     }

@@ -1,16 +1,23 @@
-"""Why did a measurement leave its interval? Weighs the evidence for each cause."""
+"""Why did a measurement leave its interval?
 
+The hypotheses are nested, and each is tested at one false-alarm rate. The first is that the model holds. Only if the
+measurement refutes that are the radios asked for evidence of a change.
+"""
+
+import math
 from collections import defaultdict
 from dataclasses import replace
 
-from fdaf.estimation.changes import Changes
+from scipy.special import ndtr, ndtri
+
+from fdaf.estimation.changes import FALSE_ALARM, Changes
 from fdaf.estimation.hardware import decibels
 from fdaf.estimation.problem import LOOP, Ends
 from fdaf.result import Design
 from testbed.controller.bench import Bench
 from testbed.controller.calibration import Calibrated
-from testbed.controller.evidence import NOISE_RISE, Evidence, gather
-from testbed.records.trial import Cause, Diagnosis, Flag, Flagged
+from testbed.controller.evidence import Evidence, gather
+from testbed.records.trial import Cause, Diagnosis, Flag, Flagged, Result
 
 MASKING = 2.0  # the power ratio from which something hides a frame
 MATERIAL = 0.1  # the share of the gap that a cause must be able to explain
@@ -21,6 +28,22 @@ HIGH_LOOP_GAIN = 0.3
 
 Suspect = tuple[float, Diagnosis]
 """A finding, with its power over that of the signal that its receiver wants."""
+
+
+def without_a_change(result: Result) -> Diagnosis | None:
+    """Return why a measurement is not inside its interval, if the model itself explains that."""
+    if not (result.measured and result.low):
+        return None
+    if result.high is None:
+        unstable = "within the error of the fit its loop might be unstable, so the interval has no upper end"
+        return Diagnosis(Cause.LOOP_GAIN, unstable) if result.measured.mse >= result.low else None
+    middle, half = math.log(result.high * result.low) / 2, math.log(result.high / result.low) / 2
+    chance = 2 * ndtr(ndtri(0.025) * abs(math.log(result.measured.mse) - middle) / (half + 1e-12))
+    if chance < FALSE_ALARM:
+        return None
+    return Diagnosis(
+        Cause.CHANCE, f"one measurement in {1 / chance:.0f} lies this far out, though nothing is wrong"
+    )
 
 
 def diagnose(
@@ -87,7 +110,7 @@ def _suspects(found: Calibrated, evidence: Evidence, wanted: dict[str, str]) -> 
     suspects = [
         ((rise - 1) * noise[name] / signal[name], _louder(name, evidence))
         for name, rise in evidence.rises.items()
-        if rise > NOISE_RISE and name in signal
+        if rise > 1 and name in signal
     ]
     if evidence.tx_floor and "relay" in signal:
         words = (

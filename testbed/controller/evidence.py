@@ -6,9 +6,9 @@ from statistics import fmean
 import numpy as np
 
 from fdaf.dsp.symbols import Sender
-from fdaf.estimation.changes import Changes
+from fdaf.estimation.changes import CLEAR, Changes, beyond_chance
 from fdaf.estimation.channel import disturbance
-from fdaf.estimation.distortion import FLOOR, Fit
+from fdaf.estimation.distortion import FLOORS, Fit
 from fdaf.estimation.problem import LOOP, Ends
 from fdaf.result import Design
 from testbed.controller.bench import Bench
@@ -17,18 +17,18 @@ from testbed.controller.power_sweep import IDLE_DB, listen_to_idle_relay, silenc
 from testbed.net.messages import Inspect
 from testbed.settings.root import SENDERS
 
-NOISE_RISE = 1.1  # about ten standard deviations of two silent frames
 CONVERTER_STEPS = 1.0  # the rms under which a noise floor is mostly the converter's own
 # An amplifier's gain depends on the waveform, which can look like a change of up to this share of the distortion.
 WAVEFORM_SHARE = 0.25
-# A link goes on moving if two looks differ by this share of its change, and by this many times their own errors.
-STILL_MOVING, BEYOND_CHANCE = 0.01, 10.0
+# A link goes on moving if two looks differ by this share of its change, beyond what chance explains.
+STILL_MOVING = 0.01
 
 
 @dataclass
 class Evidence:
-    """rises: of each receiver's noise floor, as a ratio. coarse: the receivers whose converter makes that floor.
+    """rises: of each receiver's noise floor as a ratio, 1 unless it is clear.
 
+    coarse: the receivers whose converter makes that floor.
     changes: of each link; `flat` is one that a test frame like the sounding's has confirmed. moving: links that go on.
     tx_floor: the power by which the relay hears more of its idle transmitter than was fitted.
     """
@@ -59,18 +59,27 @@ def _listen(bench: Bench, found: Calibrated, wanted: dict[str, str], evidence: E
         for name in wanted
     }
     for name, floor in floors.items():
-        evidence.rises[name] = floor / (fit.value(f"noise.{name}") * (1 + fit.value(f"beta.{name}")))
+        noise, symbols = (
+            f"noise.{name}",
+            sum(seen.symbols for one in heard for seen in one[name].observations),
+        )
+        rise = floor / (fit.value(noise) * (1 + fit.value(f"beta.{name}", f"psi.{name}")))
+        deviation = np.hypot(symbols**-0.5, fit.deviation(noise) / fit.value(noise))
+        evidence.rises[name] = rise if rise > 1 + CLEAR * deviation else 1.0
         if heard[0][name].converter_steps < CONVERTER_STEPS:
             evidence.coarse.add(name)
     if not ("relay" in wanted and LOOP in found.channels.links):
         return
     if idle := [point.observation for point in listen_to_idle_relay(bench)]:
         kappa, beta, _ = fit.link(*LOOP)
-        kappa += fit.value(FLOOR) * 10 ** (-IDLE_DB / 10)
+        kappa += fit.value(FLOORS["relay"]) * 10 ** (-IDLE_DB / 10)
         expected = fmean(
             disturbance(one.signal, kappa, beta, floors["relay"]).diagonal().real.mean() for one in idle
         )
-        if (error := fmean(one.error.diagonal().real.mean() for one in idle)) > NOISE_RISE * expected:
+        count = sum(one.symbols for one in idle) / 2  # the silent frames have erred as much
+        if (error := fmean(one.error.diagonal().real.mean() for one in idle)) > beyond_chance(
+            count
+        ) * expected:
             evidence.tx_floor = error - expected
 
 
@@ -93,7 +102,7 @@ def _inspect(
                 ).mean()
                 kappa, beta, noise = found.hardware.fit.link(*ends)
                 chance = 2 * found.antennas[sender] * ((kappa + beta) * first[ends].signal + noise) / symbols
-                if apart > STILL_MOVING * flat + BEYOND_CHANCE * chance:
+                if apart > STILL_MOVING * flat + beyond_chance(found.antennas[sender]) * chance:
                     evidence.moving.add(ends)
         evidence.changes |= changes
 

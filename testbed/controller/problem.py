@@ -1,6 +1,6 @@
 """Makes the design problem of a calibration."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from fdaf.ageing import Ageing, Movement
 from fdaf.arrays import blocks
 from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.distortion import Fit
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.hardware import decibels
 from fdaf.estimation.phase_noise import untracked_phase
 from fdaf.estimation.problem import LOOP, Ends, Estimate, Estimated, build_problem
@@ -27,16 +28,18 @@ AGEING_FRAMES = 4  # the most that the interval draws apart
 class Knowledge:
     """All that a problem is made from. A link without a response was too weak to be heard, and counts as zero.
 
-    pilots: behind each response. The rest is as in `build_problem`.
+    errors: of each response. missed: what the canceller leaves of the self-interference channel.
+    The rest is as in `build_problem`.
     """
 
     antennas: Mapping[str, int]
     responses: Mapping[Ends, Response]
-    pilots: Mapping[Ends, float]
+    errors: Mapping[Ends, Sequence[FitError]]
     hardware: Mapping[str, float]
     power_limits: Mapping[str, float]
     chain_limits: Mapping[str, float]
     movements: Mapping[Ends, Movement] = field(default_factory=dict)
+    missed: Response | None = None
 
     def subbands(self, settings: Settings) -> Subbands:
         """Return the number that is set, or choose one."""
@@ -54,9 +57,13 @@ class Knowledge:
         estimates: dict[Ends, Estimate] = {}
         for ends in ((sender, receiver) for sender in SENDERS for receiver in settings.node_names[1:]):
             unheard = Response(np.zeros((1, self.antennas[ends[1]], self.antennas[ends[0]]), complex))
-            pilots = self.pilots.get(ends, settings.sounding.pilot_symbols)
+            errors = self.errors.get(ends, [FitError.of_pilots(settings.sounding.pilot_symbols)])
             estimates[ends] = Estimate.in_subbands(
-                self.responses.get(ends, unheard), pilots, frame, cancelled=ends == LOOP
+                self.responses.get(ends, unheard),
+                errors,
+                frame,
+                cancelled=ends == LOOP,
+                missed=self.missed if ends == LOOP else None,
             )
         if exact:
             estimates = {ends: replace(estimate, ripple=0.0) for ends, estimate in estimates.items()}
@@ -68,16 +75,12 @@ class Knowledge:
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """A problem, with all that its prediction needs. fit: the hardware as the problem has it.
-
-    gaussian: whether the relay's canceller has found no distortion that depends on the waveform.
-    """
+    """A problem, with all that its prediction needs. fit: the hardware as the problem has it."""
 
     estimated: Estimated
     subbands: Subbands
     fit: Fit
     ageing: Ageing | None = None
-    gaussian: bool = True
 
 
 def problem_of(found: Calibrated, settings: Settings, earlier: DesignProblem | None = None) -> DesignProblem:
@@ -93,22 +96,20 @@ def problem_of(found: Calibrated, settings: Settings, earlier: DesignProblem | N
             estimated = _knowledge(found, settings, fit).estimated(settings, subbands.count)
     except fdaf.ProblemError as error:
         raise Flagged(Flag.INFEASIBLE, str(error)) from None
-    loop = found.channels.links.get(LOOP)
-    structure = loop.cancellation.structure if loop and loop.cancellation else None
-    nonlinear = structure is not None and (structure.conjugate or structure.polynomial_order > 1)
-    return DesignProblem(estimated, subbands, fit, _ageing(found, settings), gaussian=not nonlinear)
+    return DesignProblem(estimated, subbands, fit, _ageing(found, settings))
 
 
 def _knowledge(found: Calibrated, settings: Settings, fit: Fit) -> Knowledge:
-    pilots = {ends: sounded.pilots for ends, sounded in found.channels.links.items()}
-    if found.follow_terms and LOOP in pilots:  # each frame's correction has an error of its own
+    errors = {ends: [sounded.error] for ends, sounded in found.channels.links.items()}
+    if (loop := found.channels.links.get(LOOP)) and found.follow_terms:
+        # Each frame's correction has an error of its own.
         known = len(frame_of(settings.waveform.frame_symbols).known)
-        pilots[LOOP] = 1 / (1 / pilots[LOOP] + found.follow_terms / known)
+        errors[LOOP].append(FitError.of_pilots(known, found.follow_terms))
     return Knowledge(
         found.antennas,
         found.channels.responses,
-        pilots,
-        dict(zip(fit.names, fit.values, strict=True)),
+        errors,
+        dict(zip(fit.names, fit.values, strict=True), narrow_share=fit.narrow_share),
         {sender: found.radios[sender].power_limit for sender in SENDERS},
         _chain_limits(found, settings),
         {
@@ -116,6 +117,7 @@ def _knowledge(found: Calibrated, settings: Settings, fit: Fit) -> Knowledge:
             for link in (found.ageing.links if found.ageing else ())
             if not (found.follow_terms and (link.sender, link.receiver) == LOOP)
         },
+        Response(loop.missed) if loop and loop.missed is not None else None,
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fdaf.dsp.canceller import TAP_CHOICES
 from fdaf.dsp.interference import Bursts
 from fdaf.dsp.waveform import frame_of
 from fdaf.estimation.changes import Changes
@@ -81,6 +82,9 @@ class Replies:
                 _observations(observations, frames, own)
             case messages.MeasureErrors(probes), messages.Errors(observations):
                 _observations(observations, len(probes), own)
+            case messages.FindCarrier(probe), messages.Carrier(images=images):
+                _array("information", images.information, (probe.antennas + own,) * 2)
+                _array("score", images.score, (probe.antennas + own,))
             case messages.Sound(probe), messages.Sounded():
                 _sounded(reply, own, probe.antennas)
             case messages.Inspect(probe), Changes() if reply.shift is not None:
@@ -126,11 +130,18 @@ def _observations(observations: Sequence[Observation | None], frames: int, anten
             seen.symbols > 0 and seen.error.diagonal().real.min() >= 0,
             "it has no symbols, or an error below 0",
         )
+        _require(seen.course.phase_variance > 0, "its phase errors have no variance")
 
 
 def _sounded(sounded: messages.Sounded, receivers: int, senders: int) -> None:
     _array("terms", sounded.terms, (range(1, MOST_TERMS + 1), receivers, senders))
-    _require(sounded.pilots > 0, "it rests on no pilots")
+    _array(
+        "root", sounded.error.root, (range(1, TAP_CHOICES[-1] + 1), len(np.atleast_1d(sounded.error.root)))
+    )
+    _require(abs(sounded.error.first_tap or 0) <= TAP_CHOICES[-1], "no canceller is that long")
+    _require(0 < sounded.error.variance < np.inf, "no estimate has such an error")
+    if sounded.missed is not None:
+        _array("missed", sounded.missed, (range(1, MOST_TERMS + 1), receivers, senders))
     if found := sounded.cancellation:
         _require(0 <= found.moved_terms <= 32, "it counts too many terms")
     if walk := sounded.phase_noise:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fdaf import prediction
 from fdaf.arrays import band_mean, blocks, dagger, diagonal
-from fdaf.bit_errors import decision_gains, predicted_ber
+from fdaf.bit_errors import ber_interval, decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
 from fdaf.dsp.canceller import Cancellation
 from fdaf.dsp.symbols import QAM_SIDE, kurtosis
@@ -20,16 +20,13 @@ from fdaf.model import rate
 from fdaf.problem import Problem
 from fdaf.result import Design
 from fdaf.scheme import Scheme
-from fdaf.uncertainty import interval_of
+from fdaf.uncertainty import draw
 from testbed.controller.problem import DesignProblem
 from testbed.progress import bounded_work
 from testbed.records.trial import Arrays, Figures, Flag, Flagged, Result
 from testbed.settings import Settings
 
 HARDWARE_DRAWS = 400
-# Compression, images and phase noise depend on the waveform and its direction. Where a radio has them, each κ and β
-# differs by about this share between the power sweep and a design: with one antenna at the relay, and with more.
-NOT_GAUSSIAN = 0.01, 0.025
 BURIED = 0.25  # the signal-to-noise ratio under which a receiver may lose a frame
 
 
@@ -62,18 +59,13 @@ def predict(settings: Settings, design_problem: DesignProblem, design: Design, t
     frame = frame_of(settings.waveform.frame_symbols, problem.subbands)
     rng = np.random.default_rng([settings.seed, trial, 1])
     symbols = settings.measurement.frames * frame.payload.size
-    low, high = interval_of(
-        estimated.still or problem,
-        design,
-        symbols=symbols,
-        rng=rng,
-        hardware_draws=as_fields(
-            _hardware_draws(design_problem, design, symbols, rng), settings.node_names[2:], problem.power_r
-        ),
-        symbol_kurtosis=kurtosis(payload),
-        independent_errors=estimated.independent_errors,
-        ageing=design_problem.ageing,
+    limits = {"source": problem.power_s, "relay": problem.power_r}
+    hardware = as_fields(
+        _hardware_draws(design_problem, design, symbols, rng), settings.node_names[2:], limits
     )
+    still = estimated.still or problem
+    draws = draw(still, design, rng, hardware, kurtosis(payload), estimated.errors, design_problem.ageing)
+    (low, high), has_bits = draws.mse_interval(symbols, rng), payload in QAM_SIDE
     return Result(
         method=design.method,
         streams=problem.streams,
@@ -96,7 +88,9 @@ def predict(settings: Settings, design_problem: DesignProblem, design: Design, t
         started_from=design.started_from,
         solver_steps=design.iterations if design.started_from else None,
         scaled=design.scaled,
-        ber_predicted=predicted_ber(problem, design, payload) if payload in QAM_SIDE else None,
+        ber_predicted=predicted_ber(problem, design, payload) if has_bits else None,
+        rate_interval=draws.rate_interval(symbols, rng),
+        ber_interval=ber_interval(problem, design, payload, draws, symbols, rng) if has_bits else None,
     )
 
 
@@ -104,16 +98,13 @@ def _hardware_draws(
     design_problem: DesignProblem, design: Design, symbols: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Return values that the coefficients may have during one measurement."""
-    draws = design_problem.fit.draws(rng, HARDWARE_DRAWS)
-    problem = design_problem.estimated.problem
+    fit, streams = design_problem.fit, design_problem.estimated.problem.streams
     # Distortion follows the power of the very frames that are sent. What goes round the loop is a mean over many.
-    power = rng.normal(
-        0, (1 - design.evaluation.loop_gain) / (symbols * problem.streams) ** 0.5, HARDWARE_DRAWS
-    )
-    spread = 0.0 if design_problem.gaussian else NOT_GAUSSIAN[problem.antennas[1] > 1]
+    variance = ((1 - design.evaluation.loop_gain) ** 2 / streams + fit.scatter) / symbols
+    draws, level = fit.draws(rng, HARDWARE_DRAWS), rng.gamma(1 / variance, variance, HARDWARE_DRAWS)
     for name in draws:
-        if name.startswith(("kappa", "beta")):
-            draws[name] = draws[name] * np.exp(power + rng.normal(0, spread, HARDWARE_DRAWS))
+        if name.startswith(("kappa", "beta", "phi", "psi")):
+            draws[name] = draws[name] * level
     return draws
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from fdaf import Design
 from testbed.controller.bench import Bench
-from testbed.controller.diagnosis import diagnose
+from testbed.controller.diagnosis import diagnose, without_a_change
 from testbed.controller.lab import Designs, Lab, Sounding
 from testbed.controller.schedule import Schedule
 from testbed.controller.scoring import Frames, explained, predict, score, trial_file, unmeasured
@@ -126,6 +126,8 @@ def _assessed(
         diagnosed = (
             bench.settings.measurement.diagnose and not result.inside and result.flag not in NEVER_SENT
         )
+    if diagnosed and (plain := without_a_change(result)):
+        return replace(result, diagnosis=plain)
     if diagnosed:
         lab.mute()
         gap = result.measured.mse - design.evaluation.mse if result.measured else 0.0

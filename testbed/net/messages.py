@@ -12,6 +12,8 @@ from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Modulation, Sender
 from fdaf.dsp.sync import SyncOptions
 from fdaf.estimation.changes import Changes
+from fdaf.estimation.fit_error import FitError
+from fdaf.estimation.images import ImageEquations
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.response import Response
 from fdaf.scheme import Scheme
@@ -98,7 +100,6 @@ class Mute(Request[Done]):
 class Prepare(Request[Done]):
     """Start a trial: forget all that was learnt, and take these settings. None lets the canceller choose.
 
-    loop_nulls: the designs can null the loop, so that even its faint echoes matter.
     screen: take a capture again if another system's burst hits it.
     record: send what the radio answers along with each reply, as its `recorded`.
     watch: send a `snapshot` of the captures along with a reply, a few times a second.
@@ -112,7 +113,6 @@ class Prepare(Request[Done]):
     conjugate: bool | None = None
     polynomial_order: Literal[1, 3, 5, 7] | None = None
     record: bool = False
-    loop_nulls: bool = False
     screen: bool = False
     watch: bool = False
 
@@ -209,15 +209,22 @@ class MeasureNoise(Request[Noise]):
 
 
 class Carrier(Struct):
-    """The sender's carrier less the receiver's."""
+    """The sender's carrier less the receiver's, and what the frame shows of both ends' IQ images."""
 
     offset_hz: float
+    images: ImageEquations
 
 
 class FindCarrier(Request[Carrier]):
     """Search the whole range of offsets for a test frame."""
 
     probe: Probe
+
+
+class CorrectImages(Request[Done]):
+    """Take out these IQ images until the next `Prepare`: (2, antennas), of the transmitter and of the receiver."""
+
+    images: np.ndarray
 
 
 class Errors(Struct):
@@ -233,15 +240,17 @@ class MeasureErrors(Request[Errors]):
 
 
 class Sounded(Struct):
-    """A channel. pilots: L, or for a longer canceller the L that would leave the same error.
+    """A channel, with its error covariance. For the self-interference channel that is the canceller's.
 
     terms: (P, M, N), the Legendre series of its response. A flat link has one, which is H.
+    missed: likewise, of what a canceller leaves that is too short for its channel.
     """
 
     terms: np.ndarray
-    pilots: float
+    error: FitError
     cancellation: Cancellation | None = None
     phase_noise: PhaseNoise | None = None
+    missed: np.ndarray | None = None
 
     @property
     def response(self) -> Response:

@@ -8,7 +8,8 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from fdaf.dsp import spectrum
-from fdaf.dsp.faults import Gap, check_capture
+from fdaf.dsp.faults import FULL_SCALE, Gap, check_capture, rms_in_steps
+from fdaf.estimation.images import LARGEST, without_images
 from testbed.errors import InputError, RadioError
 from testbed.net import messages
 from testbed.nodes.processors.base import Transmitter
@@ -42,6 +43,8 @@ class FrontEnd:
         )
         self._tuned: messages.Tuned | None = None
         self._clips = identity.get("clips", True)
+        self._images: np.ndarray | None = None
+        self._captured = np.zeros((1, 1), np.complex64)
         self.snapshots = Snapshots()
         self.sent: np.ndarray | None = None
         """The block on the air."""
@@ -103,14 +106,24 @@ class FrontEnd:
         except ValueError as error:
             raise RadioError(str(error)) from None
 
+    def correct(self, images: np.ndarray) -> None:
+        """Take out these IQ images from now on: (2, antennas), of the transmitter and of the receiver."""
+        if images.shape != (2, self.antennas) or not np.abs(images).max() <= 1.001 * LARGEST:
+            raise InputError(f"the IQ images must have shape (2, {self.antennas}), and be at most {LARGEST}")
+        self._images = images
+
+    def for_radio(self, block: np.ndarray) -> np.ndarray:
+        """Return a block at full scale 1, so that its transmitter's IQ images cancel."""
+        samples = np.ascontiguousarray(block * np.float32(self.tuned.tx_full_scale**-0.5), np.complex64)
+        if self._images is not None:
+            samples = without_images(samples, self._images[0])
+        if self._clips:
+            np.clip(samples.view(np.float32), -1, 1, out=samples.view(np.float32))
+        return samples
+
     def transmit(self, block: np.ndarray) -> None:
-        scale = np.float32(self.tuned.tx_full_scale**-0.5)
-        samples = np.ascontiguousarray(block * scale, np.complex64)
-        if self._clips and np.abs(samples.view(np.float32)).max() > 1:
-            samples = np.clip(samples.view(np.float32), -1, 1).view(np.complex64)
-            block = samples / scale
-        self.sent = block
-        self.radio.transmit(samples)
+        self.sent = self.transmitter.clipped(np.ascontiguousarray(block, np.complex64))
+        self.radio.transmit(self.for_radio(self.sent))
 
     @property
     def transmitter(self) -> Transmitter:
@@ -118,7 +131,7 @@ class FrontEnd:
         return Transmitter(self.antennas, tuned.power_limit, tuned.tx_full_scale if self._clips else np.inf)
 
     def reset(self) -> None:
-        self._tuned, self.snapshots.wanted = None, False
+        self._tuned, self._images, self.snapshots.wanted = None, None, False
         self.radio.forget()
         self.mute()
 
@@ -135,10 +148,29 @@ class FrontEnd:
         self.snapshots.offer(samples, self.tuned.tuning)
         if not np.isfinite(samples).all():
             raise Gap("the capture holds values that are not finite")
-        return samples * scale
+        self._captured = samples
+        return self.received(samples) * scale
+
+    def received(self, samples: np.ndarray) -> np.ndarray:
+        """Return the radio's samples without its receiver's IQ images."""
+        return samples if self._images is None else without_images(samples, self._images[1])
+
+    @property
+    def converter_steps(self) -> float:
+        """The rms of the last capture, in steps of the converter."""
+        return rms_in_steps(self._captured)
+
+    @property
+    def safe_peak(self) -> float:
+        """The I or Q, in the node's unit, under which received samples cannot have clipped."""
+        moved = 0.0 if self._images is None else 2**0.5 * float(np.abs(self._images[1]).max())
+        return (FULL_SCALE - moved) * self.tuned.rx_full_scale**0.5
 
     def check(self, samples: np.ndarray) -> None:
         """Raise Clipped or Gap unless these samples of a capture can be used."""
+        if self._images is not None:  # as they left the converter
+            own = self._images[1]
+            samples = without_images(samples, -own) / (1 - np.abs(own[:, None]) ** 2).astype(np.float32)
         check_capture(samples / np.float32(self.tuned.rx_full_scale**0.5))
 
     def occupancy(self, duration_s: float) -> messages.Occupancy:

@@ -93,8 +93,11 @@ class Node:
                 return self.repeater.noise(frames)
             case messages.FindCarrier(probe):
                 self.repeater.places.pop(probe.sender, None)
-                offset = self.repeater.receive_probe(self.receiver, probe)[1].place.offset
-                return messages.Carrier(offset * self.front_end.tuned.tuning.sample_rate_hz)
+                arrival, fit = self.repeater.receive_probe(self.receiver, probe)
+                offset_hz = fit.place.offset * self.front_end.tuned.tuning.sample_rate_hz
+                return messages.Carrier(offset_hz, self.receiver.images(probe, arrival, fit))
+            case messages.CorrectImages(images):
+                self.front_end.correct(images)
             case messages.MeasureErrors(probes):
                 return messages.Errors(self.repeater.receive_train(self.receiver, _train(probes)))
             case messages.Sound(probe):
@@ -149,7 +152,7 @@ class Node:
         return probes
 
     def _sound(self, probe: Probe) -> messages.Sounded:
-        if probe.antenna is not None or probe.pilot_symbols < probe.antennas:
+        if probe.streams < probe.antennas or probe.pilot_symbols < probe.antennas:
             raise InputError("sounding needs all antennas, and at least as many pilots")
         receiver = self.receiver
         try:

@@ -5,7 +5,7 @@ longer than the block, and then holds each frame whole.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -13,13 +13,13 @@ from typing import TypeVar
 import numpy as np
 
 from fdaf.dsp.acquire import BORDER, acquire, capture_length
-from fdaf.dsp.faults import Burst, Clipped, Gap, NoFrame, rms_in_steps
+from fdaf.dsp.faults import Burst, Clipped, Gap, NoFrame
 from fdaf.dsp.grid import GUARD, guarded, period_of
 from fdaf.dsp.interference import InterferenceDetector
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.self_interference import Phase, RepeatedSelfInterference
 from fdaf.dsp.symbols import Sender
-from fdaf.dsp.waveform import OVERSAMPLING, PREAMBLE, frame_of
+from fdaf.dsp.waveform import OVERSAMPLING, PREAMBLE, SLOT_SAMPLES, frame_of
 from fdaf.dsp.window import MARGIN, Place, Window
 from fdaf.estimation.hardware import decibels
 from fdaf.estimation.observation import Observation
@@ -27,7 +27,7 @@ from fdaf.estimation.sounder import DELAYS, ProbeFit
 from testbed.errors import InputError
 from testbed.net import messages
 from testbed.nodes.front_end import NEW_BAND_HZ, FrontEnd
-from testbed.nodes.processors.base import Arrival, FrameProcessor
+from testbed.nodes.processors.base import Arrival, FrameProcessor, Incoming
 from testbed.nodes.processors.receiving import Receiving
 from testbed.nodes.processors.relay import Relay
 from testbed.nodes.processors.runaway import Runaway
@@ -106,7 +106,7 @@ class Repeater:
         expected, sent = use.synchroniser.expected(number), self._front_end.sent
         mark = slice(0, OVERSAMPLING * frame.preamble)
 
-        def arrival() -> Arrival:
+        def received() -> Incoming:
             raw = self._capture(capture_length(frame.samples, frame.samples))
             loopback = self._loopback(processor, raw, sent)
             clean = loopback.cancelled(raw) if loopback else raw
@@ -114,25 +114,26 @@ class Repeater:
             search = partial(
                 acquire, clean.centred, expected, mark, frame.samples, self._sync, last, arriving=True
             )
-            return self._arrival(
-                processor, raw, self._found(use.sender, search, raw, clean), frame.samples, sent
-            )
+            with self._blaming_bursts(raw):
+                place = self._found(use.sender, search, raw, clean)
+                return processor.process(number, self._arrival(processor, raw, place, frame.samples, sent))
 
-        incoming = processor.process(number, self._despite_bursts(arrival))
+        incoming = self._despite_bursts(received)
         self.places[use.sender] = incoming.frame.place
         return incoming.report(pilot_share)
 
     def receive_probe(self, processor: Receiving, probe: Probe) -> tuple[Arrival, ProbeFit]:
         """Return a repeated test frame, synchronised."""
 
-        def arrival() -> Arrival:
+        def received() -> tuple[Arrival, ProbeFit]:
             raw = self._capture(capture_length(probe.frame.samples, probe.frame.samples))
-            place = self._found(
-                probe.sender, partial(self._acquired, raw, [probe], probe.frame.samples), raw, raw
-            )
-            return self._arrival_of(processor, probe, raw, place)
+            with self._blaming_bursts(raw):
+                place = self._found(
+                    probe.sender, partial(self._acquired, raw, [probe], probe.frame.samples), raw, raw
+                )
+                return self._fitted(processor, probe, self._arrival_of(processor, probe, raw, place))
 
-        return self._fitted(processor, probe, self._despite_bursts(arrival))
+        return self._despite_bursts(received)
 
     def receive_train(self, processor: Receiving, probes: Sequence[Probe]) -> list[Observation | None]:
         """Return what each of a train's frames shows, or None for one that is too faint.
@@ -144,7 +145,7 @@ class Repeater:
         whole = len(probes) * period
         captured: list[tuple[Window, Place]] = []
 
-        def arrival(index: int) -> Arrival:
+        def received(index: int) -> tuple[Arrival, ProbeFit]:
             if not captured:
                 raw = self._capture(capture_length(samples, whole))
                 search = partial(self._acquired, raw, probes, whole)
@@ -153,13 +154,17 @@ class Repeater:
             start = BORDER + (first.start - BORDER + index * period * first.step) % (whole * first.step)
             found = self._arrival_of(processor, probes[index], raw, first._replace(start=start))
             captured.append((raw, first))
-            return found
+            try:
+                return self._fitted(processor, probes[index], found)
+            except Burst:
+                captured.clear()
+                raise
 
         observations: list[Observation | None] = []
         for index, probe in enumerate(probes):
             for last_try in (False, True):
                 try:
-                    fitted = self._fitted(processor, probe, self._despite_bursts(partial(arrival, index)))
+                    fitted = self._despite_bursts(partial(received, index))
                     observations.append(processor.observe(probe, *fitted))
                     break
                 except (NoFrame, Gap) as fault:
@@ -170,19 +175,23 @@ class Repeater:
         return observations
 
     def _acquired(self, raw: Window, probes: Sequence[Probe], whole: int) -> Place:
-        """Return where a block's first test frame lies, from the loudest of any one antenna that can be found."""
+        """Return where a block's first test frame lies, from the loudest of any antenna or beam that is found."""
         sender = probes[0].sender
         own, period = sender == self._front_end.name, whole // len(probes)
         options, last = (
             (replace(self._sync, carrier=False), Place(0.0)) if own else (self._sync, self.places.get(sender))
         )
-        loudest = {
-            probe.antenna: index for index, probe in sorted(enumerate(probes), key=lambda one: one[1].power)
-        }
+        by_power = sorted(enumerate(probes), key=lambda one: one[1].power)
+        loudest = {(probe.antenna, probe.beam): index for index, probe in by_power}
         for index in sorted(loudest.values(), key=lambda index: -probes[index].power):
             try:
                 place = acquire(
-                    raw.centred, probes[index].block[probes[index].active], MARK, whole, options, last
+                    raw.centred,
+                    probes[index].block[probes[index].active[: probes[index].streams]],
+                    MARK,
+                    whole,
+                    options,
+                    last,
                 )
                 return place._replace(start=place.start - index * period * place.step)
             except NoFrame as fault:
@@ -232,7 +241,8 @@ class Repeater:
         clean = loopback.cancelled(raw) if loopback else raw
         frame = Window(clean.period(round(place.start), samples), round(place.start))
         self._check(raw, frame, raw if all_wanted else frame, place.offset)
-        return Arrival(raw, clean, place, acquired=True, loopback=loopback)
+        in_band = self.detector.check_in_band if self.setup.screen else None
+        return Arrival(raw, clean, place, acquired=True, loopback=loopback, screen=in_band)
 
     def _loopback(
         self, processor: Receiving, raw: Window, sent: np.ndarray | None
@@ -249,6 +259,9 @@ class Repeater:
     def _check(self, raw: Window, clean: Window, wanted: Window, offset: float) -> None:
         """Raise CaptureFault unless the samples can be used. A burst comes first, since it may be what clips."""
         self._screen(raw, clean, wanted, offset)
+        self._check_range(raw)
+
+    def _check_range(self, raw: Window) -> None:
         self._front_end.check(raw.samples)
         if not raw.samples.any(axis=1).all():
             raise Gap("a receive channel gives nothing but zeros")
@@ -256,6 +269,21 @@ class Repeater:
     def _screen(self, raw: Window, clean: Window, wanted: Window, offset: float) -> None:
         if self.setup.screen:
             self.detector.check(clean.samples, raw.mean_power, wanted.mean_power, abs(offset))
+
+    def _screen_steady(self, capture: Window) -> None:
+        """Raise Burst unless the power is steady, as it is in silence and under a repeated frame."""
+        if self.setup.screen:
+            samples = capture.centred[:, : capture.samples.shape[1] // SLOT_SAMPLES * SLOT_SAMPLES]
+            self.detector.check_in_band(samples.reshape(len(samples), -1, SLOT_SAMPLES))
+
+    @contextlib.contextmanager
+    def _blaming_bursts(self, capture: Window) -> Iterator[None]:
+        """A burst inside the band can hide a frame or break its pilots, before their errors have been seen."""
+        try:
+            yield
+        except (NoFrame, Gap, Clipped):
+            self._screen_steady(capture)
+            raise
 
     @staticmethod
     def _despite_bursts(capture: Callable[[], T]) -> T:
@@ -266,7 +294,9 @@ class Repeater:
 
     def _unsynchronised(self, count: int, offset: float) -> Window:
         raw = self._capture(count)
-        self._check(raw, raw, raw, offset)
+        self._screen(raw, raw, raw, offset)
+        self._screen_steady(raw)
+        self._check_range(raw)
         return raw
 
     def noise(self, frames: int) -> messages.Noise:
@@ -275,7 +305,7 @@ class Repeater:
             self._despite_bursts(partial(self._unsynchronised, frame.samples, 0.0)) for _ in range(frames)
         ]
         seen = [Observation.of_silence(frame.demodulate(one.samples)) for one in captures]
-        return messages.Noise(seen, rms_in_steps(captures[0].samples))
+        return messages.Noise(seen, self._front_end.converter_steps)
 
     def level(self) -> messages.Level:
         """The carriers may be anywhere in the range that is searched."""
@@ -284,6 +314,7 @@ class Repeater:
             raw = self._capture(LEVEL_SAMPLES)
             dbfs = decibels(float(raw.power.max()) / self._front_end.tuned.rx_full_scale)
             self._screen(raw, raw, raw, self._sync.widest_offset)
+            self._screen_steady(raw)
             try:
                 self._front_end.check(raw.samples)
             except Clipped:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fdaf.estimation.distortion import FLOOR
+from fdaf.estimation.distortion import FLOORS
 from fdaf.estimation.hardware import Hardware
 from testbed.errors import InputError
 from testbed.files.codec import read_json
@@ -27,9 +27,15 @@ class Calibration:
         fit = self.hardware.fit
         needed = {"kappa.source", "kappa.relay"}
         needed |= {f"{kind}.{node}" for kind in ("beta", "noise") for node in self.rx_gains_db}
+        optional = {
+            *FLOORS.values(),
+            "phi.source",
+            "phi.relay",
+            *(f"psi.{node}" for node in self.rx_gains_db),
+        }
         size = len(fit.names)
         if (
-            set(fit.names) - {FLOOR} != needed
+            set(fit.names) - optional != needed
             or fit.values.shape != (size,)
             or fit.covariance.shape != (size, size)
         ):

@@ -35,9 +35,18 @@ BUDGET = {
     "multipath": ("Multipath inside a sub-band", "raise waveform.subbands, or set it to auto"),
     "ageing": ("Ageing of the sounding", "less movement in the room, or less time from sounding to scoring"),
     "tx_floor": (
-        "Transmit floor of the relay",
-        "less nodes.relay.tx_gain_db, or more isolation in the relay",
+        "Transmit floors",
+        "less tx_gain_db at a node that sends far under its limit, or more isolation in the relay",
     ),
+    "phase_noise_s": (
+        "Phase noise of the source",
+        "a cleaner oscillator at the source, or a lower radio.frequency_hz",
+    ),
+    "phase_noise_r": (
+        "Phase noise of the relay",
+        "more isolation in the relay, or a cleaner oscillator there",
+    ),
+    "phase_noise_d": ("Phase noise of the destination", "a cleaner oscillator at the destination"),
 }
 """Each part of the predicted MSE: its name, and what lowers it."""
 
@@ -176,6 +185,7 @@ RESULTS = {
         "dB",
         "The relay's transmit noise floor on one antenna, against its power limit; empty if none was found.",
     ),
+    "tx_floor_s_db": Column("Transmit floor of the source", "dB", "The same for the source."),
     "relay_delay_s": Column("Relay delay", "s", "In stream mode, how long the relay held each symbol."),
     "frames_lost": Column(
         "Frames lost", "", "In stream mode, the frames that gaps have cost, summed over the receivers.", int
@@ -190,6 +200,24 @@ RESULTS = {
     "software": Column(
         "Software", "", "The version and commit of the controller that made this result.", str
     ),
+    "rate_predicted_low": Column("Rate", "bit/symbol", f"The lower {_INTERVAL} of one measured rate."),
+    "rate_predicted_high": Column("Rate", "bit/symbol", "Its upper end."),
+    "ber_predicted_low": Column("Bit error rate", "", f"The lower {_INTERVAL} of `bit_errors` over `bits`."),
+    "ber_predicted_high": Column("Bit error rate", "", "Its upper end."),
+    "phase_noise_LINK_db": Column(
+        "Phase noise, {LINK}",
+        "dB",
+        "φ + ψ, the fitted distortion that the chains of the link's two radios share. Empty if no link shows any, and "
+        "with single antennas, where κ and β hold it.",
+    ),
+    "phase_noise_LINK_kind": Column(
+        "Kind of phase noise, {LINK}",
+        "",
+        "`estimate`; or `upper_bound`, where the value **is the bound**.",
+        str,
+    ),
+    "phase_noise_LINK_low_db": Column("Phase noise, {LINK}", "dB", f"The lower {_INTERVAL} of the fit."),
+    "phase_noise_LINK_high_db": Column("Phase noise, {LINK}", "dB", "Its upper end."),
 }
 SWEEPS = {
     "point": Column(

@@ -11,6 +11,14 @@ from testbed.version import UNMARKED
 
 LAST_UNMARKED = "153c95a"
 """The commit that replays every capture of version 0.1.0."""
+FIRST_PROFILES = {
+    name: {"tx_full_scale_dbm": 25.0, "lo_leakage_slope": 0.0, "phase_noise_deg": 0.0} | own
+    for name, own in (
+        ("pluto", {"phase_jitter_db": -52.0}),
+        ("usrp", {"phase_jitter_db": -55.0, "iq_image_db": -51.0}),
+    )
+}
+"""Where the simulated radios of version 0.1.0 differ from today's."""
 
 
 def stored_settings(stored: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Settings:
@@ -18,6 +26,7 @@ def stored_settings(stored: Mapping[str, Any], changes: Mapping[str, Any] | None
 
     The first release had one sub-band and no setting for it. Version 0.1.0 took a band's end that no radio can tune to;
     such a folder opens, and `testbed.backend.limits` keeps it from transmitting again.
+    A simulation of that version goes on with the radios that it began with.
     """
     tree = copy.deepcopy(dict(stored))
     if isinstance(waveform := tree.setdefault("waveform", {}), dict):
@@ -25,6 +34,14 @@ def stored_settings(stored: Mapping[str, Any], changes: Mapping[str, Any] | None
     for node in tree["nodes"].values() if isinstance(tree.get("nodes"), dict) else ():
         if isinstance(node, dict) and node.get("bands_hz"):
             node["bands_hz"] = _tunable(node["bands_hz"])
+    sim = tree.get("sim")
+    if (
+        isinstance(sim, dict)
+        and isinstance(given := sim.get("impairments"), dict)
+        and "phase_noise_deg" not in given
+    ):
+        first = FIRST_PROFILES.get(str(sim.get("profile")), {})
+        given |= {key: value for key, value in first.items() if given.get(key) is None}
     return settings_from(tree, changes)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fdaf.dsp.bits import rate_or_bound
-from fdaf.estimation.distortion import FLOOR
+from fdaf.estimation.distortion import FLOORS
 from fdaf.estimation.hardware import decibels
 from testbed.records.trial import OUTAGES, Flag, Result, Trial
 
@@ -34,6 +34,9 @@ def rows(trial: Trial, users: int) -> list[Row]:
             "bler": result.errors and result.errors.block_error_rate,
             **outage_cells(result.flag, result.measured.mse if result.measured else None, streams),
             "software": trial.software,
+            **_intervals(result),
+            **_phase_noise(trial, users),
+            "tx_floor_s_db": _floor_db(trial, "source"),
         }
         for result in trial.results
     ]
@@ -99,6 +102,29 @@ def _bits(result: Result) -> Row:
     }
 
 
+def _intervals(result: Result) -> Row:
+    return {
+        f"{figure}_predicted_{end}": value
+        for figure, interval in (("rate", result.rate_interval), ("ber", result.ber_interval))
+        for end, value in zip(("low", "high"), interval or (None, None), strict=True)
+    }
+
+
+def _phase_noise(trial: Trial, users: int) -> Row:
+    letters = _letters(users)
+    shared = {
+        (link.sender, link.receiver): link.shared for link in (trial.hardware.links if trial.hardware else ())
+    }
+    return {
+        f"phase_noise_{letters[sender]}{letters[receiver]}_{field}": getattr(
+            shared.get((sender, receiver)), field, None
+        )
+        for receiver in list(letters)[1:]
+        for sender in list(letters)[:2]
+        for field in ("db", "kind", "low_db", "high_db")
+    }
+
+
 def _making(result: Result) -> Row:
     return {
         "solver_start": result.started_from,
@@ -113,13 +139,17 @@ def _letters(users: int) -> dict[str, str]:
 
 def _room(trial: Trial, result: Result, users: int) -> Row:
     bursts = result.screening.receivers if result.screening else {}
-    floor = trial.hardware.fit.value(FLOOR) if trial.hardware else 0.0
     row = {key: getattr(result, key) for key in ("turn", "age_s", "mse_tracked")}
     row["captures"] = sum(own.captures for own in bursts.values()) if bursts else None
     row["captures_hit"] = sum(own.hit for own in bursts.values()) if bursts else None
     for node, letter in list(_letters(users).items())[1:]:
         row[f"burst_{letter}"] = decibels(bursts[node].power) if node in bursts and bursts[node].hit else None
-    return row | {"tx_floor_r_db": decibels(floor) if floor else None}
+    return row | {"tx_floor_r_db": _floor_db(trial, "relay")}
+
+
+def _floor_db(trial: Trial, sender: str) -> float | None:
+    floor = trial.hardware.fit.value(FLOORS[sender]) if trial.hardware else 0.0
+    return decibels(floor) if floor else None
 
 
 def _hardware(trial: Trial, users: int) -> Row:

@@ -56,6 +56,7 @@ class Cause(StrEnum):
     AGEING = "ageing"
     CONVERTER_NOISE = "converter_noise"
     LOOP_GAIN = "loop_gain"
+    CHANCE = "chance"
     UNEXPLAINED = "unexplained"
 
 
@@ -70,6 +71,7 @@ REMEDIES = {
     Cause.AGEING: "keep people away from the antennas; more sounding.repeats measure their effect better",
     Cause.CONVERTER_NOISE: "lower radio.headroom_db or waveform.backoff_db, or add isolation; then calibrate again",
     Cause.LOOP_GAIN: "use a method that allows for the distortion, such as pdd, or add isolation",
+    Cause.CHANCE: "nothing to do, unless far more than one result in twenty is outside",
 }
 
 
@@ -90,6 +92,7 @@ class RadioState:
 
     level_dbfs: what it received with both transmitters on.
     carrier_offset_hz: its carrier frequency offset (CFO) above the relay, before it was tuned.
+    tx_image_db, rx_image_db: the strongest IQ image of its chains, if those have been taken out.
     """
 
     tuning: Tuning
@@ -100,6 +103,8 @@ class RadioState:
     rx_unit: str
     level_dbfs: float | None
     carrier_offset_hz: float | None
+    tx_image_db: float | None = None
+    rx_image_db: float | None = None
 
 
 @dataclass(frozen=True)
@@ -192,6 +197,7 @@ class Result:
     mse_tracked: of the same frames, through an equaliser that follows their pilots.
     screening: of the calibration's captures and its own.
     relay_delay_s, frames_lost: when streaming; the second counts at all receivers, from its sounding to its last frame.
+    rate_interval, ber_interval: the 95 % intervals of the measured rate and bit error rate.
     """
 
     method: str
@@ -226,6 +232,8 @@ class Result:
     screening: Screening | None = None
     relay_delay_s: float | None = None
     frames_lost: int | None = None
+    rate_interval: tuple[float, float] | None = None
+    ber_interval: tuple[float, float] | None = None
 
     @property
     def inside(self) -> bool:

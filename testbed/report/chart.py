@@ -20,10 +20,10 @@ from numpy.typing import ArrayLike
 from testbed.files.atomic import write_atomic
 from testbed.files.outputs import mark
 
-# Okabe and Ito's colours, which stay apart under colour blindness, and five of Paul Tol's.
+# Okabe and Ito's colours, which stay apart under colour blindness, and eight of Paul Tol's.
 COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000",
-    "#882255", "#999933", "#332288", "#44AA99", "#888888",
+    "#882255", "#999933", "#332288", "#44AA99", "#888888", "#DDCC77", "#AA4499", "#661100",
 )  # fmt: skip
 _MARKERS = "osD^vP"
 _STYLE: Any = {

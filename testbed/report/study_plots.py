@@ -13,7 +13,7 @@ from testbed.records.info import MODEL_ALONE
 from testbed.records.table import Row, csv_lines
 from testbed.report import chart
 from testbed.sweep.studies import Sample
-from testbed.sweep.summary import Mean
+from testbed.sweep.summary import Mean, ends_above_zero
 
 _COLUMNS = ("curve", "x", "mean", "low", "high", "draws")
 _DUPLEX = ("pdd", "half-duplex")
@@ -106,11 +106,12 @@ def means(results: Iterable[tuple[int, list[Sample]]], quantity: str) -> dict[st
                 value = course[min(x, max(course))]
                 mean.add(math.log(max(value, 1e-30)) if geometric else value)
             assert mean.value is not None
-            ends = {"mean": 0.0} | ({} if mean.margin is None else {"low": -mean.margin, "high": mean.margin})
-            figures = {
-                key: math.exp(mean.value + off) if geometric else mean.value + off
-                for key, off in ends.items()
-            }
+            figures = {"mean": mean.value}
+            if (margin := mean.margin) is not None:
+                ends = (mean.value - margin, mean.value + margin)
+                low, high = ends if geometric or mean.value <= 0 else ends_above_zero(mean.value, margin)
+                figures |= {"low": float(low), "high": float(high)}
+            figures = {key: math.exp(value) if geometric else value for key, value in figures.items()}
             curves[curve].append({"curve": curve, "x": x, "draws": mean.count, **figures})
     return dict(curves)
 

@@ -12,6 +12,7 @@ from testbed.records.table import Row
 from testbed.report.chart import Curve, Panel, series_style
 from testbed.sweep.axes import Axis, as_text
 from testbed.sweep.info import SweepInfo, origin_of
+from testbed.sweep.summary import ends_above_zero
 
 MAX_PANELS = 12
 _MAX_NAMES = 12
@@ -83,7 +84,7 @@ def _curves(
     side = "predicted" if model_only else "measured"
     mean, margin = column(side), column(f"{side}_margin")
     style = series_style(number, linestyle="-" if model_only and joined else "")
-    curves = [Curve(f"{method}, {side}", x, mean, mean - margin, mean + margin, style=style)]
+    curves = [Curve(f"{method}, {side}", x, mean, *ends_above_zero(mean, margin), style=style)]
     if not model_only:
         line = {"marker": ""} if joined and len(x) > 1 else {"marker": "_", "markersize": 14, "linestyle": ""}
         curves.append(

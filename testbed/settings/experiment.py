@@ -99,24 +99,24 @@ class SyncSettings(Section):
         "common phase of the sounding.",
     )
     dc: bool = Field(default=True, description="Remove the mean over one period.")
+    iq: bool = Field(
+        default=True,
+        description="Measure each chain's IQ image, and take it out before the transmitter and after the receiver. "
+        "κ and β are then those of the corrected radios.",
+    )
 
 
 class CancellerSettings(Section):
     taps: Annotated[int, Field(ge=1, le=64)] | Literal["auto"] = Field(
         default="auto",
-        description="The taps of its MIMO FIR filter. `auto` goes up to 128. If the relay has more antennas than "
-        "streams, it steers a null at its own receiver, which faint echoes fill; `auto` then takes at least two "
-        "taps for each term of the response, or 16. Stream mode takes at least 16, so that the delay may move.",
+        description="The taps of its MIMO FIR filter. `auto` goes up to 128, and like the other two takes what leaves "
+        "the least of samples that it was not fitted to. Stream mode takes at least 16, so that the delay may move.",
     )
     conjugate: bool | Literal["auto"] = Field(
-        default="auto",
-        description="Add terms for IQ imbalance. Set `true` if the relay is a Pluto. The images of its transmitter "
-        "and its receiver add up with a new phase after every mute, and `auto` judges by one capture.",
+        default="auto", description="Add terms for the IQ imbalance that `sync.iq` has left."
     )
     polynomial_order: Literal[1, 3, 5, 7, "auto"] = Field(
-        default="auto",
-        description="Add terms for the amplifier's compression. `auto` keeps the cubic term whenever a test on one "
-        "weight for each antenna finds it.",
+        default="auto", description="Add terms for the amplifier's compression."
     )
     follow: bool | Literal["auto"] = Field(
         default="auto",
@@ -327,7 +327,8 @@ class MeasurementSettings(Section):
         "the signal's band changes threefold between two spans of about 400 samples, or 1.7-fold between two of "
         "about 1,200; has a spike of ten times its usual level; or is three times what earlier captures allow. "
         "Three captures in a row that show the same are taken for our own distortion or a steady interferer, and "
-        "the last one stands.",
+        "the last one stands. Inside the band, a burst must double the error of some stretch of the known symbols, by "
+        "six standard deviations; it is taken for our own after eight captures in a row.",
     )
     diagnose: bool = Field(
         default=True, description="Look for the cause when a measurement is flagged or leaves its interval."

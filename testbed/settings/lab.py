@@ -79,7 +79,8 @@ class NodeSettings(Section):
     tx_full_scale_dbm: Dbm | Literal["off"] | None = Field(
         default=None,
         description="The output at full scale and 0 dB of gain: that of a full-scale tone on a power meter, less "
-        "the `tx_gain_db` in use. Without it, powers are in dBFS.",
+        "the `tx_gain_db` in use. Without it, powers are in dBFS. It sets a simulated radio's output, which "
+        "is otherwise its profile's.",
     )
     rx_full_scale_dbm: Dbm | Literal["off"] | None = Field(
         default=None,

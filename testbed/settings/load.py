@@ -78,11 +78,16 @@ def settings_from(tree: Mapping[str, Any] | Settings, changes: Mapping[str, Any]
         raise InputError(explain(error)) from None
 
 
-def resumed_tree(config: Path, subbands: int | str) -> dict[str, Any]:
-    """Return a settings file's content for work that is resumed. That keeps its sub-bands where the file has none."""
-    tree = read_tree(config)
-    if isinstance(tree.get("waveform"), dict | None) and _get(tree, "waveform.subbands") is None:
-        _put(tree, ["waveform", "subbands"], subbands)
+def resumed_tree(config: Path, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a settings file's content for work that is resumed.
+
+    Where the file is silent, the work keeps its sub-bands and its simulated radios, whose defaults have changed.
+    """
+    tree, own = read_tree(config), stored.get("sim", {}).get("impairments", {})
+    kept = {f"sim.impairments.{key}": value for key, value in own.items() if value is not None}
+    for key, value in (kept | {"waveform.subbands": stored["waveform"]["subbands"]}).items():
+        if isinstance(tree.get(key.partition(".")[0]), dict | None) and _get(tree, key) is None:
+            _put(tree, key.split("."), value)
     return tree
 
 
@@ -90,7 +95,7 @@ def refuse_changes(
     stored: Settings, config: Path | None, overrides: Iterable[str] | None, **flags: Any
 ) -> None:
     """Raise InputError if a file, `--set` or a flag asks for other settings than those of the work to resume."""
-    tree = stored if config is None else resumed_tree(config, stored.waveform.subbands)
+    tree = stored if config is None else resumed_tree(config, stored.model_dump(mode="json"))
     wanted = settings_from(tree, parse_changes(overrides, **flags))
     if changed := differences(stored.model_dump(mode="json"), wanted.model_dump(mode="json")):
         raise InputError(

@@ -143,10 +143,6 @@ class Settings(Section):
         users = [antennas[name] for name in self.node_names[2:]]
         return max(1, min(2, antennas["source"] // len(users), antennas["relay"] // len(users), *users))
 
-    def nulls_loop(self, antennas: Mapping[str, int]) -> bool:
-        """Tell whether the designs have a relay antenna to spare, and so can steer a null at the loop."""
-        return antennas["relay"] > self.design.users * self._streams(antennas)
-
     def streams_for(self, antennas: Mapping[str, int]) -> int:
         """Return each user's streams on these arrays, or raise InputError if a setting cannot work there."""
         design, source, relay = self.design, antennas["source"], antennas["relay"]

@@ -19,6 +19,13 @@ Fault = Literal[
 class ImpairmentSettings(Section):
     """None leaves the profile's value."""
 
+    tx_full_scale_dbm: float | None = Field(
+        default=None,
+        ge=-150,
+        le=100,
+        description="The output at full scale and 0 dB of gain, unless a node states its own. A Pluto gives about "
+        "7 dBm at 2.4 GHz by ADI's documentation, and a B210 10 to 20 dBm by Ettus's.",
+    )
     carrier_ppm: float | None = Field(
         default=None,
         ge=0,
@@ -45,14 +52,42 @@ class ImpairmentSettings(Section):
         description="A Rapp amplifier of smoothness 1. The profiles give −41 and −47 dBc on one antenna at the "
         "default back-off, and the recording has −39 dBc.",
     )
-    iq_image_db: Level = Field(default=None, description="The image of each mixer. The recording has −51 dB.")
+    iq_image_db: Level = Field(
+        default=None,
+        description="The image of each mixer. Ettus's specification has −35 dB for the B210. The Pluto's is a "
+        "guess, near the −54 dB that follow from the AD9361's data sheet.",
+    )
     dc_dbfs: Level = Field(
         default=None, description="The receiver's DC. On the recording it lies 14 dB under the signal."
     )
-    lo_leakage_dbfs: Level = Field(default=None, description="The transmitter's carrier leak. A guess.")
+    lo_leakage_dbfs: Level = Field(
+        default=None,
+        description="The transmitter's carrier leak at 0 dB of gain, from table 1 of the AD9361's data sheet.",
+    )
+    lo_leakage_slope: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="By how many dB the leak rises for each dB of attenuation, up to 40 dB. That table has −32 dB "
+        "there. It is 0 if you state the leak and not this.",
+    )
     phase_jitter_db: Level = Field(
         default=None,
-        description="The white phase noise of each synthesiser. The recording leaves under −47 dB unexplained.",
+        description="Further phase noise of each synthesiser, which is white over the sample rate [dB against 1 rad²].",
+    )
+    phase_noise_deg: float | None = Field(
+        default=None,
+        ge=0,
+        le=20,
+        description="The rms phase noise of each synthesiser, common to the chains that it feeds. The AD9361's data "
+        "sheet has 0.37° at 2.4 GHz. Ettus gives 1.0° at 3.5 GHz for the B210, which scales to 0.7°.",
+    )
+    phase_noise_corner_hz: float | None = Field(
+        default=None,
+        ge=10,
+        le=1e8,
+        description="Its spectrum is flat up to here, and falls by 20 dB a decade beyond. A guess at the bandwidth of "
+        "its loop.",
     )
     linewidth_hz: float | None = Field(
         default=None, ge=0, le=1e6, description="Each oscillator's random walk. A guess."
@@ -150,6 +185,14 @@ class RoomSettings(Section):
         ge=1e6,
         le=1e11,
         description="The middle of its 20 MHz; 2.437 GHz, which is channel 6, if empty.",
+    )
+    bluetooth_duty_percent: Annotated[float, Field(ge=0, le=100)] | Literal["off"] | None = Field(
+        default=None,
+        description="The share of the time in which a Bluetooth packet lies inside the signal's band. It is 1 MHz "
+        "wide, lasts for 126 to 366 µs, and leaves nothing outside the band.",
+    )
+    bluetooth_dbm: float | None = Field(
+        default=None, ge=-150, le=30, description="Its level on each receive antenna; −65 if empty."
     )
 
 

@@ -128,11 +128,7 @@ def _changed(plan: SweepPlan, request: Request) -> SweepPlan:
         raise InputError(f"model_only in {request.file} must be true or false")
     shared = plan.settings
     if request.config:
-        shared = (
-            resumed_tree(request.config, shared["waveform"]["subbands"])
-            if shared
-            else read_tree(request.config)
-        )
+        shared = resumed_tree(request.config, shared) if shared else read_tree(request.config)
     settings = settings_from(shared, own | dict(request.changes)).model_dump(mode="json")
 
     flagged = [from_flag(text) for text in request.vary]

@@ -4,7 +4,9 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import groupby
+from typing import Any
 
+import numpy as np
 from scipy.special import stdtrit
 
 from testbed.records.delivered import FIGURES, for_means
@@ -37,6 +39,12 @@ class Mean:
         return float(stdtrit(self.count - 1, 0.975)) * math.sqrt(
             self._squares / (self.count - 1) / self.count
         )
+
+
+def ends_above_zero(mean: Any, margin: Any) -> tuple[Any, Any]:
+    """Return the interval of the mean of something that cannot be negative. It is symmetric on a logarithmic axis."""
+    factor = np.exp(margin / np.maximum(mean, 1e-300))
+    return mean / factor, mean * factor
 
 
 def _figures(plan: SweepPlan) -> list[str]:

@@ -39,7 +39,7 @@ def test_error_bars_are_the_intervals_of_the_means(tmp_path, monkeypatch):
     first, second = (fdaf.design(problem(n, kappa_db=-30, training=3)).evaluation.mse for n in range(2))
     mean, margin = (first + second) / 2, 12.7062 * abs(first - second) / 2
     figures = [float(rows["kappa -30 dB", "3"][key]) for key in ("low", "mean", "high")]
-    assert figures == pytest.approx([mean - margin, mean, mean + margin], rel=1e-4)
+    assert figures == pytest.approx(mean * np.exp(margin / mean * np.array([-1, 0, 1])), rel=1e-4)
 
 
 def test_the_curves_are_those_of_the_methods(tmp_path):

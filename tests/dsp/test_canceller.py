@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fdaf.dsp.canceller import Canceller, Structure, fit, select
+from fdaf.dsp.waveform import Frame
+from fdaf.estimation.fit_error import FitError
 
 STRUCTURES = st.builds(
     Structure, st.integers(1, 9), st.integers(-6, 4), st.booleans(), st.sampled_from([1, 3, 5])
@@ -100,3 +102,22 @@ def test_a_silent_antenna_and_an_empty_band_cost_no_parameters():
 def test_bad_signals_are_refused(received, cause):
     with pytest.raises(ValueError, match=cause):
         fit(np.ones((2, 10)), received, Structure(), cyclic=True)
+
+
+def test_select_finds_an_echo_far_from_the_main_path():
+    rng = np.random.default_rng(0)
+    sent = gaussian(rng, 2, 8192)
+    received = sent + 0.01 * np.roll(sent[::-1], 55, axis=1) + 10**-2.5 * gaussian(rng, 2, 8192)
+    assert select(sent, received, cyclic=True).structure == Structure(96, -36)
+
+
+@pytest.mark.parametrize("structure", [Structure(16, -6), Structure(8, -3, conjugate=True)])
+def test_a_canceller_errs_by_as_much_as_its_covariance_says(structure):
+    rng, frame, left = np.random.default_rng(0), Frame(1024), []
+    for _ in range(150):
+        sent, fresh = (frame.modulate(gaussian(rng, 1, 1024)) for _ in range(2))
+        trained = fit(
+            sent, 2**0.5 * gaussian(rng, 1, 2048), structure, cyclic=True
+        )  # noise of 1 within the band
+        left.append(np.mean(np.abs(frame.demodulate(trained.predict(fresh, cyclic=True))) ** 2))
+    assert np.mean(left) == pytest.approx(FitError.of_canceller(structure, sent).variance, rel=0.1)

@@ -7,7 +7,7 @@ import pytest
 
 from fdaf.arrays import complex_normal
 from fdaf.dsp.faults import Burst
-from fdaf.dsp.interference import InterferenceDetector
+from fdaf.dsp.interference import InterferenceDetector, uneven_stretch
 from fdaf.dsp.probe import Probe
 from testbed.nodes.repeater import ATTEMPTS, REMEMBERED, STEADY_CAPTURES
 from testbed.nodes.streaming.streamer import STEADY_FRAMES
@@ -84,3 +84,29 @@ def test_bursts_in_every_capture_are_a_fault_that_says_what_to_do():
     assert all(
         re.search(r"one frame after another, 2\d dB above.*testbed doctor", fault) for fault in faults[1:]
     )
+
+
+def steady_errors(rng, antennas, slow_phase):
+    """Return errors (antennas, 64, 16). Slow phase noise gives each span a power of its own."""
+    phase = slow_phase * rng.standard_normal((64, 1)) * np.ones(16)
+    return (complex_normal(rng, antennas, 64, 16) + 1j * phase * complex_normal(rng, 1, 64, 16)).astype(
+        np.complex64
+    )
+
+
+@pytest.mark.parametrize(("antennas", "slow_phase"), [(1, 0), (2, 0), (1, 1), (2, 3)])
+def test_steady_errors_are_rarely_taken_for_a_burst_inside_the_band(antennas, slow_phase):
+    rng = np.random.default_rng(0)
+    assert sum(bool(uneven_stretch(steady_errors(rng, antennas, slow_phase))) for _ in range(300)) <= 6
+
+
+@pytest.mark.parametrize(("spans", "power"), [(slice(20, 24), 5), (slice(63, 64), 30), (slice(0, 56), 3)])
+def test_a_burst_inside_the_band_is_found_however_long_it_is(spans, power):
+    rng, detector = np.random.default_rng(1), InterferenceDetector(3, 8)
+    errors = steady_errors(rng, 1, 0)
+    errors[:, spans] += power**0.5 * complex_normal(rng, *errors[:, spans].shape)
+    for _ in range(7):
+        with pytest.raises(Burst, match="inside the band"):
+            detector.check_in_band(errors)
+    assert (detector.count.hit, detector.count.power) == (7, pytest.approx(power, rel=0.5))
+    detector.check_in_band(errors)  # what comes at one place in every capture is our own

@@ -13,7 +13,7 @@ from fdaf.dsp.detect import offset_grid, search
 from fdaf.dsp.faults import CaptureFault, Gap, NoFrame
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.sync import SyncOptions
-from fdaf.dsp.window import Window
+from fdaf.dsp.window import Place, Window
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.sounder import Sounder
 from sim_backend.chains import replay
@@ -107,3 +107,16 @@ def test_false_alarms_stay_within_the_stated_rate():
         for _ in range(1000)
     ]
     assert 0.02 < np.mean(alarms) < 0.12
+
+
+def test_phase_noise_is_not_taken_for_a_clock_where_one_side_of_the_band_is_the_stronger():
+    rng, probe = np.random.default_rng(0), Probe("source", 1, 1, 1.0, 4096)
+    tilted = probe.block + 0.9j * np.roll(probe.block, 1, axis=1)
+    steps = []
+    for _ in range(10):
+        samples = np.hstack([tilted[:, -200:], tilted, tilted[:, :200]])
+        samples = samples * np.exp(1j * np.cumsum(rng.normal(0, 2e-3, samples.shape[1])))
+        samples += 3e-3 * gaussian(rng, *samples.shape)
+        window = Window(samples.astype(np.complex64), 0)
+        steps.append(Sounder(probe, SyncOptions()).fit(window, Place(200.0), acquired=True).place.step)
+    assert np.abs(np.subtract(steps, 1)).max() < 3e-6

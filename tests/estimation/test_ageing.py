@@ -10,12 +10,13 @@ import fdaf
 from fdaf.ageing import Ageing
 from fdaf.arrays import complex_normal
 from fdaf.dsp.phase import PhaseNoise, track_phase
-from fdaf.dsp.waveform import frame_of
-from fdaf.estimation.ageing import GRID, Snapshot, has_moved, movement_of, persistence_of
+from fdaf.dsp.waveform import BAND, frame_of
+from fdaf.estimation.ageing import Snapshot, has_moved, movement_of, persistence_of
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.response import Response, find_response
 from fdaf.estimation.tracking import channel_change
 from fdaf.paper import draw_problem
-from fdaf.uncertainty import interval_of
+from fdaf.uncertainty import draw
 from tests.maths.problems import seeds
 
 PILOTS, NOISE = 1000, 1e-3
@@ -25,7 +26,10 @@ def sounded(rng, H):
     """Return a sounding of a flat H, with its noise and with a phase of its own."""
     noisy = H + complex_normal(rng, *H.shape) * (NOISE * H.shape[1] / PILOTS) ** 0.5
     return Snapshot.of(
-        Response(noisy[None] * np.exp(2j * np.pi * rng.random())), PILOTS, 1.0, (0.0, 0.0, NOISE)
+        Response(noisy[None] * np.exp(2j * np.pi * rng.random())),
+        FitError.of_pilots(PILOTS),
+        1.0,
+        (0.0, 0.0, NOISE),
     )
 
 
@@ -36,8 +40,10 @@ def fading(rng, H, power, count):
 @given(seeds)
 def test_a_common_phase_and_delay_are_no_movement(seed):
     rng = np.random.default_rng(seed)
-    first = Snapshot.of(Response(complex_normal(rng, 4, 2, 3)), PILOTS, 1.0, (0.0, 0.0, NOISE))
-    turns = np.exp(1j * (rng.uniform(-3, 3) + rng.uniform(-3, 3) * GRID / GRID.max()))
+    first = Snapshot.of(
+        Response(complex_normal(rng, 4, 2, 3)), FitError.of_pilots(PILOTS, 4), 1.0, (0.0, 0.0, NOISE)
+    )
+    turns = np.exp(1j * (rng.uniform(-3, 3) + rng.uniform(-3, 3) * BAND / BAND.max()))
     assert not has_moved(first, replace(first, H=first.H * turns[:, None, None]))
 
 
@@ -57,7 +63,8 @@ def test_a_still_link_with_long_echoes_does_not_seem_to_move():
     def snapshot(H):
         sent = complex_normal(rng, 1, frame.symbols)
         received = frame.despread(H * frame.spread(sent)) + NOISE**0.5 * complex_normal(rng, 1, frame.symbols)
-        return Snapshot.of(find_response(frame, received, sent), frame.symbols, 1.0, (0.0, 0.0, NOISE))
+        found = find_response(frame, received, sent)
+        return Snapshot.of(found, FitError.of_pilots(frame.symbols, len(found.terms)), 1.0, (0.0, 0.0, NOISE))
 
     links = (
         np.array([1, 0.1, 0.1, 0.01, 0.01]) * np.exp(2j * np.pi * rng.random(5)) @ turns for _ in range(20)
@@ -92,7 +99,7 @@ def test_the_interval_holds_for_channels_that_fade():
             moved = H + complex_normal(rng, 2, 2) * 1e-5**0.5
             truth[f"H_{link}"] = moved * np.exp(-1j * np.angle(np.vdot(H, moved)))
         measured = fdaf.evaluate(replace(problem, **truth), design.F, design.G, design.C).mse
-        low, high = interval_of(problem, design, 10**6, rng, {}, 2.0, 1, Ageing(links, 0.5, 1))
+        low, high = draw(problem, design, rng, {}, 2.0, {}, Ageing(links, 0.5, 1)).mse_interval(10**6, rng)
         inside.append(low <= measured <= high)
     assert 135 <= sum(inside) <= 149  # a true 95 % falls outside this once in 300 runs
 

@@ -51,7 +51,7 @@ def test_the_channels_error_has_the_stated_covariance():
     rng = np.random.default_rng(0)
     H, X = gaussian(rng, 3, 2), 0.5**0.5 * orthogonal_pilots(rng, 2, 64)
     errors = np.hstack([least_squares(through(rng, H, X, 0.02, 0.01, 0.005), X) - H for _ in range(3000)])
-    stated = error_covariance(H, 0.5, 64, 0.02, 0.01, 0.005)
+    stated = error_covariance(H, 0.5, 1 / 64, 0.02, 0.01, 0.005)
     assert np.linalg.norm(errors @ errors.conj().T / errors.shape[1] - stated) < 0.05 * np.linalg.norm(stated)
 
 

@@ -9,6 +9,7 @@ from fdaf.dsp.sync import SyncOptions
 from fdaf.dsp.waveform import Frame
 from fdaf.dsp.window import Place
 from fdaf.estimation.channel import covariance_for_rate
+from fdaf.estimation.fit_error import FitError
 from fdaf.estimation.problem import LOOP, Estimate, build_problem
 from fdaf.estimation.response import Response, find_response
 from fdaf.estimation.sounder import ProbeFit, Sounder
@@ -67,19 +68,23 @@ def test_smoothing_leaves_the_error_that_is_booked_in_each_sub_band(pilots):
     for sequence in range(100):
         probe = sounding(sequence, pilots)
         fit = ProbeFit(heard(rng, probe, channel), Response(np.zeros((8, 2, 2))), Place(0), 0, 0, None)
-        estimate = Estimate.in_subbands(*Sounder(probe, SyncOptions()).from_pilots(fit), frame)
+        response, error = Sounder(probe, SyncOptions()).from_pilots(fit)
+        estimate = Estimate.in_subbands(response, [error], frame)
         errors.append(np.mean(np.abs(estimate.H - truth) ** 2, axis=(1, 2)))
-    ratios = np.mean(errors, axis=0) / (1e-3 / estimate.pilots)
+    ratios = np.mean(errors, axis=0) / (1e-3 * estimate.variance)
     assert ratios.mean() == pytest.approx(1, abs=0.15)
     assert np.all((ratios > 0.7) & (ratios < 1.5))
-    assert np.median(estimate.pilots) > 2 * pilots / 16  # what each sub-band alone would have
+    assert 1 / np.median(estimate.variance) > 2 * pilots / 16  # what each sub-band alone would have
 
 
 def test_what_varies_inside_a_sub_band_is_channel_error_but_not_on_the_loop():
     response, found = series(echoes(np.random.default_rng(3), [0, 1], [1, 0.3])), {}
     for K in (1, 4, 16):
         estimates = {
-            ends: Estimate.in_subbands(response, 1e7, Frame(4096, K), cancelled=ends == LOOP) for ends in ENDS
+            ends: Estimate.in_subbands(
+                response, [FitError.of_pilots(1e7)], Frame(4096, K), cancelled=ends == LOOP
+            )
+            for ends in ENDS
         }
         estimated = build_problem(estimates, HARDWARE, LIMITS, ["d"], 2, {})
         problem, variation = estimated.problem, estimates["source", "relay"].variation

@@ -1,8 +1,8 @@
 import pytest
 
 from sim_backend.faults import FAULTS
-from testbed.controller.diagnosis import _weigh
-from testbed.records.trial import Diagnosis
+from testbed.controller.diagnosis import _weigh, without_a_change
+from testbed.records.trial import Diagnosis, Figures, Result
 from tests.lab import SMALL, results
 
 
@@ -40,3 +40,19 @@ def test_a_cause_is_named_only_if_it_is_material_and_leads_the_next_twofold(weig
     found = _weigh(suspects, least=0.1)
     assert found.cause == cause
     assert evidence in found.evidence
+
+
+@pytest.mark.parametrize(
+    ("mse", "high", "cause"),
+    [
+        (1.15, 1.1, "chance"),
+        (0.87, 1.1, "chance"),
+        (1.2, 1.1, None),
+        (0.8, 1.1, None),
+        (2.0, None, "loop_gain"),
+    ],
+)
+def test_a_result_is_chance_up_to_the_stated_false_alarm_rate(mse, high, cause):
+    # The interval's ends are 1.96 standard deviations out, and one in 1,000 lies beyond 3.29.
+    found = without_a_change(Result("pdd", low=1 / 1.1, high=high, measured=Figures(mse, (mse,), 0, (), ())))
+    assert (found and found.cause) == cause

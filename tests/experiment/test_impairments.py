@@ -23,7 +23,7 @@ def mse_db(*changes):
         ("random_phase=true", "sync.phase=false"),
         ("linewidth_hz=5", "sync.phase=false"),
         ("loop_multipath_db=-18", "canceller.taps=1"),
-        ("iq_image_db=-32", "canceller.conjugate=false"),
+        ("iq_image_db=-24", "sync.iq=false"),
     ],
 )
 def test_a_correction_is_needed(impairment, off):
@@ -31,6 +31,13 @@ def test_a_correction_is_needed(impairment, off):
     corrected = mse_db(*setting)
     assert corrected < -12
     assert mse_db(*setting, off) > corrected + 2
+
+
+def test_the_canceller_finds_an_image_that_the_radio_has_not_taken_out():
+    setting = ("sim.impairments.iq_image_db=-32", "sync.iq=false", *STRONG_LOOP)
+    chosen = mse_db(*setting)
+    assert chosen < -12
+    assert mse_db(*setting, "canceller.conjugate=false") > chosen + 2
 
 
 def test_the_cancellers_polynomial_is_needed():
@@ -59,7 +66,7 @@ def test_captures_with_gaps_are_repeated_or_flagged():
     repeated = results(3, *QUIET, gaps, "measurement.retries=8")
     assert sum(result.retries for result in repeated) >= 3
     assert all(abs(result.ratio - 1) < 0.1 for result in repeated)
-    (result,) = results(1, *QUIET, gaps, "measurement.retries=0")
+    (result,) = results(1, *QUIET, "sim.impairments.gap_percent=50", "measurement.retries=0")
     assert result.flag in ("gap", "no_frame")
     assert result.measured is None
 

@@ -107,7 +107,7 @@ def test_bursts_are_screened_out_of_the_fit_and_the_score():
     assert [screened[key] for key in COEFFICIENTS] == pytest.approx(
         [quiet[key] for key in COEFFICIENTS], abs=1
     )
-    assert screened["mse_measured"] == pytest.approx(quiet["mse_measured"], rel=0.1)
+    assert screened["mse_measured"] == pytest.approx(quiet["mse_predicted"], rel=0.1)
     assert (screened["burst_r"], screened["burst_d"]) == pytest.approx((-25, -25), abs=2)
     assert 0.2 < screened["captures_hit"] / screened["captures"] < 0.5
     assert exposed["captures"] is None
@@ -126,7 +126,7 @@ def test_a_run_with_people_and_wifi_is_reproduced_compared_reported_and_replayed
     page = (tmp_path / "one/report.html").read_text()
     for words in ("The room moved in 2 of 2 trials", "captures at the relay, at -2"):
         assert (words in printed, words in page) == (True, True)
-    assert f"{comparison['difference_db']:+.2f}" in page
+    assert f"{comparison['difference_db']:+.2f}".replace("-", "−") in page
     assert cli_json("replay", "one", cwd=tmp_path)["reproduced"]
 
 
@@ -146,7 +146,9 @@ def test_a_trial_that_fails_while_it_measures_ageing_is_replayed(tmp_path, monke
 
 
 def test_the_transmit_floor_is_fitted_and_has_its_line():
-    (trial, arrays), (other, _) = (on_bench("pluto_circulator", number) for number in (0, 2))
+    (trial, arrays), (other, _) = (
+        on_bench("pluto_circulator", number, "sim.impairments.lo_leakage_dbfs=off") for number in (0, 2)
+    )
     # Rounding to 12 bits, in half the band, under a power limit of -15 dBFS.
     assert rows(other, 1)[0]["tx_floor_r_db"] == pytest.approx(10 * np.log10(2048**-2 / 12) + 15, abs=0.5)
     (result,), kept = trial.results, arrays["direct"]

@@ -8,6 +8,7 @@ import fdaf
 import testbed
 from benchmarks.benches import bench_settings, wifi_links
 from fdaf.arrays import dagger
+from sim_backend.world import PROFILES
 from testbed.backend.lab import open_bench
 from testbed.controller import blocks
 from testbed.controller.pushing import stages_of
@@ -57,7 +58,15 @@ def test_a_realistic_bench_agrees_and_its_echoes_are_not_distortion(name):
 
 
 def test_the_benches_that_ship_are_the_reference_rooms():
-    given = {path.stem: load_settings(path) for path in reference("rooms").glob("*.yaml")}
+    def with_the_same_power(room):  # as at a full scale of 25 dBm
+        rise_db = 25 - PROFILES[room.sim.profile].tx_full_scale_dbm
+        return settings_from(
+            room, {f"nodes.{name}.tx_gain_db": node.tx_gain_db + rise_db for name, node in room.nodes.items()}
+        )
+
+    given = {
+        path.stem: with_the_same_power(load_settings(path)) for path in reference("rooms").glob("*.yaml")
+    }
     assert {name: load_settings(path) for name, path in benches().items() if name != "sim"} == given
 
 

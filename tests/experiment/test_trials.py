@@ -188,7 +188,7 @@ def test_the_ramp_stops_before_a_receiver_is_overloaded():
             run_trial(bench, 0)
         assert not air.on_air("source")
         assert not air.on_air("relay")
-    assert max(gains) < simulated.TX_GAIN_DB
+    assert max(gains) < simulated.usual_gain_db(7) == 0
 
 
 def test_a_loop_that_runs_away_is_stopped(monkeypatch):

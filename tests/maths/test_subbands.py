@@ -277,3 +277,16 @@ def test_the_limits_on_sub_bands_say_what_to_do():
     with pytest.raises(fdaf.ProblemError, match=r"^G: has shape \(4, 4\).*2 sub-bands"):
         fdaf.Design.of(paper(subbands=2), np.ones((2, 4, 2)), np.eye(4))
     assert replace(paper(), H_sr=paper().H_sr[None]).subbands == 1
+
+
+def test_a_source_that_must_back_far_off_gives_up_no_sub_band():
+    perfect = dict.fromkeys(("kappa_s", "kappa_r", "beta_r", "beta_d"), 0.0) | {
+        f"Crx_{link}": None for link in LINKS
+    }
+    problem = replace(
+        paper(antennas=2, streams=2, subbands=16), **perfect, noise_r=1e-9, noise_d=1e-9, power_r=0.03
+    )
+    found = fdaf.design(problem, "direct").evaluation
+    modest = fdaf.design(replace(problem, power_s=1e-3), "direct").evaluation
+    assert found.power_s < 1e-3
+    assert found.mse <= 1.01 * modest.mse

@@ -89,7 +89,10 @@ def test_each_link_is_estimated_as_well_as_its_pilots_allow(link):
         (link.relay.link("relay"), 3 * link.H_rr, 5 / 3),
         (link.destination.link("relay"), link.H_rd, 5 / 3),
     ):
-        assert (sounded.terms.shape, sounded.pilots) == ((1, *H.shape), 512)
+        assert (sounded.terms.shape, sounded.error.variance) == (
+            (1, *H.shape),
+            pytest.approx(1 / 512, rel=1e-4),
+        )
         assert np.mean(np.abs(sounded.terms[0] - H) ** 2) < 10 * NOISE / (512 * power)
     cancellation = link.relay.link("relay").cancellation
     assert cancellation.residual == pytest.approx(NOISE, rel=0.15)

@@ -58,7 +58,13 @@ def assert_agrees(folder, drivers, antennas):
 def test_measured_mse_is_within_half_a_decibel_despite_faults(
     binding, make_lab, backend, antennas, profile, faults
 ):
-    lab = make_lab(f"backend={backend}", f"sim.antennas={antennas}", f"sim.profile={profile}", *CLEAR)
+    lab = make_lab(
+        f"backend={backend}",
+        f"sim.antennas={antennas}",
+        f"sim.profile={profile}",
+        *CLEAR,
+        "sim.noise_dbm=-63",
+    )
     lab.emulated.inject(faults)
     lab.run(PDD)
     assert_agrees(lab.folder, [backend] * 3, antennas)

@@ -140,9 +140,10 @@ def test_a_lab_is_complete_and_safe_on_a_bare_cable(lab, drivers, antennas, tmp_
             assert any(low < settings.radio.frequency_hz < high for low, high in node.bands_hz)
 
 
-@pytest.mark.parametrize("lab", ["pluto", "pluto-2x2"])
-def test_a_pluto_relay_always_cancels_its_image(lab):
-    assert load_settings(labs()[lab]).canceller.conjugate is True
+def test_no_lab_needs_a_canceller_that_is_set_by_hand():
+    assert {load_settings(path).canceller for path in labs().values()} == {
+        load_settings(ROOT / "config.yaml").canceller
+    }
 
 
 def test_init_writes_a_lab_and_overwrites_nothing(tmp_path):

@@ -77,7 +77,7 @@ def test_a_ramp_that_the_gain_range_cuts_short_is_announced_and_a_gain_below_it_
 @BY_CTYPES
 def test_a_short_ramp_stops_before_the_step_that_would_clip(make_n210_lab):
     gains = (f"nodes.{name}.tx_gain_db=-21.5" for name in ("source", "relay"))
-    lab = make_n210_lab(*gains, "sim.gain_rr_db=26")
+    lab = make_n210_lab(*gains, "sim.gain_rr_db=37.5")
     with pytest.raises(TestbedError, match="would clip at the next step") as raised:
         lab.run()
     assert (raised.value.exit_status, "-31.5 dB at the relay" in str(raised.value)) == (1, True)

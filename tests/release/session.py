@@ -15,6 +15,9 @@ from tests.support import cli, start
 LAB = flags(
     "sim.antennas=2", "sim.profile=pluto", "sim.noise_dbm=-55", "sim.gain_sd_db=-50", "sim.gain_rr_db=-15",
     "design.streams=1", "waveform.frame_symbols=1024", "calibration.powers_db=[0, -6]",
+    # The changelog's step for a simulation that is to keep its radios
+    "sim.impairments={tx_full_scale_dbm: 25, lo_leakage_slope: 0, phase_noise_deg: 0, phase_jitter_db: -52}",
+    "sync.iq=false",
 )  # fmt: skip
 METHODS = "--set=design.methods=pdd,unaware,half-duplex,dr-high+rxopt"
 ANY_PORT = "--bind=tcp://127.0.0.1:*"
@@ -58,7 +61,8 @@ def outline(value):
     """Return the keys of a JSON value, with the type of each in place of its content."""
     if isinstance(value, dict):
         # Chance decides whether a figure near the noise is an upper bound, whose low end is null.
-        value = value | {"low_db": 0.0} if value.get("kind") == "upper_bound" and "low_db" in value else value
+        bounds = [key.removesuffix("kind") + "low_db" for key, item in value.items() if item == "upper_bound"]
+        value = value | {key: 0.0 for key in bounds if key in value}
         return {key: outline(item) for key, item in value.items() if item is not None}
     if isinstance(value, list):
         return [outline(item) for item in value[:1]]

@@ -46,7 +46,10 @@ def test_a_script_gets_the_same_statuses_keys_and_figures(name, tmp_path):
     for path in [path for path, table in old["tables"].items() if "mse_measured" in table["columns"]]:
         for was, now in zip(old["tables"][path].pop("rows"), new["tables"][path]["rows"], strict=True):
             for key in was.keys() & SAME.keys():
-                assert now[key] == pytest.approx(was[key], **SAME[key]), (path, key)
+                # That release read phase noise and compression as the relay's κ and β, which are truly -40 dB.
+                truth = now.get(f"sim.{key}", -40) if key in ("kappa_r_db", "beta_r_db") else None
+                right = truth is not None and now[key] == pytest.approx(truth, abs=0.5)
+                assert right or now[key] == pytest.approx(was[key], **SAME[key]), (path, key)
     assert interface.lost(old, new, "", TOLERANCE) == []
 
 

@@ -8,9 +8,9 @@ from scipy.special import j0
 
 from sim_backend.air import Air
 from sim_backend.channels import LOOP, draw_path, draw_paths
+from sim_backend.neighbours import AccessPoint
 from sim_backend.propagation import OngoingReception
 from sim_backend.timeline import Timeline
-from sim_backend.wifi import AccessPoint
 from sim_backend.world import PROFILES, RX_FULL_SCALE_DBM, TX_FULL_SCALE_DBM, RoomModel, World, linear
 from tests.simulator.test_air import ANTENNAS
 from tests.simulator.test_room import BINS, COUNT, HOP, RATE_HZ, miss_db, noise_block, tuned_air

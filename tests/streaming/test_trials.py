@@ -132,7 +132,12 @@ def test_frames_that_bursts_hit_are_counted_and_not_scored():
 
 def test_a_run_is_reproduced_reported_and_replayed_through_gaps(tmp_path):
     changes = flags(
-        *QUICK, "sim.profile=pluto", "sim.antennas=1", "sim.impairments.gap_percent=3", "measurement.frames=8"
+        *QUICK,
+        "sim.profile=pluto",
+        "sim.antennas=1",
+        "sim.impairments.gap_percent=3",
+        "measurement.frames=8",
+        "seed=1",
     )
     done = cli("run", "--trials=1", "--out=one", "--save-captures", *changes, cwd=tmp_path)
     assert (done.returncode, "the relay held each symbol for 27.0 ms" in done.stdout) == (0, True), (

@@ -10,7 +10,7 @@ from fdaf.arrays import Array
 from fdaf.dsp.compiled.basics import kernel, solve
 from fdaf.dsp.grid import ResourceGrid
 from fdaf.dsp.phase import EVIDENCE, UNWRAP_BELOW, walk_tables
-from fdaf.dsp.plain import CLEAR, LOADING, MISSING, Fit
+from fdaf.dsp.plain import CLEAR, LOADING, MISSING, OWN_SHARE, Fit
 
 _STACK = "c8[:, :, ::1]"
 
@@ -158,14 +158,20 @@ def _track_phase(
     for order in range(count - 1):
         for index in range(count):
             coefficients[order] += cosines[order, index] * phases[index]
+    variances = np.empty(len(steps))
     for choice in range(len(steps)):
-        cost = prices[choice]
+        weighed = 0.0
         for order in range(count - 1):
-            cost += coefficients[order] ** 2 / variance * shares[choice, order]
-        likelihoods[choice] = -cost / 2
-    best, step = likelihoods.argmax(), known_step / variance
-    if likelihoods[best] - likelihoods[0] >= EVIDENCE:
-        step = max(step, steps[best])
+            weighed += coefficients[order] ** 2 * shares[choice, order]
+        own = max(weighed / (count - 1), variance)
+        stated = -((count - 1) * math.log(variance) + weighed / variance) / 2
+        free = -((count - 1) * math.log(own) + weighed / own) / 2 - EVIDENCE
+        variances[choice] = own if free > stated else variance
+        likelihoods[choice] = max(free, stated) - prices[choice] / 2
+    best = int(likelihoods.argmax())
+    if likelihoods[best] - likelihoods[0] < EVIDENCE:
+        best = 0
+    step = max(steps[best], known_step / variances[best])
     if step == 0:
         return result
     result[:] = common + phases.sum() / count
@@ -267,8 +273,13 @@ def _fit(
 
     turns, moved = _back(phase), _product(channel, slope)
     weighed, information, late = _product(weights, moved), 1e-30, 0.0
+    across, level, first = 0.0, 1e-30, np.ascontiguousarray(errors[:, :, : moved.shape[2]])
+    matched_first = _product(weights, first)
     for band in range(K):
         for row in range(M):
+            for index in range(moved.shape[2]):
+                across += (matched_first[band, row, index].conjugate() * moved[band, row, index]).imag
+                level += (matched_first[band, row, index].conjugate() * first[band, row, index]).real
             for index in range(count):
                 place = at_known[band, index]
                 errors[band, row, index] = (
@@ -277,6 +288,8 @@ def _fit(
             for index in range(moved.shape[2]):
                 information += (weighed[band, row, index].conjugate() * moved[band, row, index]).real
                 late += (weighed[band, row, index].conjugate() * errors[band, row, index]).real
+    if step >= 0:
+        information = max(information - across**2 / level, OWN_SHARE * information)
     inverses, noise = _reweighed(errors, weights)
     noise, late = noise / gain**2 + 1e-30, late / (gain * information)
     broken, late_z = _is_broken(along, gain, energy, noise), abs(late) * math.sqrt(2 * information / noise)

@@ -53,9 +53,10 @@ class Loopback(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Arrival:
-    """The samples around one frame, checked and free of bursts. clean: less the self-interference.
+    """The samples around one frame, checked for wide bursts. clean: less the self-interference.
 
     acquired: the place is from a search. Otherwise it continues from the last frame, and so does all that adapts.
+    screen: takes the errors (M, spans, count) of the known symbols, and raises Burst if one has hit inside the band.
     """
 
     raw: Window
@@ -63,6 +64,7 @@ class Arrival:
     place: Place
     acquired: bool = False
     loopback: Loopback | None = None
+    screen: Callable[[np.ndarray], None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ class Destination(Receiving):
 
     def process(self, number: int, arrival: Arrival) -> Incoming:
         use, frame = self.plan.use_at(number), self._synchronised(number, arrival)
+        self._screen(arrival, frame)
         return Incoming(use, frame, partial(self._report, use, number, frame))
 
     def _report(self, use: Use, number: int, frame: Synchronised, share: float) -> messages.Received:

@@ -9,7 +9,9 @@ from fdaf.dsp.numbering import numbering_of
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.symbols import Sender
 from fdaf.dsp.sync import Synchronised, Synchroniser, SyncOptions
+from fdaf.dsp.waveform import SLOT
 from fdaf.estimation.changes import Changes, find_changes
+from fdaf.estimation.images import ImageEquations
 from fdaf.estimation.observation import Observation
 from fdaf.estimation.sounder import ProbeFit, Sounder
 from fdaf.estimation.tracking import channel_change
@@ -53,14 +55,22 @@ class Receiving(FrameProcessor):
         return self._last
 
     def fit(self, probe: Probe, arrival: Arrival) -> ProbeFit:
-        """Synchronise to a test frame, or raise NoFrame or Gap."""
+        """Synchronise to a test frame, or raise CaptureFault."""
         window = arrival.raw if probe.sender == self.name else arrival.clean
-        return self._sounder(probe).fit(window, arrival.place, acquired=arrival.acquired)
+        fit = self._sounder(probe).fit(window, arrival.place, acquired=arrival.acquired)
+        if arrival.screen:
+            errors = fit.symbols - fit.response.applied(probe.frame, probe.symbols)
+            arrival.screen(errors.reshape(self.antennas, -1, SLOT))
+        return fit
 
     def estimate(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> messages.Sounded:
         """Return a link from its sounding frame."""
-        response, pilots = self._sounder(probe).from_pilots(fit)
-        return messages.Sounded(response.terms, pilots, phase_noise=fit.phase_noise)
+        response, error = self._sounder(probe).from_pilots(fit)
+        return messages.Sounded(response.terms, error, phase_noise=fit.phase_noise)
+
+    def images(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> ImageEquations:
+        """Return what a test frame shows of both ends' IQ images."""
+        return self._sounder(probe).images(arrival.raw, fit)
 
     def observe(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> Observation:
         """Return a test frame's signal and its error vectors, for the distortion fit."""
@@ -69,7 +79,7 @@ class Receiving(FrameProcessor):
     def inspect(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> Changes:
         """Return how a link has changed since it was sounded."""
         link = self.link(probe.sender)
-        return find_changes(self._unexplained(probe, arrival, fit), probe, link.response, link.pilots)
+        return find_changes(self._unexplained(probe, arrival, fit), probe, link.response, link.error)
 
     def _unexplained(self, probe: Probe, arrival: Arrival, fit: ProbeFit) -> np.ndarray:
         """Return a test frame less what the sounded link should deliver, in the timing and the phase of that."""
@@ -93,12 +103,16 @@ class Receiving(FrameProcessor):
 
     @abstractmethod
     def process(self, number: int, arrival: Arrival) -> Incoming:
-        """Receive the frame with this number, or raise NoFrame or Gap."""
+        """Receive the frame with this number, or raise CaptureFault."""
 
     def _synchronised(self, number: int, arrival: Arrival) -> Synchronised:
         synchroniser = self.plan.use_at(number).synchroniser
         assert synchroniser
         return synchroniser.receive(arrival.clean, arrival.place, number, acquired=arrival.acquired)
+
+    def _screen(self, arrival: Arrival, frame: Synchronised) -> None:
+        if arrival.screen:
+            arrival.screen(frame.errors.swapaxes(0, 1).reshape(self.antennas, -1)[:, self.grid.bursts])
 
     def _change(self, use: Use, number: int, frame: Synchronised, share: float) -> np.ndarray:
         """Return by how much a frame's pilots show the channel to differ from the sounded one."""

@@ -61,6 +61,7 @@ class Relay(Receiving):
             and (turned := self._turned(arrival, frame))
         ):
             arrival, frame = turned, self._synchronised(number, turned)
+        self._screen(arrival, frame)
         for _ in range(CATCH_UP_PASSES):
             if not (
                 arrival.loopback
@@ -93,7 +94,7 @@ class Relay(Receiving):
         own = Window(arrival.raw.centred - arrival.clean.centred, arrival.raw.first)
         symbols = kernels().turned(own.symbols(self.grid, frame.place), frame.phase)
         known = symbols.take(self.grid.at_known(self.antennas))
-        across = np.vecdot(known, frame.errors, axis=1).imag.astype(float)
+        across = np.vecdot(known.mT, frame.errors.mT).imag.astype(float)
         if not abs(across.sum()) > SIGNIFICANT * np.linalg.norm(across):
             return None
         turn = np.complex64(np.exp(1j * across.sum() / np.vdot(known, known).real) - 1)

@@ -14,20 +14,16 @@ from fdaf.dsp.grid import ResourceGrid
 from fdaf.dsp.probe import Probe
 from fdaf.dsp.self_interference import delayed, has_phase_noise
 from fdaf.dsp.sync import Synchronised
-from fdaf.dsp.waveform import OVERSAMPLING
 from fdaf.estimation.channel import least_squares
-from fdaf.estimation.observation import Observation
-from fdaf.estimation.response import Response
+from fdaf.estimation.fit_error import FitError
+from fdaf.estimation.observation import Course, Observation
+from fdaf.estimation.response import Response, find_response
 from fdaf.estimation.sounder import ProbeFit
 from testbed.errors import InputError
 from testbed.net import messages
 from testbed.nodes.processors import canceller_choice
 from testbed.nodes.processors.base import Arrival, Loopback, Transmitter
 from testbed.nodes.processors.canceller_choice import ONE_TAP
-
-# Echoes that a short canceller leaves are channel error, if they add more than this to the noise and distortion.
-NOTABLE_LEAK = 0.1
-SURE_TAPS = 16  # from this length on, a filter that fits at the antennas also fits in the nulls
 
 
 class SelfInterferenceCanceller:
@@ -45,9 +41,9 @@ class SelfInterferenceCanceller:
         self.cancellation: Callable[[], Cancellation | None] = lambda: None
         self._filter: Callable[[], Canceller | None] = lambda: None
         self._sounded: messages.Sounded | None = None
-        self._prepared: dict[Probe, Trainer] = {}
+        self._prepared: dict[Probe, tuple[Trainer, FitError]] = {}
         self._corrector: Corrector | None = None
-        self._leak: float | None = None
+        self._missed: np.ndarray | None = None
 
     @property
     def filter(self) -> Canceller | None:
@@ -63,7 +59,10 @@ class SelfInterferenceCanceller:
 
     def prepare_for(self, probe: Probe) -> None:
         """Work out ahead how to train on a frame that will come again and again, aligned only to a whole sample."""
-        self._prepared[probe] = Trainer(self._as_sent(probe), widened(self._structure))
+        sent, structure = self._as_sent(probe), widened(self._structure)
+        self._prepared[probe] = Trainer(sent, structure), FitError.of_canceller(structure, sent)
+        if structure != self._structure:
+            self._missed = None
 
     def _as_sent(self, probe: Probe) -> np.ndarray:
         return self._transmitter.clipped(probe.block)
@@ -73,24 +72,22 @@ class SelfInterferenceCanceller:
         start = round(fit.place.start)
         received, late = arrival.raw.period(start, probe.frame.samples), fit.place.start + fit.late - start
         trained: Callable[[], Canceller]
-        if trainer := self._prepared.get(probe):
+        if prepared := self._prepared.get(probe):
             # It is fitted when it is first needed, since the controller is waiting for the estimates.
+            trainer, error = prepared
             trained, moved_terms = cache(partial(trainer.fit, received)), 0
-            pilots = canceller_choice.equivalent_pilots(trainer.blank, probe)
             self._filter, self.fraction = trained, 0.0
         else:
             moved_terms, received = self._moved_terms(probe, arrival), delayed(received, -late)
             whole = self._fitted(probe, received, fit)
-            pilots = canceller_choice.equivalent_pilots(whole, probe)
+            error = canceller_choice.error_of(whole.structure, self._as_sent(probe), probe)
             self._filter = trained = lambda: whole
             self.fraction, late = late - round(late), 0.0
         if self._corrector:
             self._corrector.centre_on(late)
         self.cancellation = cache(lambda: self._cancellation(probe, received, late, trained(), moved_terms))
-        if self._leak:
-            pilots = probe.antennas / (probe.antennas / pilots + self._leak)
-        known = self._sounded.cancellation if trainer and self._sounded else self.cancellation()
-        self._sounded = messages.Sounded(self._response(probe, fit).terms, pilots, known)
+        known = self._sounded.cancellation if prepared and self._sounded else self.cancellation()
+        self._sounded = messages.Sounded(self._response(probe, fit).terms, error, known, missed=self._missed)
         return self._sounded
 
     def _response(self, probe: Probe, fit: ProbeFit) -> Response:
@@ -103,11 +100,7 @@ class SelfInterferenceCanceller:
         """Train on one period that is aligned with the frame as sent, and judge what the filter leaves."""
         sent, deciding = self._as_sent(probe), self._sounded is None
         if deciding:
-            # A design with an antenna to spare steers into the channel's weakest mode. Faint echoes dominate there,
-            # and so does a misfit of the canceller that is too small to show at any one antenna.
-            steers = self._setup.loop_nulls and not fit.response.flat
-            fewest_taps = min(OVERSAMPLING * len(fit.response.terms), SURE_TAPS) if steers else 1
-            trained = canceller_choice.choose(self._setup, sent, received, fewest_taps)
+            trained = canceller_choice.choose(self._setup, sent, received, fit.response)
             self._structure = trained.structure
         else:
             trained = canceller.fit(sent, received, self._structure, cyclic=True)
@@ -118,9 +111,8 @@ class SelfInterferenceCanceller:
             self.amplifiers = Amplifiers.of(trained, sent)
         left = received - trained.predict(sent, cyclic=True)
         self.noisy_phase = has_phase_noise(received - left, left)
-        if deciding or self._leak:
-            leak = canceller_choice.leak(probe.frame.demodulate(left), probe)
-            self._leak = leak if leak > NOTABLE_LEAK or not deciding else None
+        missed = find_response(probe.frame, probe.frame.demodulate(left), probe.symbols)
+        self._missed = None if missed.flat else missed.terms
         return trained
 
     def _cancellation(
@@ -137,7 +129,11 @@ class SelfInterferenceCanceller:
         """Return in how many terms the last filter clearly misses this test frame; 0 if it still fits."""
         if not (self._sounded and arrival.loopback):
             return 0
-        return canceller_choice.moved_terms(self.left_of(probe, arrival), probe, self._sounded.pilots)
+        left, error = self.left_of(probe, arrival), self._sounded.error
+        if self._missed is not None:
+            left = left - Response(self._missed).applied(probe.frame, probe.symbols)
+            error = FitError.of_pilots(probe.frame.symbols, len(self._missed))
+        return canceller_choice.moved_terms(left, probe, error)
 
     def left_of(self, probe: Probe, arrival: Arrival) -> np.ndarray:
         """Return the symbols that the canceller has left of one of the relay's test frames."""
@@ -154,13 +150,14 @@ class SelfInterferenceCanceller:
             self.left_of(probe, arrival),
             Observation.of_probe(fit.symbols, probe, fit.response).signal,
         )
-        if self._leak:
+        if self._missed is not None:
             seen = Observation.of_probe(left, probe)
         elif self._structure == ONE_TAP:
             seen = Observation.of_frame(left, probe.symbols)
         else:
             seen = canceller_choice.beyond(self._structure, self._as_sent(probe), left, probe)
-        return replace(seen, signal=signal)
+        own = self.left_of(probe, replace(arrival, clean=arrival.raw)) - left
+        return replace(seen, signal=signal, course=Course.of(own, left))
 
     def adapt_with(self, grid: ResourceGrid, terms: int) -> None:
         """terms: of the polynomial over the band that each frame adds to the filter; 0 keeps it as trained."""

@@ -1,10 +1,12 @@
 """The receiving half of a node that streams: it tracks the frames, cuts each one out, and searches after a gap."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from fdaf.dsp.faults import FULL_SCALE, Burst, CaptureFault, Gap, NoFrame
+import numpy as np
+
+from fdaf.dsp.faults import Burst, CaptureFault, Gap, NoFrame
 from fdaf.dsp.symbols import Sender
 from fdaf.dsp.window import Place, Window
 from testbed.net import messages
@@ -38,10 +40,7 @@ class ReceivingStreamer(Streamer):
         places: Mapping[Sender, Place],
     ) -> None:
         super().__init__(front_end, processor, order)
-        self._full_scale, leading = (
-            front_end.tuned.rx_full_scale**0.5,
-            processor.link(self.leader).terms.shape[-1],
-        )
+        leading = processor.link(self.leader).terms.shape[-1]
         self.probes = {
             sender: self.probe_of(sender, link.terms.shape[-1], order.powers[sender])
             for sender, link in processor.links.items()
@@ -50,7 +49,9 @@ class ReceivingStreamer(Streamer):
             processor.prepare_for(probe, max(order.pilot_symbols, probe.antennas))
         others: dict[str, Place] = {name: places[name] for name in self.probes if name != front_end.name}
         self.tracking_loop = TrackingLoop(self.grid.period, others, self.setup.sync)
-        self.history = History(front_end.antennas, HELD_FRAMES * self.grid.period, self._full_scale)
+        self.history = History(
+            front_end.antennas, HELD_FRAMES * self.grid.period, front_end.tuned.rx_full_scale**0.5
+        )
         self.streak, self.ever_locked = -LOST_AFTER, False
         """How many frames in a row have been received; or, below zero, missed."""
         self.since_search = 0
@@ -71,7 +72,7 @@ class ReceivingStreamer(Streamer):
             self._gaps.append((self.history.end, chunk.time))
             if not self.timed:
                 self.streak, self.since_search = -LOST_AFTER, 0
-        self.history.put(chunk.time, chunk.samples)
+        self.history.put(chunk.time, self.front_end.received(chunk.samples))
         writes: Writes = []
         while self._next[1] <= self.history.end:
             writes += self._step(*self._next)
@@ -109,14 +110,16 @@ class ReceivingStreamer(Streamer):
             if start < end and first < stop:
                 raise Gap("the receiver overflowed")
         raw = self.raw(first, end)
-        if not raw.peak < FULL_SCALE * self._full_scale:
+        if not raw.peak < self.front_end.safe_peak:
             self.front_end.check(raw.samples)
         return raw
 
-    def screen(self, clean: Window, raw: Window, wanted: Window) -> None:
-        """Raise Burst if another system has sent into a frame. wanted: whichever of the two is."""
-        if self.setup.screen:
-            self.detector.check(clean.samples, raw.mean_power, wanted.mean_power)
+    def screen(self, clean: Window, raw: Window, wanted: Window) -> Callable[[np.ndarray], None] | None:
+        """Raise Burst if a wide one has hit a frame, or return its `Arrival.screen`. wanted: one of the two."""
+        if not self.setup.screen:
+            return None
+        self.detector.check(clean.samples, raw.mean_power, wanted.mean_power)
+        return self.detector.check_in_band
 
     def _receive(self, use: Use, number: int, span: tuple[int, int]) -> None:
         assert use.synchroniser
@@ -126,10 +129,11 @@ class ReceivingStreamer(Streamer):
             raw, anew = self.whole(*span), use.synchroniser.fresh
             clean = self.cleaned(raw)
             # Until the first design nothing is scored, and the relay's frames may still overlap the source's.
-            if use.matrix is not None:
-                self.screen(clean, raw, clean)
+            in_band = self.screen(clean, raw, clean) if use.matrix is not None else None
             place = self.tracking_loop.place(use.sender)
-            incoming = self.processor.process(number, Arrival(raw, clean, place, loopback=self.loopback))
+            incoming = self.processor.process(
+                number, Arrival(raw, clean, place, loopback=self.loopback, screen=in_band)
+            )
         except CaptureFault as fault:
             if not isinstance(fault, Burst):
                 self.streak = min(self.streak, 0) - 1
@@ -171,8 +175,8 @@ class ReceivingStreamer(Streamer):
         """Return a link from another node, or raise CaptureFault. leads: whether the timing follows that node."""
         place, probe = self.tracking_loop.place(sender), self.probes[sender]
         raw = self.whole(*place.span(self.grid))
-        self.screen(clean := self.cleaned(raw), raw, raw)
-        fit = self.processor.fit(probe, arrival := Arrival(raw, clean, place))
+        in_band = self.screen(clean := self.cleaned(raw), raw, raw)
+        fit = self.processor.fit(probe, arrival := Arrival(raw, clean, place, screen=in_band))
         self.tracking_loop.retune(sender, fit.turn, 1 / 4 * (not leads))
         if leads:
             self.tracking_loop.retime(fit.place.start + fit.late)

@@ -104,8 +104,8 @@ class RelayStreamer(ReceivingStreamer):
         first, end = Place(start).span(self.grid)
         loop.check_sent(first, end)
         raw = self.whole(first, end)
-        self.screen(loop.cancelled(raw), raw, raw)
-        probe, arrival = self.probes["relay"], Arrival(raw, raw, Place(start))
+        in_band = self.screen(loop.cancelled(raw), raw, raw)
+        probe, arrival = self.probes["relay"], Arrival(raw, raw, Place(start), screen=in_band)
         fit = self.processor.fit(probe, arrival)
         if abs(fit.late) > REACH:
             raise Gap("the relay's sounding frame was out of step")

@@ -140,14 +140,11 @@ class Streamer(ABC):
 
     def _run(self) -> None:
         use_kernels(self._kernels)
-        scale = np.float32(self.front_end.tuned.tx_full_scale**-0.5)
         try:
             while not self._stop.is_set():
                 if (chunk := self._stream.read(self.wanted())) is not None:
                     for block, time in self._work(chunk):
-                        self._stream.write(
-                            np.multiply(block.view(np.float32), scale).view(np.complex64), time
-                        )
+                        self._stream.write(self.front_end.for_radio(block), time)
         except Exception as error:  # whatever it was, the next request reports it
             if not self._stop.is_set():
                 self._fail(error)
