@@ -13,13 +13,19 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from rooms import carry_out, column, given_flags, width_ratio
+from many import width_ratio
+from rooms import carry_out, given_flags
 from runs import Targets
 from scipy import stats
 
 MODES = ("stream", "blocks")
 GAINS_DB = {"b210_people": 2.0, "b210_walker": 3.0, "b210_office": None, "pluto_desk": None}
 """How far streams must be ahead of blocks. None: the room is still, and they must agree."""
+
+
+def column(rows, key):
+    """An empty cell, as in a flagged trial, counts as infinite."""
+    return np.array([np.inf if row[key] is None else row[key] for row in rows], float)
 
 
 def mean_db(rows):
@@ -44,7 +50,7 @@ def check_room(targets, name, stream, blocks):
     targets.check(
         wanted is not None or (gap <= 0.2 and inside >= 0.88 * len(stream)),
         f"{name}: median gap {gap:.3f} dB, {inside} of {len(stream)} inside, "
-        f"width ratio {width_ratio(stream)[1]:.2f}",
+        f"width ratio {width_ratio(stream):.2f}",
     )
     ages = [np.median(column(rows, "age_s")) for rows in (stream, blocks)]
     targets.check(

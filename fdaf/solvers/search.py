@@ -64,15 +64,14 @@ def starts(reduced: Reduced, limits: PowerLimits, count: int) -> Array:
     """
     stacked, d = reduced.stacked, reduced.stacked.problem.streams
     X = scattered(stacked.transmitters, d, count)
-    if not stacked.bands:
-        return X
-    if len(stacked.columns) > 1:
-        beams = np.array([point.X for point in closed_forms(reduced, limits)])
-    else:
-        eigenbeams = np.linalg.eigh(dagger(stacked.H) @ stacked.H)[1][..., : -d - 1 : -1] / np.sqrt(d)
-        beams = np.array([eigenbeams * [[[1]], [[backoff]]] for backoff in (0.3, 1)])
-    X = np.concatenate([beams, _in_every_band(stacked, X)])[:count]
-    # From far above the source's best power, a search sheds the surplus into a few sub-bands, and gives those up.
+    if stacked.bands:
+        if len(stacked.columns) > 1:
+            beams = np.array([point.X for point in closed_forms(reduced, limits)])
+        else:
+            eigenbeams = np.linalg.eigh(dagger(stacked.H) @ stacked.H)[1][..., : -d - 1 : -1] / np.sqrt(d)
+            beams = np.array([eigenbeams * [[[1]], [[backoff]]] for backoff in (0.3, 1)])
+        X = np.concatenate([beams, _in_every_band(stacked, X)])[:count]
+    # From far above the source's best power, a search sheds the surplus into a stream or a sub-band, and gives that up.
     share = _best_source_share(stacked.problem)
     return np.concatenate([X, X[:1] * [[[share**0.5]], [[1]]]]) if share < _FAR_UNDER else X
 
