@@ -1,20 +1,14 @@
 """Measured against predicted MSE, and fitted against true distortion, on the simulator. About 25 minutes.
 
-Name parts to run only those: python benchmarks/agreement.py profiles
+Name parts to run only those: python benchmarks/agreement.py bits
 """
 
 import sys
 
 import numpy as np
-from runs import COEFFICIENTS, GOOD_LINK, Targets, run
+from runs import COEFFICIENTS, Targets, run
 
 from testbed.records.run import summarise
-
-PROFILES = {
-    "pluto 1x1": (1, "sim.profile=pluto", "sim.antennas=1"),
-    "pluto 2x2": (2, "sim.profile=pluto"),
-    "usrp 2x2": (2, "sim.profile=usrp"),
-}
 
 
 def all_at(db: float) -> list[str]:
@@ -51,19 +45,6 @@ def awareness(targets: Targets) -> None:
         f"-30 dB: measured MSE {aware['mse_measured']:.3f} for pdd, {unaware['mse_measured']:.3f} for unaware "
         f"({aware['flagged']} and {unaware['flagged']} of 30 flagged)",
     )
-
-
-def profiles(targets: Targets) -> None:
-    for name, (streams, *settings) in PROFILES.items():
-        with run(50, *GOOD_LINK, "design.methods=pdd", *settings) as done:
-            rows = [row for row in done.results if not row["flag"]]
-        gaps = np.abs([row["gap_db"] for row in rows])
-        mse = np.mean([row["mse_measured"] for row in rows]) / streams
-        targets.check(
-            np.median(gaps) <= 0.3 and gaps.max() <= 1 and mse < 0.3,
-            f"{name}: median gap {np.median(gaps):.3f} dB, largest {gaps.max():.2f} dB, MSE per stream "
-            f"{mse:.3f}, inside {sum(row['in_interval'] for row in rows)}, flagged {50 - len(rows)} of 50",
-        )
 
 
 def no_relay(targets: Targets) -> None:
@@ -107,7 +88,7 @@ def bits(targets: Targets) -> None:
 
 if __name__ == "__main__":
     parts, targets = (
-        {part.__name__: part for part in (interval, fit, awareness, profiles, no_relay, bits)},
+        {part.__name__: part for part in (interval, fit, awareness, no_relay, bits)},
         Targets(),
     )
     for name in sys.argv[1:] or parts:

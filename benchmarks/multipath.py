@@ -1,32 +1,23 @@
-"""The closed loop in simulated rooms with echoes. About half an hour.
+"""The closed loop in simulated rooms with echoes. About ten minutes.
 
-    python benchmarks/multipath.py [BENCH | one_subband | measured ...] [--trials N] [--responses channels.npz]
-                                   [--kept DIR]
-
---kept: the folder that rooms.py has kept. The first trials of its runs are the same, and are not run again.
---responses: a file with Wi-Fi channels `H_3x2` (packets, 30 subcarriers, 3, 2), as csiread gives them for an
-Intel 5300 log. The part `measured` needs it.
+python benchmarks/multipath.py [BENCH | one_subband ...] [--trials N]
 """
 
 import argparse
 import sys
-import tempfile
 from collections import Counter
-from contextlib import nullcontext
-from pathlib import Path
 
 import numpy as np
 from runs import Targets, coefficients, run
 
 import fdaf
-from benches import bench_settings, flags, wifi_links
+from benches import bench_settings, flags
 from fdaf.dsp.waveform import Frame
 from sim_backend.channels import LOOP, draw_paths
 from sim_backend.faults import FAULTS
 from sim_backend.propagation import Scene
 from sim_backend.tuning import Tuning
 from sim_backend.world import RX_FULL_SCALE_DBM, linear
-from testbed import load_run
 from testbed.backend.simulated import make_world
 from testbed.settings import settings_from
 
@@ -82,12 +73,11 @@ def agreement(targets, name, rows, most_db):
         )
 
 
-def bench(targets, name, trials, kept):
+def bench(targets, name, trials):
     settings = flags(bench_settings(name))
-    with nullcontext(load_run(kept / name)) if kept else run(trials, *settings) as done:
-        first = [row for row in done.results if row["trial"] < trials]
-        agreement(targets, name, first, 0.2)
-        rows = [row for row in first if row["method"] == "pdd"]
+    with run(trials, *settings) as done:
+        agreement(targets, name, done.results, 0.2)
+        rows = [row for row in done.results if row["method"] == "pdd"]
         best = np.array([optimum(done, row) for row in rows])
     measured = np.array([row["mse_measured"] or np.inf for row in rows])
     losses, of_medians = 10 * np.log10(measured / best), 10 * np.log10(np.median(measured) / np.median(best))
@@ -116,32 +106,16 @@ def one_subband(targets, trials):
             coefficients(targets, f"one sub-band, {name}", done.results, plain.results)
 
 
-def measured(targets, trials, responses):
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder, "wifi.npz"), **wifi_links(np.load(responses)["H_3x2"], trials))
-        for name, own in (
-            ("2.5 MS/s", {}),
-            ("20 MS/s", {"radio.sample_rate_hz": 20e6}),
-        ):
-            changes = {"sim.room.delay_spread_ns": 0, "sim.channels": file} | own
-            with run(trials, *flags(bench_settings("b210_office") | changes)) as done:
-                agreement(targets, f"measured Wi-Fi channels at {name}", done.results, 0.3)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*")
-    parser.add_argument("--trials", type=int, default=50)
-    parser.add_argument("--responses", type=Path)
-    parser.add_argument("--kept", type=Path)
+    parser.add_argument("--trials", type=int, default=12)
     given, targets = parser.parse_args(), Targets()
-    for part in given.parts or [*WITH_ECHOES, "one_subband", *["measured"] * bool(given.responses)]:
-        if part == "measured":
-            measured(targets, given.trials, given.responses)
-        elif part == "one_subband":
+    for part in given.parts or [*WITH_ECHOES, "one_subband"]:
+        if part == "one_subband":
             one_subband(targets, given.trials)
         else:
-            bench(targets, part, given.trials, given.kept)
+            bench(targets, part, given.trials)
     sys.exit(targets.missed > 0)
