@@ -10,7 +10,7 @@ from fdaf.dsp.waveform import Frame
 from fdaf.dsp.window import Place
 from fdaf.estimation.channel import covariance_for_rate
 from fdaf.estimation.fit_error import FitError
-from fdaf.estimation.problem import LOOP, Estimate, build_problem
+from fdaf.estimation.problem import LOOP, Estimate, as_fields, build_problem
 from fdaf.estimation.response import Response, find_response
 from fdaf.estimation.sounder import ProbeFit, Sounder
 from fdaf.estimation.subbands import choose_subbands
@@ -130,3 +130,15 @@ def test_few_symbols_do_not_flatter_the_measured_rate(count):
     assert np.linalg.slogdet(covariance_for_rate(errors, 2))[1].mean() == pytest.approx(
         2 * np.log(0.01), abs=0.05
     )
+
+
+def test_each_fitted_value_reaches_its_own_field():
+    kinds = {"kappa": "sr", "phi": "sr", "floor": "sr", "beta": "rd", "psi": "rd", "noise": "rd"}
+    nodes = {"s": "source", "r": "relay", "d": "destination"}
+    named = [(kind, letter) for kind, letters in kinds.items() for letter in letters]
+    hardware = {f"{kind}.{nodes[letter]}": 1.0 + index for index, (kind, letter) in enumerate(named)}
+    fields = as_fields(hardware, ["destination"], {"source": 100.0, "relay": 1000.0})
+    assert {key: np.squeeze(value).item() for key, value in fields.items()} == {
+        "kappa_s": 1, "kappa_r": 2, "phi_s": 3, "phi_r": 4, "tx_floor_s": 500, "tx_floor_r": 6000,
+        "beta_r": 7, "beta_d": 8, "psi_r": 9, "psi_d": 10, "noise_r": 11, "noise_d": 12,
+    }  # fmt: skip

@@ -81,6 +81,29 @@ def test_a_gap_loses_only_its_own_frames_and_none_of_those_is_scored(profile):
         assert cycles.streams.bench.retries == 0
 
 
+def test_an_overflow_that_the_pilots_cannot_show_still_costs_its_frame():
+    def few_zeros(take, stream, count, now_s):
+        stream._taken += 2
+        return replace(take(stream, count - 2, now_s), overflowed=True)
+
+    with cycles_of(settings(*SHORT, "sim.antennas=1", f"measurement.frames={FRAMES}")) as cycles:
+        on_air = Streamed(cycles.streams, cycles.turn("direct").design, FRAMES)
+        on_air.start()
+        with struck("_take", "destination", 2 * cycles.streams.delay + 3, few_zeros):
+            on_air.collect()
+        assert cycles.streams.take_lost() > 0
+
+
+def test_a_verb_that_fails_leaves_the_transmitters_silent():
+    with cycles_of(settings(*SHORT, "sim.antennas=1")) as cycles:
+        air = cycles.streams.bench.surroundings.air
+        cycles.turn("direct")
+        assert all(map(air.on_air, ("source", "relay")))
+        with patch.object(Streamed, "collect", side_effect=Flagged(Flag.GAP, "lost")), pytest.raises(Flagged):
+            cycles.lab.collect()
+        assert not any(map(air.on_air, ("source", "relay")))
+
+
 def test_a_sounding_that_one_chain_of_the_source_has_missed_is_taken_again():
     write, spoilt = Stream.write, []
     with cycles_of(settings(*SHORT)) as cycles:
