@@ -35,6 +35,7 @@ from testbed.settings import settings_from
 RELEASED = "153c95a"
 LAB = {
     "sim.profile": "pluto",
+    "sim.impairments.tx_full_scale_dbm": 25,  # the power at which the released step is timed
     "canceller.taps": 16,
     "design.methods": "direct",
     "measurement.diagnose": False,

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fdaf.arrays import Array
-from fdaf.dsp.detect import whitener
 from fdaf.dsp.faults import Burst
 from fdaf.dsp.kernels import kernels
 from fdaf.dsp.plain import SHORT_FFT, high_passes
@@ -172,30 +171,37 @@ def uneven_stretch(errors: Array) -> Stretch | None:
     the level; nor much on phase noise and compression, since the scatter between neighbouring spans is measured too.
     """
     M, spans, count = errors.shape
-    rows = errors.reshape(M, -1) / (np.abs(errors).max() + np.float32(1e-35))
-    white = (whitener(rows @ rows.conj().T) @ rows).reshape(errors.shape)
-    levels = np.log(np.vecdot(white, white).real.sum(axis=0) + 1e-30)
-    scatter = max(
-        float(np.median(np.abs(np.diff(levels)))) / 0.954, (M * count) ** -0.5
-    )  # 0.954σ is the median
-    starts, ends = _stretches(spans)
-    sums, lengths = np.cumsum([0, *levels - levels.mean()]), ends - starts
-    steps = (sums[ends] - sums[starts]) * spans / (lengths * (spans - lengths))
-    scores = np.abs(steps) / np.sqrt(1 / lengths + 1 / (spans - lengths)) * (np.abs(steps) > math.log(UNEVEN))
-    if scores[best := scores.argmax()] < UNEVEN_Z * scatter:
+    rows = errors.reshape(M, -1) * (1 / (abs(errors[:, :, 0]).max() + np.float32(1e-35)))
+    covariance = (rows @ rows.conj().T).astype(complex)
+    covariance.flat[:: M + 1] += 1e-6 * covariance.trace().real + 1e-30
+    # Whitening brings out a short burst from a quiet direction, but hides a long one. So both are scanned.
+    both = np.concatenate([np.linalg.inv(np.linalg.cholesky(covariance)).astype(rows.dtype) @ rows, rows])
+    both = both.view(rows.real.dtype).reshape(2, M, spans, -1)
+    powers = np.vecdot(both, both).sum(axis=1)
+    levels, (starts, ends, to_step) = np.log(powers + 1e-30), _stretches(spans)
+    medians = np.sort(np.abs(levels[:, 1:] - levels[:, :-1]))[:, spans // 2 - 1, None]
+    scatter = np.maximum(medians / 0.954, (M * count) ** -0.5)  # the median of a difference is 0.954σ
+    sums = np.zeros((2, spans + 1))
+    np.cumsum(levels - levels.sum(axis=1, keepdims=True) / spans, axis=1, out=sums[:, 1:])
+    steps = np.abs(sums.take(ends, axis=1) - sums.take(starts, axis=1)) * to_step
+    scores = steps * (steps > math.log(UNEVEN)) / (scatter * np.sqrt(to_step))
+    if scores.flat[best := scores.argmax()] < UNEVEN_Z:
         return None
-    powers, inside = np.mean(np.abs(errors) ** 2, axis=(0, 2)), np.zeros(spans, bool)
-    inside[starts[best] : ends[best]] = True
-    further = abs(float(powers[inside].mean() - powers[~inside].mean()))
-    return Stretch((int(starts[best]), int(ends[best])), math.exp(abs(steps[best])), further)
+    first, end = int(starts[best % len(starts)]), int(ends[best % len(starts)])
+    heard = np.mean(np.abs(errors) ** 2, axis=(0, 2))
+    further = heard[first:end].mean() - np.delete(heard, slice(first, end)).mean()
+    return Stretch((first, end), math.exp(steps.flat[best]), abs(float(further)))
 
 
 @lru_cache(maxsize=8)
-def _stretches(spans: int) -> tuple[Array, Array]:
-    """Return the starts and ends of all stretches of 1, 2, 4, … spans, up to half of them."""
-    lengths = 2 ** np.arange(spans.bit_length() - 1)
-    starts = [np.arange(spans - length + 1) for length in lengths]
-    return np.concatenate(starts), np.concatenate([own + n for own, n in zip(starts, lengths, strict=True)])
+def _stretches(spans: int) -> tuple[Array, Array, Array]:
+    """Return the starts and ends of all stretches of 1, 2, 4, … spans, up to half of them.
+
+    The third turns a stretch's sum about the mean into its mean less the rest's, and is the variance of that too.
+    """
+    lengths = [1 << power for power in range(spans.bit_length() - 1)]
+    starts, ends = np.transpose([(at, at + n) for n in lengths for at in range(spans - n + 1)]).copy()
+    return starts, ends, 1 / (ends - starts) + 1 / (spans - ends + starts)
 
 
 @lru_cache(maxsize=32)

@@ -110,3 +110,10 @@ def test_a_burst_inside_the_band_is_found_however_long_it_is(spans, power):
             detector.check_in_band(errors)
     assert (detector.count.hit, detector.count.power) == (7, pytest.approx(power, rel=0.5))
     detector.check_in_band(errors)  # what comes at one place in every capture is our own
+
+
+def test_a_long_burst_from_one_direction_is_found_on_many_antennas():
+    rng = np.random.default_rng(2)
+    errors = steady_errors(rng, 4, 0)
+    errors[:, 12:] += 10 * complex_normal(rng, 1, 52, 16)
+    assert uneven_stretch(errors).power > 50

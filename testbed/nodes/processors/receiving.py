@@ -112,7 +112,9 @@ class Receiving(FrameProcessor):
 
     def _screen(self, arrival: Arrival, frame: Synchronised) -> None:
         if arrival.screen:
-            arrival.screen(frame.errors.swapaxes(0, 1).reshape(self.antennas, -1)[:, self.grid.bursts])
+            arrival.screen(
+                frame.errors.swapaxes(0, 1).reshape(self.antennas, -1).take(self.grid.bursts, axis=1)
+            )
 
     def _change(self, use: Use, number: int, frame: Synchronised, share: float) -> np.ndarray:
         """Return by how much a frame's pilots show the channel to differ from the sounded one."""
