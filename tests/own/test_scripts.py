@@ -141,10 +141,8 @@ def test_a_design_is_held_to_the_problem_of_the_trial_that_measures_it(home):
         row = lab.measure(replace(old, F=2 * old.F))
     kept = testbed.load_run(lab.folder).arrays(1, "pdd")
     found = fdaf.evaluate(problem, kept["F"], kept["G"], kept["C"])
-    assert (row["mse_predicted"], float(row["scaled"].split()[2])) == pytest.approx(
-        (found.mse, 10 * np.log10(problem.power_s / fdaf.evaluate(problem, 2 * old.F, 0 * old.G).power_s)),
-        abs=0.005,
-    )
+    down_db = 10 * np.log10(problem.power_s / fdaf.evaluate(problem, 2 * old.F, 0 * old.G).power_s)
+    assert (row["mse_predicted"], row["scaled"][:13]) == (pytest.approx(found.mse), f"F by {down_db:.2f} dB")
     assert found.power_s <= problem.power_s
     assert found.power_r <= problem.power_r
 
