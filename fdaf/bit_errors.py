@@ -50,11 +50,17 @@ def predicted_ber(problem: Problem, design: Design, modulation: str) -> float:
 
 
 def ber_interval(
-    problem: Problem, design: Design, modulation: str, draws: Draws, symbols: int, rng: np.random.Generator
+    problem: Problem,
+    design: Design,
+    modulation: str,
+    predicted: float,
+    draws: Draws,
+    symbols: int,
+    rng: np.random.Generator,
 ) -> Interval:
     """Return the 95 % interval for the rate that is counted on this many symbol vectors. An unstable draw has a half.
 
-    Each draw's errors count as Gaussian, but for a factor on their power that makes the model's give its own rate.
+    Each draw's errors count as Gaussian, but for a factor on their power that makes the model's give `predicted`.
     """
     gains = decision_gains(problem, design).reshape(-1)
 
@@ -63,7 +69,7 @@ def ber_interval(
         levels_db = 10 * np.log10(rest / np.abs(gains) ** 2) + scale
         return np.exp(np.interp(levels_db, _LEVELS_DB, _log_bers(modulation))).mean(-1)
 
-    predicted, scales = predicted_ber(problem, design, modulation), np.linspace(-10, 10, 81)
+    scales = np.linspace(-10, 10, 81)
     model = diagonal(design.evaluation.error_covariance)
     curve = [np.log(gaussian_ber(model, scale)[0]) for scale in scales]
     rates = gaussian_ber(diagonal(draws.E), float(np.interp(np.log(predicted + _SILENT), curve, scales)))

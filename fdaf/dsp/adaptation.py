@@ -23,7 +23,7 @@ NARROW, RUNS = 8, 32
 
 def widened(structure: Structure, taps: int = FEWEST_TAPS) -> Structure:
     """Return a structure with so many taps at least. By default it needs the delay only to the nearest sample."""
-    return structure if structure.taps >= taps else replace(structure, taps=taps, first_tap=-(3 * taps // 8))
+    return structure if structure.taps >= taps else structure.with_taps(taps)
 
 
 class Trainer:

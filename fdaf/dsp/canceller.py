@@ -48,6 +48,10 @@ class Structure:
     def lags(self) -> range:
         return range(self.first_tap, self.first_tap + self.taps)
 
+    def with_taps(self, taps: int) -> "Structure":
+        """Return the same terms on so many taps, three eighths of them ahead of the main path."""
+        return replace(self, taps=taps, first_tap=-(3 * taps // 8))
+
     def inputs(self, sent: NDArray, scale: float) -> NDArray:
         """Return the filter's inputs u, (terms × N, n), for sent (N, n)."""
         groups = [sent, sent.conj()] if self.conjugate else [sent]
@@ -163,7 +167,7 @@ def select(
     mirrors = [False, True] if conjugate is None else [conjugate]
     orders = ORDER_CHOICES if polynomial_order is None else [polynomial_order]
     lengths = [taps] if taps else [n for n in TAP_CHOICES if n <= longest]
-    simplest = Structure(lengths[0], -(3 * lengths[0] // 8), mirrors[0], orders[0])
+    simplest = Structure(conjugate=mirrors[0], polynomial_order=orders[0]).with_taps(lengths[0])
 
     def best_of(candidates: list[Structure]) -> Structure:
         most = min(_MOST_WEIGHTS, occupancy * count / 4)
@@ -188,14 +192,14 @@ def select(
         return min(candidates, key=cost)
 
     # Echoes can hide distortion and distortion can hide echoes, so the two are chosen in turn.
-    best = best_of([replace(simplest, taps=n, first_tap=-(3 * n // 8)) for n in lengths])
+    best = best_of([simplest.with_taps(n) for n in lengths])
     for _ in range(2):
         before = best
         best = best_of([replace(best, conjugate=c, polynomial_order=k) for k in orders for c in mirrors])
         if best == before:
             break
         before, near = best, [n for n in lengths if n <= 4 * best.taps + 12]
-        best = best_of([replace(best, taps=n, first_tap=-(3 * n // 8)) for n in near])
+        best = best_of([best.with_taps(n) for n in near])
         if best == before:
             break
     return fit(sent, received, best, cyclic=cyclic)

@@ -65,7 +65,8 @@ def predict(settings: Settings, design_problem: DesignProblem, design: Design, t
     )
     still = estimated.still or problem
     draws = draw(still, design, rng, hardware, kurtosis(payload), estimated.errors, design_problem.ageing)
-    (low, high), has_bits = draws.mse_interval(symbols, rng), payload in QAM_SIDE
+    low, high = draws.mse_interval(symbols, rng)
+    ber = predicted_ber(problem, design, payload) if payload in QAM_SIDE else None
     return Result(
         method=design.method,
         streams=problem.streams,
@@ -88,9 +89,11 @@ def predict(settings: Settings, design_problem: DesignProblem, design: Design, t
         started_from=design.started_from,
         solver_steps=design.iterations if design.started_from else None,
         scaled=design.scaled,
-        ber_predicted=predicted_ber(problem, design, payload) if has_bits else None,
+        ber_predicted=ber,
         rate_interval=draws.rate_interval(symbols, rng),
-        ber_interval=ber_interval(problem, design, payload, draws, symbols, rng) if has_bits else None,
+        ber_interval=None
+        if ber is None
+        else ber_interval(problem, design, payload, ber, draws, symbols, rng),
     )
 
 

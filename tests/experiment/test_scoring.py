@@ -7,7 +7,7 @@ import pytest
 
 import fdaf
 from fdaf.arrays import complex_normal
-from fdaf.bit_errors import ber_interval, decision_gains
+from fdaf.bit_errors import ber_interval, decision_gains, predicted_ber
 from fdaf.dsp.bits import count_errors
 from fdaf.dsp.symbols import kurtosis, random_symbols
 from fdaf.dsp.waveform import Frame
@@ -54,7 +54,15 @@ def test_the_interval_holds_95_percent_of_bit_error_rates_though_the_channel_is_
     p, rng = clean(antennas=1, streams=1, noise_dbm=-42), np.random.default_rng(0)
     p = replace(p, H_sd=0 * p.H_sd, Crx_rd=1e-3 * np.abs(p.H_rd) ** 2)
     design, count, trials = fdaf.design(p, "direct"), 4000, 600
-    low, high = ber_interval(p, design, payload, draw(p, design, rng, {}, kurtosis(payload), {}), count, rng)
+    low, high = ber_interval(
+        p,
+        design,
+        payload,
+        predicted_ber(p, design, payload),
+        draw(p, design, rng, {}, kurtosis(payload), {}),
+        count,
+        rng,
+    )
 
     s = random_symbols(rng, payload, trials, count)
     at_relay = p.H_sr * design.F * s + p.noise_r**0.5 * complex_normal(rng, trials, count)
